@@ -1,0 +1,48 @@
+"""TorchNODEV: a verifier for neural ODEs that lives inside PyTorch."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from torchnodev.arithmetic.interval import Interval as Interval
+    from torchnodev.errors import SpecificationError as SpecificationError
+    from torchnodev.errors import TorchNODEVError as TorchNODEVError
+    from torchnodev.errors import UnsupportedModelError as UnsupportedModelError
+    from torchnodev.nn.ode_block import ODEBlock as ODEBlock
+    from torchnodev.properties.half_spaces import HalfSpaces as HalfSpaces
+    from torchnodev.properties.inside import Inside as Inside
+    from torchnodev.results.files import load as load
+    from torchnodev.results.result import Result as Result
+    from torchnodev.results.result import Verdict as Verdict
+    from torchnodev.search.reach import reach as reach
+    from torchnodev.search.verify import verify as verify
+
+# Each name is imported on first use, so that the command line starts without torch.
+_MODULES = {
+    "HalfSpaces": "properties.half_spaces",
+    "Inside": "properties.inside",
+    "Interval": "arithmetic.interval",
+    "ODEBlock": "nn.ode_block",
+    "Result": "results.result",
+    "SpecificationError": "errors",
+    "TorchNODEVError": "errors",
+    "UnsupportedModelError": "errors",
+    "Verdict": "results.result",
+    "load": "results.files",
+    "reach": "search.reach",
+    "verify": "search.verify",
+}
+
+__all__ = list(_MODULES)
+
+
+def __getattr__(name: str) -> object:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'torchnodev' has no attribute {name!r}")
+    value = getattr(import_module(f"torchnodev.{_MODULES[name]}"), name)
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

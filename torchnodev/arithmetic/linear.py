@@ -1,0 +1,192 @@
+"""Linear maps between flat vectors: dense, sparse and convolutional."""
+
+from abc import ABC, abstractmethod
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
+from math import prod
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchnodev.arithmetic.rounding import Ball, gamma, is_rigorous, round_up
+
+
+@dataclass(frozen=True, eq=False)
+class LinearMap(ABC):
+    """A map from (..., inputs) to (..., outputs), each of whose coefficients is a weight.
+
+    The exact weights lie within `error` of `weight`; None means that they are exact.
+    """
+
+    weight: Tensor
+    _: KW_ONLY
+    error: Tensor | None = None
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """(outputs, inputs)."""
+
+    @property
+    @abstractmethod
+    def fan_in(self) -> int:
+        """A bound on the number of products that are summed into one output."""
+
+    @abstractmethod
+    def apply(self, weight: Tensor, values: Tensor) -> Tensor:
+        """The map with other weights in the same places."""
+
+    @abstractmethod
+    def transposed(self) -> "LinearMap": ...
+
+    def __call__(self, values: Tensor) -> Tensor:
+        return self.apply(self.weight, values)
+
+    @cached_property
+    def magnitude(self) -> Tensor:
+        return self.weight.abs()
+
+    def enclose(self, ball: Ball) -> Ball:
+        """A ball round the exact image of a ball."""
+        return Ball(self(ball.centre), self.deviation(ball.centre.abs(), ball.radius))
+
+    def deviation(self, size: Tensor, radius: Tensor) -> Tensor:
+        """How far the exact image of x + d can be from `self(x)`, if |x| ≤ size, |d| ≤ radius."""
+        if not is_rigorous(radius):
+            return self.apply(self.magnitude, radius)
+        spread = self.apply(self.magnitude, torch.add(radius, size, alpha=gamma(self.fan_in)))
+        if self.error is not None:
+            spread = spread + self.apply(self.error, size + radius)
+        return round_up(spread, self.fan_in + 4)
+
+    def to(self, dtype: torch.dtype) -> Self:
+        """The map in another dtype, for training. The cast's rounding is not enclosed."""
+        error = None if self.error is None else self.error.to(dtype)
+        return replace(self, weight=self.weight.to(dtype), error=error)
+
+
+@dataclass(frozen=True, eq=False)
+class Dense(LinearMap):
+    """A matrix, applied to each of `repeats` consecutive stretches of the input."""
+
+    repeats: int = 1
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.repeats * self.weight.shape[0], self.repeats * self.weight.shape[1]
+
+    @property
+    def fan_in(self) -> int:
+        return self.weight.shape[1]
+
+    def apply(self, weight: Tensor, values: Tensor) -> Tensor:
+        if self.repeats == 1:
+            return torch.nn.functional.linear(values, weight)
+        stretches = values.unflatten(-1, (self.repeats, weight.shape[1]))
+        return torch.nn.functional.linear(stretches, weight).flatten(-2)
+
+    def transposed(self) -> "Dense":
+        error = None if self.error is None else self.error.T
+        return Dense(self.weight.T, self.repeats, error=error)
+
+
+@dataclass(frozen=True, eq=False)
+class Diagonal(LinearMap):
+    """One factor an entry: `weight` has the shape (size,)."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.weight), len(self.weight)
+
+    @property
+    def fan_in(self) -> int:
+        return 1
+
+    def apply(self, weight: Tensor, values: Tensor) -> Tensor:
+        return values * weight
+
+    def transposed(self) -> "Diagonal":
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Sparse(LinearMap):
+    """A list of coefficients: output `rows[i]` gains `weight[i]` times input `columns[i]`.
+
+    A pair (row, column) may be listed more than once.
+    """
+
+    rows: Tensor
+    columns: Tensor
+    outputs: int
+    inputs: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.outputs, self.inputs
+
+    @cached_property
+    def fan_in(self) -> int:
+        return int(self.rows.bincount(minlength=1).max())
+
+    def apply(self, weight: Tensor, values: Tensor) -> Tensor:
+        total = values.new_zeros(*values.shape[:-1], self.outputs)
+        return total.index_add_(-1, self.rows, values.index_select(-1, self.columns) * weight)
+
+    def transposed(self) -> "Sparse":
+        return replace(
+            self, rows=self.columns, columns=self.rows, outputs=self.inputs, inputs=self.outputs
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Convolution(LinearMap):
+    """`torch.convolution` without bias, between the shapes (images, channels, *extent)."""
+
+    input_shape: tuple[int, ...]
+    output_shape: tuple[int, ...]
+    stride: tuple[int, ...]
+    padding: tuple[int, ...]
+    dilation: tuple[int, ...]
+    groups: int = 1
+    is_transposed: bool = False
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return prod(self.output_shape), prod(self.input_shape)
+
+    @property
+    def fan_in(self) -> int:
+        return self.input_shape[1] // self.groups * prod(self.weight.shape[2:])
+
+    def apply(self, weight: Tensor, values: Tensor) -> Tensor:
+        images = values.reshape(-1, *self.input_shape[1:])
+        geometry = self.stride, self.padding, self.dilation, self.is_transposed
+        # On a CPU, float64 convolutions are plain sums of products. cuDNN might use FFT or
+        # Winograd, whose errors `gamma` does not bound.
+        if images.is_cuda and is_rigorous(images):
+            with torch.backends.cudnn.flags(enabled=False):
+                images = torch.convolution(images, weight, None, *geometry, *self._grouping)
+        else:
+            images = torch.convolution(images, weight, None, *geometry, *self._grouping)
+        return images.reshape(*values.shape[:-1], self.shape[0])
+
+    def transposed(self) -> "Convolution":
+        return replace(
+            self,
+            input_shape=self.output_shape,
+            output_shape=self.input_shape,
+            is_transposed=not self.is_transposed,
+        )
+
+    @cached_property
+    def _grouping(self) -> tuple[list[int], int]:
+        """The last two arguments of `torch.convolution`: output padding, and groups."""
+        extra = [0] * len(self.stride)
+        if self.is_transposed:
+            for axis, kernel in enumerate(self.weight.shape[2:]):
+                reached = (self.input_shape[2 + axis] - 1) * self.stride[axis] + 1
+                reached += self.dilation[axis] * (kernel - 1) - 2 * self.padding[axis]
+                extra[axis] = self.output_shape[2 + axis] - reached
+        return extra, self.groups

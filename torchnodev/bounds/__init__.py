@@ -1,0 +1,1 @@
+"""From a graph and a box to bounds, one file a method."""

@@ -1,0 +1,143 @@
+"""The graph: what a model computes for one sample, as plain data.
+
+Every node is a flat vector, and names its sources by their places in `Graph.nodes`. Sources come
+first, and node 0 is the input. The graph stands for a function in real arithmetic: a constant that
+float64 cannot hold, such as the 1/3 of a mean, carries a bound on its error.
+"""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchnodev.arithmetic.functions import ScalarFunction
+from torchnodev.arithmetic.linear import LinearMap
+
+Semantics = Literal["flow", "solver"]
+
+
+class Term(NamedTuple):
+    source: int
+    map: LinearMap
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    size: int
+
+    @property
+    def sources(self) -> tuple[int, ...]:
+        return ()
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """Σ map(source) + bias. With no terms it is a constant. None stands for zeros."""
+
+    size: int
+    terms: tuple[Term, ...]
+    bias: Tensor | None = None
+    bias_error: Tensor | None = None
+
+    @property
+    def sources(self) -> tuple[int, ...]:
+        return tuple(term.source for term in self.terms)
+
+
+@dataclass(frozen=True, eq=False)
+class Elementwise:
+    """A scalar function of each entry."""
+
+    size: int
+    source: int
+    function: ScalarFunction
+
+    @property
+    def sources(self) -> tuple[int, ...]:
+        return (self.source,)
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """The product of two vectors, entry by entry."""
+
+    size: int
+    left: int
+    right: int
+
+    @property
+    def sources(self) -> tuple[int, ...]:
+        return self.left, self.right
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """The exact solution of x' = field(x) at `end`, from x = source at `start` < `end`.
+
+    The field is autonomous and holds no `Flow`. The user's state comes first in x. If the field
+    reads them, time and captured values follow, with the derivatives 1 and 0.
+    """
+
+    size: int
+    source: int
+    field: "Graph"
+    start: float
+    end: float
+
+    @property
+    def sources(self) -> tuple[int, ...]:
+        return (self.source,)
+
+
+Node = Input | Affine | Elementwise | Product | Flow
+
+
+@dataclass(frozen=True)
+class Solve:
+    """One call of an ODE solver. `states[i]` is the node whose first entries are the state at
+    `times[i]`.
+
+    With the semantics "flow" these are the output times, and each state but the first is a `Flow`
+    of the one before. With "solver" they are the solver's steps, whose arithmetic is in the graph.
+    Times ascend: a solve that runs backwards has them negated, and `backwards` set.
+    """
+
+    semantics: Semantics
+    times: tuple[float, ...]
+    states: tuple[int, ...]
+    size: int
+    backwards: bool
+    method: str
+    rtol: float
+    atol: float
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Nodes in order of evaluation, and how their flat input and output looked to the model.
+
+    `dtype` is the dtype in which the model takes its input; the graph's constants are float64.
+    If the output is a softmax or log-softmax of one whole vector, `logits` is that vector's node.
+    """
+
+    nodes: tuple[Node, ...]
+    output: int
+    input_shape: tuple[int, ...]
+    output_shape: tuple[int, ...]
+    dtype: torch.dtype = torch.float64
+    solves: tuple[Solve, ...] = ()
+    logits: int | None = None
+
+    @property
+    def input_size(self) -> int:
+        return self.nodes[0].size
+
+    @property
+    def output_size(self) -> int:
+        return self.nodes[self.output].size
+
+    @property
+    def semantics(self) -> Semantics:
+        """ "solver" as soon as one solve has fixed steps."""
+        return "solver" if any(solve.semantics == "solver" for solve in self.solves) else "flow"

@@ -1,0 +1,1 @@
+"""What must hold, as margins of linear forms."""
