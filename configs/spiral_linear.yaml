@@ -1,0 +1,15 @@
+# A spiral with an affine field.
+# System: Manzanas Lopez et al., FORMATS 2022.
+model:
+  class_path: torchnodev.ODEBlock
+  init_args:
+    field:
+      class_path: torchnodev.benchmarks.systems.SpiralLinear
+    t: 1.0
+inputs:
+  centre: [2.0, 0.0]
+  radius: 0.2
+property:
+  inside:
+    lower: [-2.0, 1.2]
+    upper: [0.1, 5.0]
