@@ -1,0 +1,48 @@
+"""Properties from plain data, as configs and saved results state them."""
+
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from difflib import get_close_matches
+from typing import Any
+
+from torchnodev.errors import SpecificationError
+from torchnodev.properties.base import Property
+from torchnodev.properties.half_spaces import HalfSpaces
+from torchnodev.properties.inside import Inside
+
+# The keys under a name are its constructor's parameters.
+PROPERTIES: dict[str, Callable[..., Property]] = {"inside": Inside, "half_spaces": HalfSpaces}
+
+
+def from_data(data: Any) -> Property:
+    """The property that data such as {"inside": {"lower": [0, 1], "upper": "inf"}} states."""
+    if not isinstance(data, Mapping) or len(data) != 1:
+        raise SpecificationError(
+            f"A property has exactly one of the keys {', '.join(PROPERTIES)}, as in "
+            f"{{inside: {{lower: [0, 1], upper: [2, inf]}}}}. Got {data!r:.80}."
+        )
+    ((name, arguments),) = data.items()
+    check_key(name, PROPERTIES, "a property")
+    parameters = inspect.signature(PROPERTIES[name]).parameters
+    if not isinstance(arguments, Mapping):
+        raise SpecificationError(
+            f"The property {name} takes the keys {', '.join(parameters)}, not {arguments!r:.80}."
+        )
+    for key in arguments:
+        check_key(key, parameters, f"the property {name}")
+    for key, parameter in parameters.items():
+        if key not in arguments and parameter.default is parameter.empty:
+            raise SpecificationError(f"The property {name} lacks the key {key!r}. Add it.")
+    return PROPERTIES[name](**arguments)
+
+
+def check_key(key: Any, known: Collection[str], place: str) -> None:
+    """Refuse a key that is not known, and name the nearest one that is."""
+    if key in known:
+        return
+    by_lower_case = {name.lower(): name for name in known}
+    nearest = get_close_matches(str(key).lower(), by_lower_case, n=1, cutoff=0.5)
+    hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+    raise SpecificationError(
+        f"Unknown key {key!r} in {place}.{hint} The keys are {', '.join(known)}."
+    )
