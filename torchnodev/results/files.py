@@ -1,0 +1,68 @@
+"""Loading what was saved. A file of any earlier format version must open for ever."""
+
+from collections.abc import Callable
+from typing import Any, get_args
+
+from torchnodev.errors import SpecificationError
+from torchnodev.graph.nodes import Semantics
+from torchnodev.properties.table import from_data
+from torchnodev.results.atomic import FilePath
+from torchnodev.results.documents import decode_interval, decode_tensor, read_document
+from torchnodev.results.result import Guarantee, Result, Stats, Verdict
+
+
+def load(path: FilePath) -> Result:
+    """The result that `Result.save` wrote to `path`, with its tensors on the CPU."""
+    document = read_document(path)
+    kind = str(document.get("kind"))
+    if kind not in _READERS:
+        raise SpecificationError(
+            f"{path} is of the kind {kind!r}, which this TorchNODEV cannot read. "
+            "Upgrade TorchNODEV."
+        )
+    try:
+        return _READERS[kind](document)
+    except (KeyError, TypeError, ValueError, RuntimeError, OverflowError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise SpecificationError(f"{path} is damaged: {cause}. Save it again.") from error
+
+
+def _read_result(data: dict[str, Any]) -> Result:
+    def required(name: str, decode: Callable[..., Any]) -> Any:
+        return decode(data[name], data["layouts"][name])
+
+    def optional(name: str, decode: Callable[..., Any]) -> Any:
+        return None if data[name] is None else required(name, decode)
+
+    verdict, stats = Verdict(data["verdict"]), data["stats"]
+    if data["guarantee"] not in (get_args(Guarantee) if verdict == Verdict.SAFE else (None,)):
+        raise ValueError(f"a {verdict} verdict cannot have the guarantee {data['guarantee']!r}")
+    if data["semantics"] not in get_args(Semantics):
+        raise ValueError(f"{data['semantics']!r} is no semantics")
+    return Result(
+        verdict=verdict,
+        guarantee=data["guarantee"],
+        semantics=data["semantics"],
+        reason=data["reason"],
+        method=data["method"],
+        split=data["split"],
+        property=from_data(data["property"]),
+        inputs=required("inputs", decode_interval),
+        margin=None if data["margin"] is None else float(data["margin"]),
+        witness=optional("witness", decode_tensor),
+        witness_output=optional("witness_output", decode_tensor),
+        trajectory=optional("trajectory", decode_tensor),
+        trajectory_times=optional("trajectory_times", decode_tensor),
+        cells=required("cells", decode_interval),
+        open_cells=required("open_cells", decode_interval),
+        verified_fraction=float(data["verified_fraction"]),
+        enclosure=optional("enclosure", decode_interval),
+        cell_enclosures=optional("cell_enclosures", decode_interval),
+        samples=optional("samples", decode_tensor),
+        warnings=tuple(data["warnings"]),
+        fingerprint=data["fingerprint"],
+        stats=Stats(int(stats["reach_calls"]), int(stats["iterations"]), float(stats["seconds"])),
+    )
+
+
+_READERS = {"result": _read_result}

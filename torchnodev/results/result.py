@@ -1,0 +1,175 @@
+"""What a verification found."""
+
+from dataclasses import asdict, dataclass, fields
+from enum import StrEnum
+from typing import Any, Literal
+
+from torch import Tensor
+
+from torchnodev.arithmetic.interval import Interval
+from torchnodev.graph.nodes import Semantics
+from torchnodev.properties.base import Property
+from torchnodev.properties.numbers import plain
+from torchnodev.results.atomic import FilePath
+from torchnodev.results.documents import encode, layout, write_document
+
+Guarantee = Literal["proved", "numerical"]
+
+
+class Verdict(StrEnum):
+    SAFE = "SAFE"
+    FALSIFIED = "FALSIFIED"
+    UNKNOWN = "UNKNOWN"
+
+
+@dataclass(frozen=True)
+class Stats:
+    """The cells that were bounded, the batches that they came in, and the time taken."""
+
+    reach_calls: int
+    iterations: int
+    seconds: float
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Result:
+    """A verdict with its evidence. It is true only when the verdict is SAFE.
+
+    Attributes:
+        guarantee: For SAFE, "proved", or "numerical" if it holds up to a solver's tolerance.
+        semantics: "flow" if the verdict is of the exact flow, "solver" if of fixed solver steps.
+        inputs: The box, in the shape in which it was given.
+        margin: For SAFE a lower bound on the margin, for FALSIFIED the witness's margin, and for
+            UNKNOWN the worst open cell's lower bound, which may be -inf.
+        witness: An input that violates the property, shaped like `inputs`, in the model's dtype.
+        witness_output: The model's flat output there.
+        trajectory: The witness's ODE state, (times, state size), at `trajectory_times`.
+        cells: The verified cells, (cells, input size).
+        open_cells: The cells that are undecided, likewise.
+        verified_fraction: The share of the box's volume that `cells` cover.
+        enclosure: Bounds on the flat output over the unsplit box. They may be infinite.
+        cell_enclosures: Bounds on the output over each verified cell, (cells, output size).
+        samples: Outputs at sampled inputs, (samples, output size).
+        fingerprint: Identifies the model's graph.
+    """
+
+    verdict: Verdict
+    guarantee: Guarantee | None = None
+    semantics: Semantics
+    reason: str
+    method: str
+    split: str
+    property: Property
+    inputs: Interval
+    margin: float | None = None
+    witness: Tensor | None = None
+    witness_output: Tensor | None = None
+    trajectory: Tensor | None = None
+    trajectory_times: Tensor | None = None
+    cells: Interval
+    open_cells: Interval
+    verified_fraction: float
+    enclosure: Interval | None = None
+    cell_enclosures: Interval | None = None
+    samples: Tensor | None = None
+    warnings: tuple[str, ...] = ()
+    fingerprint: str
+    stats: Stats
+
+    def __bool__(self) -> bool:
+        return self.verdict == Verdict.SAFE
+
+    def __repr__(self) -> str:
+        guarantee = f" ({self.guarantee})" if self.guarantee else ""
+        return f"<Result {self.verdict}{guarantee}: {self.reason}>"
+
+    def __str__(self) -> str:
+        rows = [("property", repr(self.property)), *_evidence(self), ("work", _work(self))]
+        rows += [("warning", warning) for warning in self.warnings]
+        lines = [f"  {label:<9} {text}" for label, text in rows]
+        return "\n".join([_headline(self), *([f"  {self.reason}"] if self.reason else []), *lines])
+
+    def to_data(self) -> dict[str, Any]:
+        """The fields as strict JSON data. Tensors are lists; infinities are "inf" and "-inf"."""
+        return {field.name: _to_data(getattr(self, field.name)) for field in fields(self)}
+
+    def save(self, path: FilePath) -> None:
+        """Write a JSON file that `torchnodev.load` reads back exactly."""
+        layouts = {
+            name: layout(value)
+            for name, value in vars(self).items()
+            if isinstance(value, Tensor | Interval)
+        }
+        write_document(path, "result", {**self.to_data(), "layouts": layouts})
+
+    def plot(self, path: FilePath, coordinates: tuple[int, int] = (0, 1)) -> None:
+        """Draw the inputs and the outputs in two coordinates. The suffix chooses the format."""
+        from torchnodev.results.plot import save_plot
+
+        save_plot(self, path, coordinates)
+
+
+def _to_data(value: Any) -> Any:
+    match value:
+        case Tensor() | Interval():
+            return encode(value)
+        case Property():
+            return value.to_data()
+        case Stats():
+            return asdict(value)
+        case Verdict():
+            return value.value
+        case float():
+            return plain(value)
+        case tuple():
+            return list(value)
+    return value
+
+
+def _headline(result: Result) -> str:
+    if not result:
+        return str(result.verdict)
+    subject = "the exact flow" if result.semantics == "flow" else "the solver's fixed steps"
+    if result.guarantee == "proved":
+        return f"SAFE (proved, for {subject})"
+    return f"SAFE (numerical: for {subject}, up to an ODE solver's tolerance)"
+
+
+def _evidence(result: Result) -> list[tuple[str, str]]:
+    rows = []
+    if result.witness is not None:
+        rows.append(("witness", _brief(result.witness)))
+    if result.witness_output is not None:
+        rows.append(("output", _brief(result.witness_output)))
+    if result.margin is not None:
+        exact = result.verdict == Verdict.FALSIFIED
+        rows.append(("margin", f"{result.margin:.4g}{'' if exact else ' (lower bound)'}"))
+    if result.verdict == Verdict.UNKNOWN:
+        share = percentage(result.verified_fraction)
+        rows.append(
+            ("verified", f"{share} of the box, {_count(len(result.open_cells), 'cell')} open")
+        )
+    return rows
+
+
+def _work(result: Result) -> str:
+    return (
+        f"{_count(result.stats.reach_calls, 'reach call')} in {result.stats.seconds:.2f} s "
+        f"(method {result.method}, split {result.split})"
+    )
+
+
+def percentage(fraction: float) -> str:
+    """A share of the box, which reads 100 % only when it is the whole."""
+    return f"{min(fraction, 0.999) if fraction < 1 else 1:.1%}"
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _brief(values: Tensor, most: int = 12) -> str:
+    entries = [f"{value:.7g}" for value in values.flatten()[:most].tolist()]
+    if values.numel() > most:
+        entries[most // 2 :] = [f"... {values.numel():,} entries in all"]
+    return f"[{', '.join(entries)}]"
