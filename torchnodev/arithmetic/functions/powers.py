@@ -1,0 +1,113 @@
+"""Powers, roots and the reciprocal."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchnodev.arithmetic.functions import piecewise
+from torchnodev.arithmetic.functions.accuracy import RELATIVE_ALLOWANCE, allowance
+from torchnodev.arithmetic.functions.lines import Relaxation, chord, enclose, fold, own_scale
+from torchnodev.arithmetic.functions.ranges import Function, Range
+from torchnodev.arithmetic.functions.row import Row, require_moderate
+from torchnodev.arithmetic.rounding import Box, gamma, is_rigorous
+
+
+def _monomial(factor: float, exponent: float) -> Function:
+    """factor·x^exponent, with the gradient 0 at x = 0 where the true one is infinite."""
+
+    def plain(x: Tensor) -> Tensor:
+        return x.pow(exponent) if factor == 1 else x.pow(exponent) * factor
+
+    def guarded(x: Tensor) -> Tensor:
+        zero, limit = x == 0, 0.0 if exponent > 0 else factor * math.inf
+        return plain(x.masked_fill(zero, 1.0)).masked_fill(zero, limit)
+
+    return plain if exponent.is_integer() or exponent > 1 else guarded
+
+
+def _range(factor: float, exponent: float, relative: float = RELATIVE_ALLOWANCE) -> Range:
+    function = _monomial(factor, exponent)
+    if exponent % 2 == 1:
+        return Range(function, relative=relative)
+    turns = (0.0,) if exponent > 0 and exponent % 2 == 0 else ()
+    image = (0.0, math.inf) if factor > 0 else (-math.inf, 0.0)
+    return Range(function, turns, image, relative=relative)
+
+
+def _best_slope(function: Function, exponent: float, box: Box) -> Tensor:
+    if exponent > 0 and exponent % 2 == 1:
+        # The tangent from x = 1 touches at −t, where (p − 1) t^p + p t^(p − 1) = 1.
+        touch = 0.5
+        for _ in range(3):
+            touch = (exponent + (exponent - 1) * touch) ** (1 / (1 - exponent))
+        box = fold(box, lambda end: end * -touch)
+    return chord(function, box, own_scale(box))
+
+
+def _relax_square(box: Box) -> Relaxation:
+    # x² − (l + u) x = (x − l)(x − u) − l u, and that product spans [−width²/4, 0].
+    slope, width = box.lower + box.upper, box.upper - box.lower
+    radius = width * width / 8
+    offset = torch.addcmul(radius, box.lower, box.upper).neg()
+    if is_rigorous(slope):
+        # Each term, the slope's times x included, is at most 2 (l² + u²).
+        radius = radius + allowance(torch.addcmul(box.lower * box.lower, box.upper, box.upper))
+    return Relaxation(slope, offset, radius)
+
+
+def _relax_reciprocal(box: Box) -> Relaxation:
+    steepness = box.lower.reciprocal() / box.upper
+    point = steepness.detach().rsqrt().copysign(box.lower.detach())
+    return enclose(torch.reciprocal, box, -steepness, (point,))
+
+
+def _excludes_zero(box: Box) -> Tensor:
+    return (box.lower > 0) | (box.upper < 0)
+
+
+def _is_positive(box: Box) -> Tensor:
+    return box.lower > 0
+
+
+def _is_not_negative(box: Box) -> Tensor:
+    return box.lower >= 0
+
+
+def power(exponent: float) -> Row:
+    def evaluate(x: Tensor) -> Tensor:
+        return x.pow(exponent)
+
+    if exponent in (0, 1):
+        limits = (-math.inf, math.inf) if exponent else (1.0, 1.0)
+        return piecewise.clamp(*limits)._replace(evaluate=evaluate)
+    require_moderate("a power with the exponent", exponent, limit=2.0**20)
+    function, whole = _monomial(1.0, exponent), exponent.is_integer()
+
+    def relax(box: Box) -> Relaxation:
+        slope = _best_slope(function, exponent, box)
+        # |p| |x|^(p − 1) = |slope|, solved in logarithms so that nothing underflows on the way.
+        point = ((slope.detach().abs().log() - math.log(abs(exponent))) / (exponent - 1)).exp()
+        return enclose(function, box, slope, (point, -point) if whole else (point,))
+
+    if exponent < 0:
+        domain = _excludes_zero if whole else _is_positive
+    else:
+        domain = None if whole else _is_not_negative
+    # Rounding p − 1 changes x^(p − 1) by |log x^(p − 1)| roundings: under 750 for any float.
+    relative = RELATIVE_ALLOWANCE + (0.0 if whole else gamma(750))
+    return Row(
+        evaluate,
+        _range(1.0, exponent),
+        _range(exponent, exponent - 1, relative),
+        {2.0: _relax_square, -1.0: _relax_reciprocal}.get(exponent, relax),
+        domain,
+    )
+
+
+def sqrt() -> Row:
+    return power(0.5)._replace(evaluate=torch.sqrt)
+
+
+def reciprocal() -> Row:
+    return power(-1.0)._replace(evaluate=torch.reciprocal)

@@ -1,0 +1,105 @@
+"""The table of scalar functions. A new activation is one more entry."""
+
+import inspect
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+
+from torch import Tensor
+
+from torchnodev.arithmetic.functions import (
+    exponentials,
+    gated,
+    piecewise,
+    powers,
+    saturating,
+    waves,
+)
+from torchnodev.arithmetic.functions.lines import Relaxation
+from torchnodev.arithmetic.functions.row import Row
+from torchnodev.arithmetic.rounding import Box
+from torchnodev.errors import UnsupportedModelError
+
+# Each entry builds a row from the function's parameters.
+TABLE: dict[str, Callable[..., Row]] = {
+    "relu": piecewise.relu,
+    "leaky_relu": piecewise.leaky_relu,
+    "abs": piecewise.absolute_value,
+    "clamp": piecewise.clamp,
+    "tanh": saturating.tanh,
+    "sigmoid": saturating.sigmoid,
+    "atan": saturating.atan,
+    "erf": saturating.erf,
+    "sin": waves.sin,
+    "cos": waves.cos,
+    "power": powers.power,
+    "sqrt": powers.sqrt,
+    "reciprocal": powers.reciprocal,
+    "exp": exponentials.exp,
+    "expm1": exponentials.expm1,
+    "log": exponentials.log,
+    "log1p": exponentials.log1p,
+    "softplus": exponentials.softplus,
+    "thresholded_softplus": exponentials.thresholded_softplus,
+    "elu": exponentials.elu,
+    "silu": gated.silu,
+    "gelu": gated.gelu,
+    "gelu_tanh": gated.gelu_tanh,
+}
+
+
+@lru_cache(maxsize=1024)
+def _row(name: str, parameters: tuple[float, ...]) -> Row:
+    if name not in TABLE:
+        raise UnsupportedModelError(
+            f"There is no scalar function {name!r}. Use one of: {', '.join(sorted(TABLE))}."
+        )
+    expected = inspect.signature(TABLE[name]).parameters
+    if len(parameters) != len(expected) or any(map(math.isnan, parameters)):
+        raise UnsupportedModelError(
+            f"{name} got the parameters {parameters}. Give numbers for ({', '.join(expected)})."
+        )
+    return TABLE[name](*parameters)
+
+
+def _restrict(row: Row, box: Box) -> Box:
+    """The box, or NaN where it reaches outside the function's domain."""
+    if row.domain is None:
+        return box
+    outside = ~row.domain(box)
+    return Box(box.lower.masked_fill(outside, math.nan), box.upper.masked_fill(outside, math.nan))
+
+
+@dataclass(frozen=True)
+class ScalarFunction:
+    """A function that acts entry by entry, and its bounds over boxes.
+
+    Every bound is NaN where an end of the box is, and where the box leaves the function's domain
+    or holds a pole. Bounds pass gradients to the box's ends, and enclose rounding in float64.
+    """
+
+    name: str
+    parameters: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "parameters", tuple(map(float, self.parameters)))
+        _row(self.name, self.parameters)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return _row(self.name, self.parameters).evaluate(x)
+
+    def range(self, box: Box) -> Box:
+        """Encloses the function's values on the box."""
+        row = _row(self.name, self.parameters)
+        return row.range(_restrict(row, box))
+
+    def derivative_range(self, box: Box) -> Box:
+        """Encloses the derivative, both one-sided ones at a kink, and so every chord's slope."""
+        row = _row(self.name, self.parameters)
+        return row.derivative_range(_restrict(row, box))
+
+    def relax(self, box: Box) -> Relaxation:
+        """A line, close to the best one, and how far the function strays from it on the box."""
+        row = _row(self.name, self.parameters)
+        return row.relax(_restrict(row, box))
