@@ -1,0 +1,89 @@
+import math
+from dataclasses import replace
+
+import pytest
+import torch
+
+from tests.hand_graphs import chain, flow, tensor
+from torchnodev.deadline import Deadline, OutOfTime
+from torchnodev.graph.simulation import Simulator
+
+SQUARE = flow(1, ("power", 2.0))  # x(1) = x / (1 − x), which blows up from x ≥ 1.
+
+
+class Counter(Deadline):
+    """Counts the solver's steps, and runs out after some."""
+
+    def __init__(self, limit=math.inf):
+        self.checks, self.limit = 0, limit
+
+    def check(self):
+        self.checks += 1
+        if self.checks > self.limit:
+            raise OutOfTime
+
+
+def test_values_and_gradients_match_the_closed_form():
+    points = tensor([[-2], [0], [0.5], [0.99]]).requires_grad_()
+    outputs = Simulator(SQUARE).outputs(points, 1e-10)
+    torch.testing.assert_close(outputs, points / (1 - points))
+    (slopes,) = torch.autograd.grad(outputs.sum(), points)
+    torch.testing.assert_close(slopes, (1 - points) ** -2, rtol=1e-6, atol=0)
+
+
+def test_bad_rows_give_nan_and_spare_the_rest():
+    good, bad = torch.linspace(-1, 0.9, 20), torch.linspace(1.01, 30, 200)
+    points = torch.cat([good, bad, tensor([math.nan, math.inf, 1e200])])[:, None].requires_grad_()
+    outputs = Simulator(SQUARE).outputs(points, 1e-5)
+    assert outputs[20:].isnan().all()
+    torch.testing.assert_close(outputs[:20], (points / (1 - points))[:20], rtol=1e-3, atol=0)
+    assert torch.autograd.grad(outputs[:20].sum(), points)[0][:20].isfinite().all()
+
+
+def test_a_row_that_leaves_the_domain_spares_the_rest():
+    # x' = −1 / √x has x^1.5 = x₀^1.5 − 1.5 t.
+    outputs = Simulator(flow(1, "sqrt", "reciprocal", ([[-1]], 0))).outputs(
+        tensor([[0.5], [-1], [4]]), 1e-6
+    )
+    assert outputs[:2].isnan().all() and outputs[2].item() == pytest.approx(6.5 ** (2 / 3))
+
+
+def test_a_stiff_field_runs_out_of_budget_quickly():
+    steps = Counter()
+    stiff = Simulator(flow(1, "tanh", ([[-1e7]], 0)))
+    assert stiff.outputs(torch.rand(50, 1, dtype=torch.float64), 1e-5, steps).isnan().all()
+    assert steps.checks < 200
+
+
+def test_the_deadline_is_checked_inside_a_solve():
+    with pytest.raises(OutOfTime):
+        Simulator(SQUARE).outputs(tensor([[0.9]]), 1e-10, Counter(limit=10))
+
+
+def test_affine_fields_may_be_stiff():
+    outputs = Simulator(flow(1, ([[-1e6]], 3e6))).outputs(tensor([[1], [-5]]), 1e-5)
+    torch.testing.assert_close(outputs, tensor([[3], [3]]))
+    assert Simulator(flow(1, ([[math.nan]], 0))).outputs(tensor([[1]]), 1e-5).isnan().all()
+
+
+def test_a_wide_affine_field_needs_no_dense_exponential(monkeypatch):
+    down, up = tensor(torch.randn(10, 2704)) / 50, tensor(torch.randn(2704, 10)) / 50
+    points = tensor(torch.randn(2, 2704))
+    expected = points @ down.T @ (down @ up).matrix_exp().T
+    monkeypatch.setattr(torch.Tensor, "matrix_exp", None)
+    outputs = Simulator(flow(2704, (down, 0), (up, 0))).outputs(points, 1e-9)
+    torch.testing.assert_close(outputs @ down.T, expected)
+
+
+def test_consecutive_solves_share_one_clock():
+    graph = chain(1, (chain(1, ("power", 2.0)), 1.0), (chain(1, ([[-1]], 0)), 2.0))
+    times, states = Simulator(graph).trajectory(tensor([0.5]), 1e-9)
+    assert len(times) > 100 and (times[0], times[-1]) == (0, 3) and (times.diff() >= 0).all()
+    torch.testing.assert_close(states[:, 0], (1 / (2 - times)).where(times < 1, (1 - times).exp()))
+
+
+def test_a_backward_solve_counts_down_and_no_solve_has_no_trajectory():
+    solve = replace(SQUARE.solves[0], times=(-1.0, 0.0), backwards=True)
+    times, _ = Simulator(replace(SQUARE, solves=(solve,))).trajectory(tensor([0.5]), 1e-6)
+    assert (times[0], times[-1]) == (1, 0)
+    assert Simulator(chain(1, "tanh")).trajectory(tensor([0.5]), 1e-6) is None

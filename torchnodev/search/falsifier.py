@@ -1,0 +1,187 @@
+"""The search for an input that violates the property: samples first, then gradient steps."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchnodev.arithmetic.rounding import Box, cast_down, cast_up
+from torchnodev.deadline import Deadline
+from torchnodev.graph.nodes import Graph
+from torchnodev.graph.simulation import Simulator
+from torchnodev.properties.base import Margins, Property
+from torchnodev.search.replay import Counterexample, Replay
+
+_TOLERANCE = 1e-5
+_SAMPLES = 256
+_STARTS = 8
+_CANDIDATES = 4
+_THOROUGH_STEPS, _QUICK_STEPS = 12, 4
+
+
+class Attack(NamedTuple):
+    """What an attack found, and the finite ones of its (samples, output size) outputs."""
+
+    counterexample: Counterexample | None
+    outputs: Tensor
+
+
+class Falsifier:
+    """Attacks cells of one problem. It reports only what a tight replay confirms.
+
+    A counterexample has the model's dtype and lies in its cell. The one exception is a coordinate
+    in which the user's box holds no number of that dtype, such as exactly 0.1 for a float32 model.
+    There it has the nearest number, which is what the model would be fed, and it is reported only
+    if the unrounded point in the box violates too.
+    """
+
+    def __init__(self, graph: Graph, property: Property, seed: int = 0) -> None:
+        self._graph, self._property = graph, property
+        self._rows = property.margins(graph.output_size)
+        self._simulator = Simulator(graph)
+        self._generator = torch.Generator().manual_seed(seed)
+        self._lowest_margin = math.inf
+
+    def attack(
+        self, cells: Box, deadline: Deadline, *, thorough: bool, hints: Tensor | None = None
+    ) -> Attack:
+        """Attack finite (cells, input size) boxes. Raises OutOfTime at the deadline.
+
+        `thorough` is for the whole box. Otherwise a cell gets a few points, among them its row of
+        `hints`, a guess at its worst point.
+        """
+        with torch.inference_mode(False), torch.no_grad():
+            # Copied, since autograd refuses tensors that were made in inference mode.
+            self._rows = Margins(*(x.to(cells.lower.device, copy=True) for x in self._rows))
+            cells, usable = self._shrink_to_dtype(cells, thorough)
+            if not usable.any():
+                return Attack(None, cells.lower.new_empty(0, self._graph.output_size))
+            hints = None if hints is None else hints[usable]
+            return self._attack(cells.take(usable), hints, thorough, deadline)
+
+    def _attack(
+        self, cells: Box, hints: Tensor | None, thorough: bool, deadline: Deadline
+    ) -> Attack:
+        samples = self._sample(cells, hints, thorough)
+        points = samples.flatten(0, 1)
+        outputs = self._simulator.outputs(points, _TOLERANCE, deadline)
+        finite = outputs[outputs.isfinite().all(1)]
+        if found := self._confirm(points, outputs, deadline):
+            return Attack(found, finite)
+
+        # Rows differ in their units, so each is measured by its spread over the cell.
+        values = self._values(outputs).unflatten(0, samples.shape[:2])
+        spread = values.nan_to_num(-math.inf).amax(0) - values.nan_to_num(math.inf).amin(0)
+        spread = torch.where(spread > 0, spread, 1)
+        scores = self._margins(values / spread).flatten()
+        margins = self._margins(values).flatten()
+        # During refinement a descent is worth its price only from a new low that is close to 0.
+        promising = (margins < self._lowest_margin) & (scores < 0.5) | thorough
+        self._lowest_margin = min(self._lowest_margin, float(margins.min()))
+        starts = _lowest(scores, promising & scores.isfinite(), _STARTS)
+        if len(starts):
+            owners = starts % len(spread)
+            steps = _THOROUGH_STEPS if thorough else _QUICK_STEPS
+            found = self._descend(
+                points[starts], cells.take(owners), spread[owners], steps, deadline
+            )
+        return Attack(found, finite)
+
+    def _shrink_to_dtype(self, cells: Box, whole: bool) -> tuple[Box, Tensor]:
+        """The cells cut to numbers of the model's dtype, and which of them can hold a witness."""
+        lower = cast_up(cells.lower, self._graph.dtype).double()
+        upper = cast_down(cells.upper, self._graph.dtype).double()
+        empty = lower > upper
+        # A side that only splitting made too narrow earns no exception.
+        usable = (~empty | (cells.lower == cells.upper) | whole).all(1)
+        return Box(cells.lower.where(empty, lower), cells.upper.where(empty, upper)), usable
+
+    def _snap(self, points: Tensor, cells: Box) -> Tensor:
+        return points.to(self._graph.dtype).double().clamp(cells.lower, cells.upper)
+
+    def _sample(self, cells: Box, hints: Tensor | None, thorough: bool) -> Tensor:
+        """(samples, cells, size): the centre, opposite corners, random points and the hints."""
+        count, size = cells.lower.shape
+        pairs, inner = 1, 1
+        if thorough:
+            total = max(16, min(_SAMPLES, 2**15 // size))
+            pairs, inner = total // 8, total - total // 4
+        shares = torch.rand(
+            pairs + inner, count, size, generator=self._generator, dtype=torch.float64, device="cpu"
+        ).to(cells.lower.device)
+        corners = shares[:pairs].round()
+        wide = (cells.lower < cells.upper).any(0).nonzero()[:, 0]
+        if len(wide) <= math.log2(2 * pairs):  # There is room for every corner.
+            corners = corners[: 2 ** max(len(wide) - 1, 0)]
+            numbers = torch.arange(len(corners), device=wide.device)
+            for bit, coordinate in enumerate(wide):
+                corners[:, :, coordinate] = (numbers[:, None] >> bit) & 1
+        shares = torch.cat([torch.full_like(shares[:1], 0.5), corners, 1 - corners, shares[pairs:]])
+        points = cells.lower * (1 - shares) + cells.upper * shares
+        if hints is not None:
+            points = torch.cat([points, hints.where(~hints.isnan(), points[0])[None]])
+        return self._snap(points, cells)
+
+    def _descend(
+        self, points: Tensor, cells: Box, spread: Tensor, steps: int, deadline: Deadline
+    ) -> Counterexample | None:
+        """Signed gradient steps, each start with its own stride, which shrinks when it fails."""
+        scores, slopes, outputs = self._score(points, spread, deadline)
+        starts, stride = points, (cells.upper - cells.lower) / 2
+        for _ in range(steps):
+            # To first order, the most that the score can still fall within the cell.
+            downhill = torch.where(slopes > 0, cells.lower, cells.upper)
+            fall = (slopes * (points - downhill)).sum(1)
+            if scores.min() < -0.01 or not (scores.clamp(min=0) < 2 * fall).any():
+                break
+            trials = self._snap(points - stride * slopes.sign(), cells)
+            trial_scores, trial_slopes, trial_outputs = self._score(trials, spread, deadline)
+            better = (trial_scores < scores)[:, None]
+            points, slopes = trials.where(better, points), trial_slopes.where(better, slopes)
+            scores, outputs = trial_scores.minimum(scores), trial_outputs.where(better, outputs)
+            stride = stride.where(better, stride / 3)
+        lowest = float(self._margins(self._values(outputs)).min())
+        self._lowest_margin = min(self._lowest_margin, lowest)
+        moved = (points != starts).any(1)
+        return self._confirm(points[moved], outputs[moved], deadline)
+
+    def _score(
+        self, points: Tensor, spread: Tensor, deadline: Deadline
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The margins in units of `spread`, their gradients, and the outputs."""
+        with torch.enable_grad():
+            points = points.clone().requires_grad_()
+            outputs = self._simulator.outputs(points, _TOLERANCE, deadline)
+            scores = self._margins(self._values(outputs) / spread)
+            slopes = torch.zeros_like(points)
+            if scores.requires_grad:  # A constant model has no gradient.
+                (slopes,) = torch.autograd.grad(scores.sum(), points, materialize_grads=True)
+        return scores.detach(), slopes.nan_to_num(0), outputs.detach()
+
+    def _confirm(
+        self, points: Tensor, outputs: Tensor, deadline: Deadline
+    ) -> Counterexample | None:
+        """Replay the worst points, if they violate or the loose solve's error may hide it."""
+        values = self._values(outputs)
+        doubt = 10 * _TOLERANCE * outputs.abs() @ self._rows.weight.abs().T
+        candidates = _lowest(self._margins(values), self._margins(values - doubt) < 0, _CANDIDATES)
+        if not len(candidates):
+            return None
+        replay = Replay(self._simulator, self._property, self._rows, self._generator)
+        return replay.confirm(points[candidates], deadline)
+
+    def _values(self, outputs: Tensor) -> Tensor:
+        """The property's rows, NaN for a run that failed."""
+        values = outputs @ self._rows.weight.T + self._rows.bias
+        return values.masked_fill(~values.isfinite().all(-1, keepdim=True), math.nan)
+
+    def _margins(self, values: Tensor) -> Tensor:
+        """A run that failed is no counterexample, so it ranks last."""
+        return self._property.combine(values).nan_to_num(math.inf, math.inf)
+
+
+def _lowest(values: Tensor, among: Tensor, count: int) -> Tensor:
+    """The places of the lowest values among the chosen ones."""
+    places = among.nonzero()[:, 0]
+    return places[values[places].argsort(stable=True)[:count]]
