@@ -1,1 +1,1 @@
-"""The command line and its configs."""
+"""The command line, and the configs that it reads."""

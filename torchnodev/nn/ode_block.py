@@ -24,7 +24,7 @@ class ODEBlock(nn.Module):
 
     def __init__(
         self,
-        field: Callable[..., Tensor],
+        field: nn.Module | Callable[..., Tensor],
         t: float | tuple[float, float] = 1.0,
         **odeint_options: Any,
     ) -> None:

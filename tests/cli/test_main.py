@@ -1,0 +1,114 @@
+import json
+import math
+import subprocess
+import sys
+
+import pytest
+
+import torchnodev as nv
+from torchnodev.cli.main import main
+
+NO_WEIGHTS = ["--weights", "null"]
+
+
+@pytest.fixture
+def run(capfd, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return lambda *words: (main([str(word) for word in words]), *capfd.readouterr())
+
+
+def strict_json(text):
+    return json.loads(text, parse_constant=lambda name: pytest.fail(f"{name} is not JSON"))
+
+
+@pytest.mark.parametrize("words", [[], ["verify"], ["reach"]])
+def test_help_lists_the_configs_and_does_not_import_torch(words):
+    command = [sys.executable, "-X", "importtime", "-m", "torchnodev", *words, "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "spiral_nonlinear" in done.stdout
+    assert "torchnodev.cli.main" in imported
+    assert "torch" not in imported
+
+
+def test_verify_prints_saves_and_plots(run, tmp_path):
+    status, out, _ = run("verify", "spiral_nonlinear", "--save", "r.json", "--plot", "r.png")
+    assert (status, out.split()[0]) == (0, "SAFE")
+    assert nv.load("r.json").guarantee == "proved"
+    assert (tmp_path / "r.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "verdict"),
+    [
+        (["spiral_unsafe"], 3, "FALSIFIED"),
+        (["--inputs.radius", "1e-3", "spiral_unsafe"], 0, "SAFE"),
+        (["spiral_wide", "--max-iterations=1"], 4, "UNKNOWN"),
+    ],
+)
+def test_the_exit_status_is_the_verdict(run, words, status, verdict):
+    found, out, _ = run("verify", *words, "--json")
+    assert (found, strict_json(out)["verdict"]) == (status, verdict)
+
+
+@pytest.mark.parametrize("command", ["verify", "reach"])
+def test_what_the_model_prints_stays_out_of_the_json(run, user_config, command):
+    status, out, err = run(command, user_config, "--json")
+    assert status == 0
+    assert strict_json(out)
+    assert all(text in err for text in ("importing", "called\n", "compiled code"))
+
+
+def test_reach_encloses_a_known_flow(run, user_config, tmp_path):
+    flags = ["--model.init_args.field", "my_field.decay", *NO_WEIGHTS, "--inputs.radius", "1"]
+    status, out, _ = run("reach", user_config, *flags, "--save", "e.json", "--plot", "e.svg")
+    saved = strict_json((tmp_path / "e.json").read_text())
+    _, lower, upper = map(float, out.splitlines()[1].split())
+    assert status == 0
+    assert lower <= saved["lower"][0] <= 1 / math.e < 3 / math.e <= saved["upper"][0] <= upper
+    assert upper - lower == pytest.approx(2 / math.e)
+    assert "<svg" in (tmp_path / "e.svg").read_text()
+
+
+def test_reach_past_a_blow_up(run, user_config):
+    flags = ["--model.init_args.field", "my_field.square", *NO_WEIGHTS, "--plot", "e.png"]
+    status, out, _ = run("reach", user_config, *flags, "--json")
+    assert (status, strict_json(out)["upper"][0]) == (4, "inf")
+
+
+def test_a_model_that_exits_does_not_pass_for_safe(run, user_config):
+    status, out, _ = run("verify", user_config, "--model", "my_field.quits", *NO_WEIGHTS)
+    assert (status, out) == (2, "")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("verfy fpa", "Did you mean 'verify'"),
+        ("verify", "required: config"),
+        ("verify spiral_nonliner", "Did you mean 'spiral_nonlinear'"),
+        ("verify absent/config.yaml", "no config"),
+        ("verify .", "is a folder"),
+        ("verify fpa --timout 1", "Did you mean '--timeout'"),
+        ("verify fpa --timeout --json", "needs a value"),
+        ("verify fpa --timeout -1", "timeout"),
+        ("verify fpa --method magic", "magic"),
+        ("verify fpa --inputs.radius [1,", "The value of --inputs.radius"),
+        ("verify fpa --inputs.radius -1e-3", "negative"),
+        ("verify fpa --inputs.centre.1 nan", "NaN"),
+        ("verify fpa --inputs null --inputs.lower [1,1] --inputs.upper [0,2]", "above the upper"),
+        ("verify fpa --inputs.centre [1,2]", "(2,)"),
+        ("verify fpa --property.inside.lower [0,0] --property.inside.upper 1", "5"),
+        ("verify fpa --property null", "no property"),
+        ("verify fpa --save absent/r.json", "no folder"),
+        ("verify fpa --save .", "is a folder"),
+        ("verify fpa --plot r.txt", ".png"),
+        ("verify fpa --plot r.png --coordinates 0 x", "whole numbers"),
+        ("verify fpa --plot r.png --coordinates 0 5", "from 0 to 4"),
+        ("reach fpa --plot r.png --coordinates 1 1", "two different"),
+    ],
+)
+def test_bad_input_gets_one_message(run, line, message):
+    status, out, err = run(*line.split())
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert message in err

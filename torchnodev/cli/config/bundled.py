@@ -1,0 +1,32 @@
+"""The configs that ship with the package, and the choice between a name and a path."""
+
+import os
+from pathlib import Path
+
+from torchnodev.cli.config.keys import suggestion
+from torchnodev.errors import SpecificationError
+
+
+def bundled_configs() -> dict[str, Path]:
+    """Each bundled config's file, by its name."""
+    package = Path(__file__).parents[2]
+    # A wheel holds the folder inside the package, and a checkout beside it.
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+
+
+def find_config(config: str | os.PathLike[str]) -> Path:
+    """The file at this path if there is one, or else the bundled config of this name."""
+    path, bundled = Path(config).expanduser(), bundled_configs()
+    if path.exists() and not path.is_dir():
+        return path
+    if str(config) in bundled:
+        return bundled[str(config)]
+    if path.is_dir():
+        raise SpecificationError(f"{path} is a folder. Give a YAML file or a bundled config.")
+    nearby = [str(file) for pattern in ("*.yaml", "*.yml") for file in path.parent.glob(pattern)]
+    names = [] if path.parent.parts else list(bundled)
+    raise SpecificationError(
+        f"There is no config {str(config)!r}.{suggestion(str(config), nearby + names)} "
+        f"Give the path of a YAML file, or one of {', '.join(bundled)}."
+    )

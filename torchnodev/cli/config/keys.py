@@ -1,0 +1,69 @@
+"""The keys of a config: checking them, and overriding their values."""
+
+import difflib
+from collections.abc import Collection, Iterable
+from typing import Any
+
+from torchnodev.errors import SpecificationError
+
+KEYS = {
+    "model": "a class_path, with init_args",
+    "weights": "a safetensors or state-dict file for the model",
+    "inputs": "centre and radius (and clip), or lower and upper",
+    "property": "what the output must satisfy, such as inside: {lower: ..., upper: ...}",
+    "method": "how to bound the output",
+    "split": "the rule that chooses where to halve a cell",
+    "timeout": "the limit in seconds",
+    "max_iterations": "the limit in batches of cells",
+    "seed": "the seed of the search for counterexamples",
+}
+# The keys that go to `verify` as keyword arguments.
+OPTIONS: dict[str, type] = {
+    "method": str,
+    "split": str,
+    "timeout": float,
+    "max_iterations": int,
+    "seed": int,
+}
+
+
+def suggestion(word: object, choices: Iterable[str]) -> str:
+    """A sentence that names the choice nearest to `word`, if any is near."""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    matches = difflib.get_close_matches(str(word).lower(), by_lower_case, n=1)
+    return f" Did you mean {by_lower_case[matches[0]]!r}?" if matches else ""
+
+
+def section(value: Any, name: str, keys: Collection[str]) -> dict[str, Any]:
+    """`value` as a mapping with none but these keys. A key set to null counts as left out."""
+    if not isinstance(value, dict):
+        raise SpecificationError(
+            f"{name} must be a mapping with keys among {', '.join(keys)}, not {value!r:.80}."
+        )
+    for key in value:
+        if key not in keys:
+            raise SpecificationError(
+                f"{name} has no key {key!r}.{suggestion(key, keys)} "
+                f"It takes {', '.join(keys) or 'none'}."
+            )
+    return {key: item for key, item in value.items() if item is not None}
+
+
+def overridden(data: Any, dotted_key: str, value: Any) -> Any:
+    """A copy of `data` with `value` under a key such as "inputs.radius" or "inputs.centre.0"."""
+
+    # Copying, not writing, leaves alone the other places where a YAML anchor put the same data.
+    def replace(node: Any, keys: list[str]) -> Any:
+        if not keys:
+            return value
+        key, *rest = keys
+        if node is None or isinstance(node, dict):
+            node = node or {}
+            return {**node, key: replace(node.get(key), rest)}
+        if isinstance(node, list) and key.isdecimal() and int(key) < len(node):
+            return [replace(x, rest) if i == int(key) else x for i, x in enumerate(node)]
+        raise SpecificationError(
+            f"Cannot set {dotted_key}: {node!r:.80} has no entry {key!r}. Set it as a whole."
+        )
+
+    return replace(data, dotted_key.split("."))

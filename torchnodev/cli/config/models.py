@@ -1,0 +1,106 @@
+"""A model from its `class_path` and `init_args`, as in Lightning's configs.
+
+jsonargparse converts each argument to its annotated type. The nesting is followed here, because
+jsonargparse refuses fields without annotations, and passes None for untyped arguments left out.
+"""
+
+import inspect
+import re
+import typing
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jsonargparse
+
+from torchnodev.cli.config.imports import describe, import_object, importing_from
+from torchnodev.cli.config.keys import section
+from torchnodev.errors import SpecificationError
+
+# An argument of such a type is given by its import path.
+_IMPORTED_TYPES = re.compile(r"\b(Callable|Module|dtype|type\[|Type\[)")
+
+
+def build_model(data: Any, folder: Path) -> Callable[..., Any]:
+    """The model that `data` names. Its code may lie in `folder` or in the working folder."""
+    with importing_from(folder):
+        model = import_object(data) if isinstance(data, str) else _instance(data, "model")
+        if isinstance(model, type):
+            model = _instance({"class_path": data}, "model")
+    if not callable(model):
+        raise SpecificationError(f"model must name a module or a function, not {model!r:.80}.")
+    return model
+
+
+def _instance(data: Any, name: str) -> Any:
+    data = section(data, name, ("class_path", "init_args", "dict_kwargs"))
+    path = data.get("class_path")
+    if not isinstance(path, str):
+        raise SpecificationError(f"{name} needs a class_path, such as my_file.MyModel.")
+    target = import_object(path)
+    if not callable(target):
+        raise SpecificationError(f"{name}.class_path must name a class, and {path} is none.")
+    arguments = {
+        key: value
+        for group in ("init_args", "dict_kwargs")
+        for key, value in _arguments(target, data.get(group, {}), f"{name}.{group}").items()
+    }
+    try:
+        inspect.signature(target).bind(**arguments)
+    except TypeError as error:
+        itself = "" if isinstance(target, type) else f", or write `{name}: {path}` for the function"
+        raise SpecificationError(
+            f"{path} is {error}. Add it to {name}.init_args{itself}."
+        ) from None
+    try:
+        return target(**arguments)
+    except SpecificationError as error:
+        raise SpecificationError(f"{name}: {error}") from error
+    except (Exception, SystemExit) as error:
+        raise SpecificationError(f"Building {path} raised {describe(error)}.") from error
+
+
+def _arguments(target: Callable[..., Any], given: Any, name: str) -> dict[str, Any]:
+    parameters = inspect.signature(target).parameters.values()
+    keys = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters) and isinstance(given, dict)
+    section(given, name, list(given) if takes_any else keys)
+    try:
+        types = typing.get_type_hints(target.__init__ if isinstance(target, type) else target)  # type: ignore[misc]
+    except NameError:  # An annotation that only a type checker can resolve.
+        types = {}
+    return {key: _value(value, types.get(key), f"{name}.{key}") for key, value in given.items()}
+
+
+def _value(data: Any, annotation: Any, name: str) -> Any:
+    if _holds_class(data):
+        if isinstance(data, list):
+            return [_value(item, None, f"{name}.{i}") for i, item in enumerate(data)]
+        if _names_class(data):
+            return _instance(data, name)
+        return {key: _value(item, None, f"{name}.{key}") for key, item in data.items()}
+    if isinstance(data, str) and "." in data and _IMPORTED_TYPES.search(str(annotation)):
+        return import_object(data)
+    return data if annotation is None or data is None else _converted(data, annotation, name)
+
+
+def _names_class(data: Any) -> bool:
+    return isinstance(data, dict) and bool(data.keys() & {"class_path", "init_args"})
+
+
+def _holds_class(data: Any) -> bool:
+    items = data.values() if isinstance(data, dict) else data if isinstance(data, list) else ()
+    return _names_class(data) or any(map(_holds_class, items))
+
+
+def _converted(data: Any, annotation: Any, name: str) -> Any:
+    parser = jsonargparse.ArgumentParser(exit_on_error=False)
+    try:
+        parser.add_argument("--value", type=annotation)
+    except ValueError:  # A type that jsonargparse does not know: the class gets the plain data.
+        return data
+    try:
+        return parser.parse_object({"value": data})["value"]
+    except jsonargparse.ArgumentError as error:
+        expected = inspect.formatannotation(annotation)
+        raise SpecificationError(f"{name} must be of type {expected}, not {data!r:.80}.") from error

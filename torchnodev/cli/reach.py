@@ -1,0 +1,65 @@
+"""`torchnodev reach`."""
+
+import decimal
+import itertools
+import math
+from argparse import Namespace
+from typing import TYPE_CHECKING
+
+import torchnodev as nv
+from torchnodev.cli.arguments import Parser, add_problem_arguments
+from torchnodev.cli.output import Status, as_json, running_user_code, show
+
+if TYPE_CHECKING:
+    from torchnodev.arithmetic.interval import Interval
+
+SUMMARY = "Enclose a model's outputs over a box."
+
+_DIGITS = 9
+
+
+def add_arguments(parser: Parser) -> None:
+    add_problem_arguments(parser)
+
+
+def run(arguments: Namespace) -> Status:
+    from torchnodev.cli.config.problem import load_problem
+    from torchnodev.cli.plots import checked_coordinates, plot_enclosure
+    from torchnodev.properties.numbers import plain
+    from torchnodev.results.atomic import write_atomically
+    from torchnodev.results.documents import encode
+
+    with running_user_code():
+        model, inputs, _, options = load_problem(arguments.config, arguments.overrides)
+        coordinates = checked_coordinates(arguments.coordinates, model, inputs)
+        enclosure = nv.reach(model, inputs, method=options.get("method", "auto"))
+    data = {**encode(enclosure), "mean_width": plain(enclosure.mean_width())}
+    show(as_json(data) if arguments.json else _table(enclosure))
+    if arguments.save:
+        write_atomically(arguments.save, f"{as_json(data)}\n".encode())
+    if arguments.plot:
+        plot_enclosure(inputs, enclosure, arguments.plot, coordinates)
+    return Status.SAFE if math.isfinite(enclosure.mean_width()) else Status.UNKNOWN
+
+
+def _table(enclosure: "Interval") -> str:
+    rows = [("output", "lower", "upper")]
+    for index in itertools.product(*map(range, enclosure.shape)):
+        # Rounded outwards, so that the printed bounds hold too.
+        lower = _rounded(enclosure.lower[index].item(), decimal.ROUND_FLOOR)
+        upper = _rounded(enclosure.upper[index].item(), decimal.ROUND_CEILING)
+        rows.append((",".join(map(str, index)), lower, upper))
+    lines = [f"{index:<8}{lower:>18}{upper:>18}" for index, lower, upper in rows]
+    width = enclosure.mean_width()
+    summary = (
+        f"Mean width: {width:.6g}"
+        if math.isfinite(width)
+        else "No finite bound was found. Try a smaller box or horizon, or `torchnodev verify`."
+    )
+    return "\n".join([*lines, summary])
+
+
+def _rounded(value: float, rounding: str) -> str:
+    if math.isinf(value):
+        return str(value)
+    return f"{decimal.Context(_DIGITS, rounding).create_decimal_from_float(value):g}"

@@ -1,0 +1,36 @@
+"""`torchnodev verify`."""
+
+from argparse import Namespace
+
+import torchnodev as nv
+from torchnodev.cli.arguments import Parser, add_problem_arguments
+from torchnodev.cli.output import Status, as_json, running_user_code, show
+from torchnodev.errors import SpecificationError
+
+SUMMARY = "Prove that a model's outputs satisfy a property over a box, or find a counterexample."
+
+
+def add_arguments(parser: Parser) -> None:
+    add_problem_arguments(parser)
+
+
+def run(arguments: Namespace) -> Status:
+    from torchnodev.cli.config.problem import load_problem
+    from torchnodev.cli.plots import checked_coordinates
+    from torchnodev.cli.progress import progress_display
+
+    with running_user_code():
+        model, inputs, property, options = load_problem(arguments.config, arguments.overrides)
+        if property is None:
+            raise SpecificationError(
+                f"{arguments.config} has no property. Add one, or use `torchnodev reach`."
+            )
+        coordinates = checked_coordinates(arguments.coordinates, model, inputs)
+        with progress_display() as progress:
+            result = nv.verify(model, inputs, property, progress=progress, **options)
+    show(as_json(result.to_data()) if arguments.json else str(result))
+    if arguments.save:
+        result.save(arguments.save)
+    if arguments.plot:
+        result.plot(arguments.plot, coordinates)
+    return Status[result.verdict]
