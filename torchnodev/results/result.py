@@ -87,7 +87,7 @@ class Result:
         rows = [("property", repr(self.property)), *_evidence(self), ("work", _work(self))]
         rows += [("warning", warning) for warning in self.warnings]
         lines = [f"  {label:<9} {text}" for label, text in rows]
-        return "\n".join([_headline(self), *([f"  {self.reason}"] if self.reason else []), *lines])
+        return "\n".join([headline(self), *([f"  {self.reason}"] if self.reason else []), *lines])
 
     def to_data(self) -> dict[str, Any]:
         """The fields as strict JSON data. Tensors are lists; infinities are "inf" and "-inf"."""
@@ -126,7 +126,7 @@ def _to_data(value: Any) -> Any:
     return value
 
 
-def _headline(result: Result) -> str:
+def headline(result: Result) -> str:
     if not result:
         return str(result.verdict)
     subject = "the exact flow" if result.semantics == "flow" else "the solver's fixed steps"

@@ -1,0 +1,109 @@
+"""One pair of axes that shows boxes, points and half-planes in two coordinates of a space."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.patches import Polygon
+from torch import Tensor
+
+from torchnodev.arithmetic.interval import Interval
+
+INK, MUTED, FRAME = "#1f2933", "#616e7c", "#cbd2d9"
+# Matplotlib's own arithmetic overflows near the end of float64.
+_FAR = 1e150
+
+
+def to_array(values: Tensor) -> np.ndarray:
+    return values.detach().cpu().double().numpy()
+
+
+class Panel:
+    """Call `frame` first: all else is cut to the view, so that infinite sides can be drawn.
+
+    A space that lacks one of the coordinates shows its first two. A one-dimensional space is laid
+    along the horizontal axis, and its boxes are bars.
+    """
+
+    def __init__(self, axes: Axes, name: str, size: int, coordinates: tuple[int, int]) -> None:
+        self.axes, self.size = axes, size
+        self.coordinates = list(coordinates) if max(coordinates) < size else [0, 1][:size]
+        self.view = np.array([[-1.0, -1.0], [1.0, 1.0]])  # The lower and the upper corner.
+        axes.set_xlabel(f"{name}[{self.coordinates[0]}]", color=MUTED)
+        if size > 1:
+            axes.set_ylabel(f"{name}[{self.coordinates[1]}]", color=MUTED)
+        else:
+            axes.set_yticks([])
+
+    def project(self, values: Tensor, height: float = 0.0) -> np.ndarray:
+        """(rows, 2) places on the panel."""
+        places = to_array(values.reshape(-1, self.size)[:, self.coordinates])
+        return places if self.size > 1 else np.column_stack([places, np.full(len(places), height)])
+
+    def corners(self, boxes: Interval) -> np.ndarray:
+        return np.concatenate([self.project(boxes.lower), self.project(boxes.upper)])
+
+    def frame(self, subjects: list[np.ndarray], context: list[np.ndarray] | None = None) -> None:
+        """Show all subjects, and as much context as leaves them readable."""
+        for axis in range(len(self.coordinates)):
+            main, extra = (_finite(group, axis) for group in (subjects, context or []))
+            main = main if len(main) else extra if len(extra) else np.zeros(1)
+            span = np.ptp(main) or np.inf
+            near = extra[(extra >= main.min() - 2.5 * span) & (extra <= main.max() + 2.5 * span)]
+            shown = np.concatenate([main, near])
+            size = np.abs(shown).max()
+            padding = max(0.09 * np.ptp(shown) or 0.05 * size or 1.0, 1e-12 * size, 1 / _FAR)
+            self.view[:, axis] = shown.min() - padding, shown.max() + padding
+        self.axes.set(xlim=self.view[:, 0], ylim=self.view[:, 1])
+
+    def boxes(self, boxes: Interval, height: float, **style: Any) -> None:
+        """Rectangles. `height` is half a bar's height, in one dimension."""
+        ends = [self.project(boxes.lower, -height), self.project(boxes.upper, height)]
+        span = self.view[1] - self.view[0]
+        lower, upper = (end.clip(self.view[0] - span, self.view[1] + span) for end in ends)
+        # A box too small to see is drawn as a speck.
+        small = (upper - lower < span / 400).all(1, keepdims=True) * span / 400
+        # Cells that differ only in other coordinates are drawn once.
+        sides = np.unique(np.hstack([lower - small, upper + small]), axis=0)
+        if len(sides):
+            style["linewidth"] *= min(1, max(0.15, (60 / len(sides)) ** 0.5))
+            outlines = sides[:, [[0, 1], [2, 1], [2, 3], [0, 3]]]
+            self.axes.add_collection(PolyCollection(list(outlines), **style), autolim=False)
+
+    def points(self, values: Tensor, **style: Any) -> None:
+        self.axes.plot(*self.project(values).clip(-_FAR, _FAR).T, **style)
+
+    def region(self, rows: np.ndarray, fill: str, edge: str, label: str) -> None:
+        """Where a x + b y + c ≥ 0 for every row (a, b, c)."""
+        span = self.view[1] - self.view[0]
+        lower, upper = self.view[0] - span, self.view[1] + span
+        outline = np.array([lower, [upper[0], lower[1]], upper, [lower[0], upper[1]]])
+        for row in rows:
+            outline = _cut(outline, row)
+        if len(outline):
+            self.axes.add_artist(Polygon(outline, facecolor=fill, edgecolor=edge, label=label))
+            border = LineCollection([[*outline, outline[0]]], color=edge, linewidth=1.4, zorder=4)
+            self.axes.add_collection(border, autolim=False)
+
+    def note(self, text: str) -> None:
+        place: dict[str, Any] = {"transform": self.axes.transAxes, "ha": "right", "va": "bottom"}
+        self.axes.text(0.98, 0.02, text, color=MUTED, fontsize=8, zorder=9, **place)
+
+
+def _finite(groups: list[np.ndarray], axis: int) -> np.ndarray:
+    values = np.concatenate([np.empty(0), *(group[:, axis] for group in groups)])
+    return values[np.abs(values) < _FAR]
+
+
+def _cut(outline: np.ndarray, row: np.ndarray) -> np.ndarray:
+    """The part of a convex polygon that lies in a half-plane."""
+    values, kept = outline @ row[:2] + row[2], []
+    for here in range(len(outline)):
+        before = here - 1
+        if (values[before] >= 0) != (values[here] >= 0):
+            share = values[before] / (values[before] - values[here])
+            kept.append(outline[before] + share * (outline[here] - outline[before]))
+        if values[here] >= 0:
+            kept.append(outline[here])
+    return np.array(kept).reshape(-1, 2)
