@@ -44,8 +44,8 @@ def test_the_suffix_chooses_the_format_and_text_stays_text(make_result, tmp_path
 
 def test_every_part_is_drawn(make_result):
     assert {text.get_text() for text in draw(make_result()).legends[0].texts} == {
-        *("initial box", "verified cells", "open cells", "counterexample", "its trajectory"),
-        *("safe set", "unsplit enclosure", "sampled outputs"),
+        *("initial box", "verified cells", "open cells", "counterexample", "trajectory"),
+        *("safe set", "unsplit enclosure", "cell enclosures", "sampled outputs"),
     }
 
 

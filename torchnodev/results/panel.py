@@ -50,7 +50,7 @@ class Panel:
             main, extra = (_finite(group, axis) for group in (subjects, context or []))
             main = main if len(main) else extra if len(extra) else np.zeros(1)
             span = np.ptp(main) or np.inf
-            near = extra[(extra >= main.min() - 2.5 * span) & (extra <= main.max() + 2.5 * span)]
+            near = extra[(extra >= main.min() - 2 * span) & (extra <= main.max() + 2 * span)]
             shown = np.concatenate([main, near])
             size = np.abs(shown).max()
             padding = max(0.09 * np.ptp(shown) or 0.05 * size or 1.0, 1e-12 * size, 1 / _FAR)

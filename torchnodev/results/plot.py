@@ -95,8 +95,8 @@ def _draw_outputs(panel: Panel, result: Result) -> None:
         panel.axes.set_facecolor("#fdf3f2")
         panel.region(rows, "#eaf6ee", _GREEN, label)
     if result.cell_enclosures is not None:
-        style = _VERIFIED | {"facecolor": to_rgba("#b5d2f2", 0.55)}
-        panel.boxes(result.cell_enclosures, 0.3, label="verified cells", **style)
+        style = _VERIFIED | {"facecolor": to_rgba("#8fbcec", 0.5)}
+        panel.boxes(result.cell_enclosures, 0.3, label="cell enclosures", **style)
     if result.enclosure is not None:
         panel.boxes(result.enclosure, 0.45, label="unsplit enclosure", ls="--", **_ENCLOSURE)
         lower, upper = enclosure[0]
@@ -115,11 +115,11 @@ def _safe_rows(panel: Panel, result: Result) -> tuple[np.ndarray, str]:
     if not isinstance(result.property, Inside | HalfSpaces):
         return np.empty((0, 3)), ""
     weight, bias = map(to_array, result.property.margins(panel.size))
-    shown = ~np.delete(weight, panel.coordinates, axis=1).any(1)
-    rows = np.zeros((shown.sum(), 3))
+    shown = np.flatnonzero(~np.delete(weight, panel.coordinates, axis=1).any(1))
+    rows = np.zeros((len(shown), 3))
     rows[:, : len(panel.coordinates)], rows[:, 2] = weight[shown][:, panel.coordinates], bias[shown]
-    label = "safe set" if shown.all() else f"safe set ({shown.sum()} of {len(shown)} limits)"
-    return rows, label
+    share = "" if len(shown) == len(bias) else f" ({len(shown)} of {len(bias)} limits)"
+    return rows, f"safe set{share}"
 
 
 def _nearest_limits(rows: np.ndarray, subjects: list[np.ndarray]) -> np.ndarray:
@@ -151,7 +151,7 @@ def _draw_trajectory(axes: Axes, result: Result, coordinates: tuple[int, int]) -
             panel.boxes(result.inputs, 0, **_BOX)
         if ends and len((safe := _safe_rows(panel, result))[0]):
             panel.region(safe[0], "#eaf6ee", _GREEN, safe[1])
-    axes.plot(*path.T, color=_RED, linewidth=1.7, zorder=7, label="its trajectory")
+    axes.plot(*path.T, color=_RED, linewidth=1.7, zorder=7, label="trajectory")
     axes.plot(*path[0], color=_RED, marker="o", markersize=5, zorder=8)
     axes.plot(*path[-1], zorder=8, **_WITNESS)
 
@@ -181,7 +181,7 @@ def _caption(figure: Figure, result: Result) -> None:
     figure.text(0.02, 0.97, headline(result), color=colour, fontsize=15, weight="bold", **text)
     summary = textwrap.fill(summary, int(13 * width), max_lines=2)
     figure.text(0.02, 0.91, summary, color=MUTED, fontsize=9.5, **text)
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))

@@ -130,8 +130,8 @@ class Falsifier:
         scores, slopes, outputs = self._score(points, spread, deadline)
         starts, stride = points, (cells.upper - cells.lower) / 2
         for _ in range(steps):
-            # To first order, the most that the score can still fall within the cell.
-            downhill = torch.where(slopes > 0, cells.lower, cells.upper)
+            # To first order, the most that the score can still fall in two strides in the cell.
+            downhill = (points - 2 * stride * slopes.sign()).clamp(cells.lower, cells.upper)
             fall = (slopes * (points - downhill)).sum(1)
             if scores.min() < -0.01 or not (scores.clamp(min=0) < 2 * fall).any():
                 break
