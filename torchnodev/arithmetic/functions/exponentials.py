@@ -125,7 +125,7 @@ def elu(alpha: float, scale: float, input_scale: float) -> Row:
     """scale·x for x > 0, and alpha·scale·(e^(input_scale·x) − 1) below."""
     if input_scale <= 0:
         raise UnsupportedModelError(
-            f"ELU has the input scale {input_scale}. Use a positive one (in CELU, a positive alpha)."
+            f"ELU has the input scale {input_scale}. Use a positive one (for CELU, alpha > 0)."
         )
     for name, value in ("alpha", alpha), ("scale", scale), ("input scale", input_scale):
         require_moderate(f"ELU with the {name}", value or 1.0)

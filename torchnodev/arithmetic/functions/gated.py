@@ -46,14 +46,19 @@ def _tangent_point(derivative: Function, start: float, end: float, slope: Tensor
     return torch.lerp(points[left], points[right], share).to(slope.dtype)
 
 
-def _inflection_chord(function: Function, inflection: float, box: Box, scale: Tensor) -> Tensor:
-    """The best slope if the function were a cubic about its nearest inflection; see `fold`."""
-    centre = torch.full_like(scale, inflection).copysign((box.lower + box.upper).detach())
-    half = torch.maximum(box.upper - centre, centre - box.lower) / 2
-    right_is_longer = box.lower + box.upper > 2 * centre
-    lower = torch.where(right_is_longer, box.lower.maximum(centre - half), box.lower)
-    upper = torch.where(right_is_longer, box.upper, box.upper.minimum(centre + half))
-    return chord(function, Box(lower, upper), scale)
+def _cut(box: Box, trough: float, inflection: float) -> Box:
+    """The box whose chord has about the best slope across one inflection; see `fold`.
+
+    f(x) − x/2 is even, so the work is done about −z, with boxes on the right mirrored.
+    """
+    mirrored = box.lower + box.upper > 0
+    lower, upper = (-box.upper).where(mirrored, box.lower), (-box.lower).where(mirrored, box.upper)
+    left, right, room = -inflection - lower, upper + inflection, inflection + trough
+    # A tangent touches half as far beyond the inflection, but from the tail never past the trough.
+    touch = room * (left / (2 * room)).tanh()
+    lower = lower.maximum(-inflection - right / 2).where(right > left, lower)
+    upper = upper.where(right > left, upper.minimum(touch - inflection))
+    return Box((-upper).where(mirrored, lower), (-lower).where(mirrored, upper))
 
 
 def _gated(evaluate: Function, derivative: Function, trough: float, inflection: float) -> Row:
@@ -69,7 +74,7 @@ def _gated(evaluate: Function, derivative: Function, trough: float, inflection: 
     def relax(box: Box) -> Relaxation:
         scale = box.lower.abs() + 1
         plain = band(box, chord(function, box, scale))
-        bent = band(box, _inflection_chord(function, inflection, box, scale))
+        bent = band(box, chord(function, _cut(box, trough, inflection), scale))
         line = bent.where(bent.radius < plain.radius, plain)
         if not is_rigorous(scale):
             return line
