@@ -51,11 +51,15 @@ class LinearMap(ABC):
         """A ball round the exact image of a ball."""
         return Ball(self(ball.centre), self.deviation(ball.centre.abs(), ball.radius))
 
-    def deviation(self, size: Tensor, radius: Tensor) -> Tensor:
-        """How far the exact image of x + d can be from `self(x)`, if |x| ≤ size, |d| ≤ radius."""
+    def deviation(self, size: Tensor, radius: Tensor, additions: int = 0) -> Tensor:
+        """How far the exact image of x + d can be from `self(x)`, if |x| ≤ size and |d| ≤ radius.
+
+        It covers the rounding that `self(x)` causes in that many further `additions`.
+        """
         if not is_rigorous(radius):
             return self.apply(self.magnitude, radius)
-        spread = self.apply(self.magnitude, torch.add(radius, size, alpha=gamma(self.fan_in)))
+        rounding = gamma(self.fan_in + additions)
+        spread = self.apply(self.magnitude, torch.add(radius, size, alpha=rounding))
         if self.error is not None:
             spread = spread + self.apply(self.error, size + radius)
         return round_up(spread, self.fan_in + 4)
@@ -129,6 +133,11 @@ class Sparse(LinearMap):
     @cached_property
     def fan_in(self) -> int:
         return int(self.rows.bincount(minlength=1).max())
+
+    @cached_property
+    def is_selection(self) -> bool:
+        """Whether each output is one input, its negative or zero, so that nothing rounds."""
+        return self.error is None and self.fan_in <= 1 and bool((self.magnitude == 1).all())
 
     def apply(self, weight: Tensor, values: Tensor) -> Tensor:
         total = values.new_zeros(*values.shape[:-1], self.outputs)

@@ -1,0 +1,78 @@
+"""The matrix exponential with a bound on its error, batched over leading axes.
+
+A matrix here is square, and only its first `states` rows may be non-zero: [[A, B], [0, 0]]. The
+series then converges at the rate of A alone, however large B is.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchnodev.arithmetic.rounding import Ball, gamma, round_up
+
+_DEGREE = 15  # At a rate of 1/2 the series' tail is below 1e-17.
+_MAX_SQUARINGS = 100
+
+
+class Majorant(NamedTuple):
+    """Bounds on the powers of a non-negative matrix P, entry by entry.
+
+    For j ≥ 2, P**j ≤ rate**(j − 2) · outer: a row sum of A**(j − 1) times a column's maximum.
+    """
+
+    rate: Tensor  # (..., 1, 1), the largest row sum of A.
+    outer: Tensor
+    growth: Tensor  # At least exp(P).
+
+    @classmethod
+    def of(cls, magnitude: Tensor, states: int) -> "Majorant":
+        row_sums = round_up(magnitude[..., :states].sum(-1, keepdim=True), states)
+        rate = row_sums.amax(-2, keepdim=True)
+        outer = row_sums * magnitude.amax(-2, keepdim=True)
+        # Σ_{j≥2} rate**(j − 2) / j! ≤ exp(rate) / 2, with room for the error of torch's exp.
+        growth = torch.addcmul(magnitude + _identity(magnitude), outer, rate.exp(), value=0.501)
+        return cls(rate, outer, round_up(growth, 6))
+
+    def taylor_error(self, degree: int, more_roundings: int = 0) -> Tensor:
+        """A bound on |taylor(X, degree) − exp(X)| for |X| ≤ P, plus `more_roundings` of exp(P)."""
+        roundings = (degree + 1) * (self.outer.shape[-1] + 3) + more_roundings
+        # Σ_{j>d} rate**(j − 2) / j! ≤ rate**(d − 1) exp(rate) / (d + 1)!, doubled for its rounding.
+        tail = self.rate.pow(degree - 1) * self.rate.exp()
+        rounding = self.growth * gamma(roundings + 4)
+        return torch.addcmul(rounding, self.outer, tail, value=2 / math.factorial(degree + 1))
+
+
+def taylor(matrices: Tensor, degree: int) -> Tensor:
+    """Σ_{j≤degree} X**j / j! by Horner's rule, for (batch, size, size) matrices."""
+    identity = _identity(matrices)
+    total = torch.add(identity, matrices, alpha=1 / degree)
+    for order in range(degree - 1, 0, -1):
+        total = torch.baddbmm(identity, matrices, total, alpha=1 / order)
+    return total
+
+
+def exponential(matrices: Ball, states: int) -> Ball:
+    """A ball round exp(X) for every X in a ball of (batch, size, size) matrices."""
+    radius = matrices.radius.clone()
+    radius[:, states:] = 0
+    magnitude = round_up(matrices.centre.abs() + radius, 1)
+    rate = magnitude[..., :states].sum(-1).nan_to_num(0.0, 0.0).max().item()
+    squarings = min(max(math.frexp(rate)[1] + 1, 0), _MAX_SQUARINGS)
+    scale = 2.0**-squarings
+    majorant = Majorant.of(round_up(magnitude * scale, 0), states)
+    # Term by term, |exp(X + D) − exp(X)| ≤ exp(P) |D| exp(P) when |X| + |D| ≤ P.
+    shift = majorant.growth @ round_up(radius * scale, 0) @ majorant.growth
+    radius = round_up(shift + majorant.taylor_error(_DEGREE), 2 * radius.shape[-1] + 1)
+    # The last rows are those of the identity, exactly.
+    moving = (torch.arange(radius.shape[-1], device=radius.device) < states)[:, None]
+    result = Ball(taylor(matrices.centre * scale, _DEGREE), radius * moving)
+    for _ in range(squarings):
+        centre, radius = result.matmul(result)
+        result = Ball(centre, radius * moving)
+    return result
+
+
+def _identity(like: Tensor) -> Tensor:
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)

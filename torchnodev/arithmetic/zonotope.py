@@ -1,0 +1,130 @@
+"""Zonotopes: sets that are affine in shared symbols, each of which ranges over [−1, 1]."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchnodev.arithmetic.rounding import Ball, Box, gamma, round_up
+
+# Slack below this share of an entry's size is rounding, and not worth a symbol.
+_NEGLIGIBLE = 1e-10
+
+
+@dataclass(frozen=True)
+class Zonotope:
+    """The vectors centre + symbols @ generators + d with |d| ≤ slack, one set a cell.
+
+    `centre` and `slack` have the shape (cells, size), `generators` (cells, symbols, size).
+    Zonotopes share their symbols by place. One with fewer does not depend on the later ones.
+    """
+
+    centre: Tensor
+    generators: Tensor
+    slack: Tensor
+
+    @classmethod
+    def from_box(cls, box: Box) -> "Zonotope":
+        """Symbol i stands for entry i."""
+        centre, radius = box.ball()
+        return cls(centre, torch.diag_embed(radius), torch.zeros_like(centre))
+
+    @property
+    def symbols(self) -> int:
+        return self.generators.shape[1]
+
+    @cached_property
+    def spread(self) -> Tensor:
+        """How far the symbols move each entry."""
+        return round_up(self.generators.abs().sum(1), self.symbols)
+
+    @cached_property
+    def size(self) -> Tensor:
+        """A bound on |centre| + Σ |generators|, to which a linear map's rounding is relative."""
+        return round_up(self.centre.abs() + self.spread, 1)
+
+    def hull(self) -> Box:
+        return Ball(self.centre, self.spread + self.slack).box()
+
+    def take(self, cells: Tensor | slice) -> "Zonotope":
+        return Zonotope(self.centre[cells], self.generators[cells], self.slack[cells])
+
+    def padded(self, symbols: int) -> Tensor:
+        """The generators, with zeros for later symbols."""
+        missing = symbols - self.symbols
+        return pad(self.generators, (0, 0, 0, missing)) if missing else self.generators
+
+    def with_slack_as_symbols(self, first: int) -> "Zonotope":
+        """Give new symbols, from `first` on, to the slack that matters, so that it can cancel."""
+        matters = self.slack > _NEGLIGIBLE * self.size
+        count = int(matters.sum(1).max())
+        if count == 0:
+            return self
+        chosen = torch.where(matters, self.slack, 0.0)
+        radii, entries = chosen.topk(count, dim=1, sorted=False)
+        fresh = radii.new_zeros(len(radii), count, chosen.shape[1])
+        fresh = fresh.scatter(2, entries[..., None], radii[..., None])
+        generators = torch.cat([self.padded(first), fresh], 1)
+        return Zonotope(self.centre, generators, torch.where(matters, 0.0, self.slack))
+
+    def reduced(self, protected: int, most: int) -> "Zonotope":
+        """Keep the first `protected` symbols and `most` others; the rest become slack.
+
+        It keeps those that a box would fit worst (Girard's rule). The hull does not grow.
+        """
+        if self.symbols <= protected + most:
+            return self
+        others = self.generators[:, protected:]
+        magnitudes = others.abs()
+        with torch.no_grad():
+            relative = magnitudes / self.spread[:, None]
+            kept = (relative.sum(2) - relative.amax(2)).topk(most, dim=1, sorted=False).indices
+            dropped = others.new_ones(others.shape[:2]).scatter_(1, kept, 0.0)
+        slack = torch.baddbmm(self.slack[:, None], dropped[:, None], magnitudes)[:, 0]
+        others = others.gather(1, kept[..., None].expand(-1, -1, others.shape[2]))
+        generators = torch.cat([self.generators[:, :protected], others], 1)
+        return Zonotope(self.centre, generators, round_up(slack, self.symbols + 1))
+
+
+def combination(terms: Sequence[tuple[Tensor, Zonotope]], offset: Ball) -> Zonotope:
+    """Σ factor · zonotope + offset, entry by entry."""
+    symbols, rounding = max(z.symbols for _, z in terms), gamma(len(terms) + 1)
+    centre = offset.centre
+    slack = torch.add(offset.radius, centre.abs(), alpha=rounding)
+    parts = []
+    for factor, zonotope in terms:
+        centre = torch.addcmul(centre, factor, zonotope.centre)
+        parts.append(factor[:, None] * zonotope.padded(symbols))
+        deviation = torch.add(zonotope.slack, zonotope.size, alpha=rounding)
+        slack = torch.addcmul(slack, factor.abs(), deviation)
+    return Zonotope(centre, sum(parts[1:], parts[0]), round_up(slack, len(terms) + 4))
+
+
+def join(parts: Sequence[Zonotope], dim: int) -> Zonotope:
+    """Concatenate cells (dim 0) or entries (dim −1)."""
+    if len(parts) == 1:
+        return parts[0]
+    symbols = max(part.symbols for part in parts)
+    return Zonotope(
+        torch.cat([part.centre for part in parts], dim),
+        torch.cat([part.padded(symbols) for part in parts], dim),
+        torch.cat([part.slack for part in parts], dim),
+    )
+
+
+def split(zonotope: Zonotope, sizes: list[int]) -> list[Zonotope]:
+    """The opposite of joining entries."""
+    tensors = zonotope.centre, zonotope.generators, zonotope.slack
+    return [Zonotope(*part) for part in zip(*(t.split(sizes, -1) for t in tensors), strict=True)]
+
+
+def relax_product(left: Box, right: Box) -> tuple[Tensor, Tensor, Ball]:
+    """Slopes a and b, and an offset, with x y ∈ a x + b y + offset on the boxes."""
+    (x, x_radius), (y, y_radius) = left.ball(), right.ball()
+    # The rest is (x − centre) (y − centre), and the rounding of the centres' product.
+    centre = x * y
+    radius = torch.add(x_radius * y_radius, centre.abs(), alpha=gamma(1))
+    return y, x, Ball(-centre, round_up(radius, 3))

@@ -1,0 +1,112 @@
+"""Flows of affine fields, as affine nodes: x(T) = M x + c by the matrix exponential."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchnodev.arithmetic.exponential import exponential
+from torchnodev.arithmetic.linear import Diagonal
+from torchnodev.arithmetic.rounding import UNIT, Ball, exact
+from torchnodev.bounds.forms import backward_form, dense, forward_forms
+from torchnodev.bounds.limits import require_dense
+from torchnodev.graph.nodes import Affine, Flow, Graph, Node, Term
+from torchnodev.graph.rewriting import Add, rewrite
+
+# Adds the nodes of one flow, given the node that it starts from.
+Builder = Callable[[int, Add], int]
+_SMALL = 32  # Up to this size the dense exponential is cheaper than looking for a narrow layer.
+
+
+def is_affine(field: Graph) -> bool:
+    return all(isinstance(node, Affine) for node in field.nodes[1:])
+
+
+def solve_affine_flows(graph: Graph, like: Tensor) -> Graph:
+    """The same function, with every flow of an affine field replaced by affine nodes."""
+    spans: dict[Graph, set[float]] = defaultdict(set)
+    for node in graph.nodes:
+        if isinstance(node, Flow) and is_affine(node.field):
+            spans[node.field].add(node.end - node.start)
+    if not spans:
+        return graph
+    builders = {}
+    for field, lengths in spans.items():
+        centre = like.new_tensor(sorted(lengths))[:, None, None]
+        durations = Ball(centre, centre * (2 * UNIT))  # end − start was rounded.
+        waist = _waist(field)
+        built = _dense(field, durations) if waist is None else _narrow(field, waist, durations)
+        builders[field] = dict(zip(sorted(lengths), built, strict=True))
+
+    def solve(_: int, node: Node, add: Add) -> int:
+        if isinstance(node, Flow) and node.field in builders:
+            return builders[node.field][node.end - node.start](node.source, add)
+        return add(node)
+
+    return rewrite(graph, solve)
+
+
+def _dense(field: Graph, durations: Ball) -> list[Builder]:
+    """exp([[A, b], [0, 0]] T) = [[M, c], [0, 1]]."""
+    size = field.input_size
+    require_dense(size, "The state of an affine field with no narrow layer")
+    form = forward_forms(field.nodes, [0], durations.centre)[field.output]
+    system = Ball(*(pad(part.T, (0, 0, 0, 1)) for part in form))
+    flows = exponential(system.times(durations), size)
+
+    def builder(flow: Ball) -> Builder:
+        matrix = dense(Ball(*(part[:size, :size] for part in flow)))
+        bias, error = (part[:size, size] for part in flow)
+        return lambda source, add: add(Affine(size, (Term(source, matrix),), bias, error))
+
+    return [builder(Ball(*flow)) for flow in zip(*flows, strict=True)]
+
+
+def _narrow(field: Graph, waist: int, durations: Ball) -> list[Builder]:
+    """For x' = U w with w = (V x + v, 1): x(T) = x + U φ w, where φ = ∫ exp([V; 0] U s) ds."""
+    size, rank, like = field.input_size, field.nodes[waist].size + 1, durations.centre
+    inward = backward_form(field.nodes, waist, range(1, waist + 1), like)
+    outward = Ball(*(part.T for part in forward_forms(field.nodes, [waist], like)[field.output]))
+    reading = inward.terms[0].map
+    assert reading.error is not None
+    loop = Ball(reading.weight, reading.error).matmul(outward)
+    # exp([[B, I], [0, 0]] T) has φ in its upper right block.
+    corner = torch.eye(2 * rank, dtype=like.dtype, device=like.device).roll(rank, 1).triu()
+    loop = Ball(*(pad(part, (0, rank, 0, rank + 1)) for part in loop))
+    flows = exponential(loop.plus(exact(corner)).times(durations), rank)
+    gains = outward.matmul(Ball(*(part[:, :rank, rank:] for part in flows)))
+    identity = Diagonal(like.new_ones(size))
+
+    def builder(gain: Ball) -> Builder:
+        matrix = dense(Ball(*(part[:, :-1] for part in gain)))
+        bias, error = (part[:, -1] for part in gain)
+
+        def build(source: int, add: Add) -> int:
+            narrow = add(replace(inward, terms=(Term(source, reading),)))
+            return add(Affine(size, (Term(source, identity), Term(narrow, matrix)), bias, error))
+
+        return build
+
+    return [builder(Ball(*gain)) for gain in zip(*gains, strict=True)]
+
+
+def _waist(field: Graph) -> int | None:
+    """The smallest node that all paths pass, if it is less than half as wide as the state."""
+    if field.input_size <= _SMALL:
+        return None
+    waists, earliest = [], field.output
+    reads_input = [True]
+    for node in field.nodes[1:]:
+        reads_input.append(any(reads_input[source] for source in node.sources))
+    for index in range(field.output, 0, -1):
+        if (
+            earliest == index
+            and reads_input[index]
+            and field.nodes[index].size * 2 < field.input_size
+        ):
+            waists.append(index)
+        earliest = min((earliest, *field.nodes[index].sources))
+    return min(waists, key=lambda index: field.nodes[index].size, default=None)

@@ -1,0 +1,157 @@
+"""One pass of the relaxed flow: carry a set through all steps of a window, for all cells at once.
+
+Time is counted in steps, so each step solves x̃' = A x̃ + E ξ(t) + δ(t) over [0, 1], with |ξ| ≤ 1.
+Its end is M x̃ + d, where M is the computed exp(A) and the disturbance d holds the noise, the
+truncation and the rounding. Every later state is linear in the start set and the d's.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchnodev.arithmetic.exponential import Majorant, taylor
+from torchnodev.arithmetic.rounding import Ball, gamma, round_up
+from torchnodev.arithmetic.zonotope import Zonotope
+from torchnodev.bounds.flows.field import Inclusion
+
+_DEGREE = 9
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """The leading axes are (steps, cells). All of it is true only if the assumed ranges hold."""
+
+    # Over each whole step: the inclusion's readings, then x̃ itself.
+    ranges: Ball
+    # Half of how far each of those rows' centre moves in the step.
+    motion: Tensor
+    # The rows' coefficients at the step's start, on the centre and then on each symbol.
+    coefficients: Tensor
+    rate: Tensor
+    # Each step's noise is the zonotope of these columns, plus the box `remainder`.
+    noise: Tensor
+    remainder: Tensor
+    # x̃ at the window's end, (cells, size, columns): the centre, each symbol, then each step's d.
+    end: Tensor
+
+    def take(self, cells: Tensor) -> "Sweep":
+        tensors = self.motion, self.coefficients, self.rate, self.noise, self.remainder
+        motion, coefficients, rate, noise, remainder = (part[:, cells] for part in tensors)
+        ranges = Ball(self.ranges.centre[:, cells], self.ranges.radius[:, cells])
+        return Sweep(ranges, motion, coefficients, rate, noise, remainder, self.end[cells])
+
+    def transitions(self) -> Tensor:
+        """The (steps, cells, states, states) matrices from each step's d to the window's end."""
+        steps, _, states = self.remainder.shape
+        return (
+            self.end[:, :states, -steps * states :]
+            .unflatten(2, (steps, states))
+            .permute(2, 0, 1, 3)
+        )
+
+    def end_set(self) -> Zonotope:
+        """The state at the window's end. The noise of each step follows the start's symbols."""
+        steps, cells, states = self.remainder.shape
+        transitions = self.transitions()
+        carried = self.end[:, :states, : -steps * states].mT
+        noise = (transitions @ self.noise).permute(1, 0, 3, 2).reshape(cells, -1, states)
+        slack = (transitions.abs() @ self.remainder[..., None]).sum(0)[..., 0]
+        generators = torch.cat([carried[:, 1:], noise], 1)
+        return Zonotope(carried[:, 0], generators, round_up(slack, states + steps))
+
+
+def start_columns(start: Zonotope, steps: int) -> Tensor:
+    """The start set, which must have no slack, in the layout of `Sweep.end`."""
+    states = start.centre.shape[1]
+    columns = torch.cat([start.centre[:, None], start.generators], 1).mT
+    columns = pad(columns, (0, steps * states, 0, 1))
+    columns[:, states, 0] = 1
+    return columns
+
+
+def sweep(inclusion: Inclusion, size: Tensor, step: Tensor, start: Tensor) -> Sweep:
+    """`size` is the assumed bound on |x̃|, `step` each cell's (cells, 1, 1) length of a step."""
+    steps, cells, width = size.shape
+    states = width - 1
+    step = step.repeat(steps, 1, 1)
+    size = size.reshape(-1, width, 1)
+    # `inclusion.error` leaves room for the rounding of these products, and of the step itself.
+    system = inclusion.system * step
+    noise = inclusion.noise * (inclusion.radius[:, None] * step)
+    error = inclusion.error[..., None] * step
+    majorant = Majorant.of(system.abs(), states)
+    growth, rounding = majorant.growth, gamma(width + 4)
+    matrices = taylor(system, _DEGREE)
+    square = system @ system
+    square_size = torch.add(square.abs(), majorant.outer, alpha=rounding)
+
+    # The noise is ∫ exp(A s) E ξ ds. The chord (1 − s) I + s M stands in for exp(A s), which gives
+    # the generators E/2 and M E/2, and is off by s (1 − s)/2 times the second derivative.
+    generators = torch.cat([noise, matrices @ noise], 2) * 0.5
+    push = noise.abs().sum(2, keepdim=True) + error
+    grown_push = growth @ push
+    # M's own error, and the rounding of its products with the state and with E.
+    matrix_error = majorant.taylor_error(_DEGREE, 2 * width + 4)
+    remainder = torch.baddbmm(growth @ error, matrix_error, size + push)
+    remainder = torch.baddbmm(remainder, square_size, grown_push, alpha=1 / 12)
+    terms = 3 * width + generators.shape[2] + 16
+    spread = generators.abs().sum(2, keepdim=True)
+    # The last term is the rounding of the generators' product with a transition, in `end_set`.
+    remainder = round_up(torch.add(remainder, spread, alpha=rounding), terms)
+    disturbance = round_up(spread + remainder, terms).view(steps, cells, width)[..., :states]
+
+    sets = _carry(matrices.view(steps, cells, width, width), start)
+    symbols = start.shape[2] - steps * states
+    weights = pad(disturbance.transpose(0, 1).flatten(1), (symbols, 0), value=1.0)
+    weights[:, 0] = 0  # The centre.
+    identity = torch.eye(width, dtype=size.dtype, device=size.device).expand(len(size), -1, -1)
+    rows = torch.cat([inclusion.readings, identity], 1)
+    before = torch.bmm(rows, sets[:-1].flatten(0, 1))
+    after = torch.bmm(rows, sets[1:].flatten(0, 1))
+    weights = weights.repeat(steps, 1)[..., None]
+    centres = before[..., :1], after[..., :1]
+    radii = before.abs() @ weights, after.abs() @ weights
+
+    # Without noise, a path leaves its chord by at most 1/8 of its second derivative exp(A s) A² x̃.
+    bend = (square @ centres[0][:, -width:]).abs()
+    bend = torch.baddbmm(bend, square_size, radii[0][:, -width:])
+    bend = torch.baddbmm(bend, majorant.outer, size, alpha=3 * rounding)
+    # Add the noise within the step, and the rounding of the rows' products and of the hull below.
+    wander = torch.add(torch.baddbmm(grown_push, growth, bend, alpha=1 / 8), size, alpha=rounding)
+    centre = torch.lerp(*centres, 0.5)
+    motion = (centres[1] - centres[0]).abs() * 0.5
+    radius = torch.baddbmm(motion + torch.maximum(*radii), rows.abs(), wander)
+    radius = round_up(radius, terms + start.shape[2] + 2 * width)
+
+    shape = (steps, cells, -1)
+    return Sweep(
+        ranges=Ball(centre.view(shape), radius.view(shape)),
+        motion=motion.view(shape),
+        coefficients=before.unflatten(0, (steps, cells))[..., :symbols],
+        rate=majorant.rate.view(steps, cells),
+        noise=generators.unflatten(0, (steps, cells))[:, :, :states],
+        remainder=remainder.view(shape)[..., :states],
+        end=sets[-1],
+    )
+
+
+def _carry(matrices: Tensor, start: Tensor) -> Tensor:
+    """The columns after each step. A step's d enters by an identity block where they were zero."""
+    entries = _entries(len(matrices), *start.shape[1:], start.dtype, start.device)
+    sets = [start]
+    for entry, matrix in zip(entries, matrices.unbind(), strict=True):
+        sets.append(torch.baddbmm(entry, matrix, sets[-1]))
+    return torch.stack(sets)
+
+
+@lru_cache(maxsize=8)
+def _entries(
+    steps: int, width: int, columns: int, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, ...]:
+    states = width - 1
+    with torch.inference_mode(False):
+        blocks = torch.eye(steps * states, dtype=dtype, device=device).view(steps, states, -1)
+        return pad(blocks, (columns - steps * states, 0, 0, 1)).unbind()

@@ -1,0 +1,23 @@
+"""Limits on size, past which a method refuses rather than runs out of memory."""
+
+from torchnodev.errors import UnsupportedModelError
+
+MAX_DENSE = 4096  # The side of a dense square matrix: 128 MiB.
+MAX_ENTRIES = 2**27  # The entries of any one tensor: 1 GiB.
+CHUNK_ENTRIES = 2**21  # Cells are bounded in chunks whose largest tensor is about this size.
+
+
+def require_dense(size: int, what: str) -> None:
+    if size > MAX_DENSE:
+        raise UnsupportedModelError(
+            f"{what} has {size:,} entries, and this method takes at most {MAX_DENSE:,}. "
+            "Use a smaller model, or method='interval'."
+        )
+
+
+def require_entries(entries: int, what: str) -> None:
+    if entries > MAX_ENTRIES:
+        raise UnsupportedModelError(
+            f"{what} would take {entries / 2**27:.1f} GiB, and the limit is "
+            f"{MAX_ENTRIES / 2**27:.0f} GiB a tensor. Use method='interval', or fewer inputs."
+        )

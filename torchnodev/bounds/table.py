@@ -1,0 +1,9 @@
+"""The methods by name."""
+
+from torchnodev.bounds.method import Method
+from torchnodev.bounds.zonotope import ZonotopeMethod
+
+METHODS: dict[str, type[Method]] = {
+    "auto": ZonotopeMethod,
+    "zonotope": ZonotopeMethod,
+}

@@ -1,0 +1,67 @@
+"""Building one graph from another, node by node."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Node, Product, Term
+
+# Appends a node to the new graph, and returns its place.
+Add = Callable[[Node], int]
+
+
+def rewrite(graph: Graph, rule: Callable[[int, Node, Add], int]) -> Graph:
+    """Call `rule` on each node but the input, with its old place and its sources' new ones.
+
+    The rule adds what should stand for the node and returns that place, or −1 to drop the node.
+    """
+    nodes, places = [graph.nodes[0]], [0]
+
+    def add(node: Node) -> int:
+        nodes.append(node)
+        return len(nodes) - 1
+
+    for index, node in enumerate(graph.nodes[1:], 1):
+        places.append(rule(index, _renumbered(node, places), add))
+    return replace(
+        graph,
+        nodes=tuple(nodes),
+        output=places[graph.output],
+        logits=None if graph.logits is None else places[graph.logits],
+        solves=tuple(
+            replace(solve, states=tuple(places[state] for state in solve.states))
+            for solve in graph.solves
+        ),
+    )
+
+
+def with_output(graph: Graph, node: Node) -> Graph:
+    """The graph with one more node, which becomes its output."""
+    nodes = (*graph.nodes, node)
+    return replace(
+        graph, nodes=nodes, output=len(nodes) - 1, output_shape=(node.size,), logits=None
+    )
+
+
+def expiring(graph: Graph) -> list[list[int]]:
+    """For each node, the nodes whose values nothing needs after it."""
+    last_reader = list(range(len(graph.nodes)))
+    for index, node in enumerate(graph.nodes):
+        for source in node.sources:
+            last_reader[source] = index
+    expired: list[list[int]] = [[] for _ in graph.nodes]
+    for index, reader in enumerate(last_reader):
+        if index != graph.output:
+            expired[reader].append(index)
+    return expired
+
+
+def _renumbered(node: Node, places: list[int]) -> Node:
+    if all(places[source] == source for source in node.sources):
+        return node
+    match node:
+        case Affine():
+            return replace(node, terms=tuple(Term(places[t.source], t.map) for t in node.terms))
+        case Elementwise() | Flow():
+            return replace(node, source=places[node.source])
+    assert isinstance(node, Product)
+    return replace(node, left=places[node.left], right=places[node.right])

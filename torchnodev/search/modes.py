@@ -1,0 +1,16 @@
+"""The state of torch in which the entry points work."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+
+@contextmanager
+def plain_torch() -> Iterator[None]:
+    """No gradients, no autocast and no inference mode, whatever the caller has set.
+
+    Inference mode would make tensors that the falsifier cannot differentiate.
+    """
+    with torch.inference_mode(False), torch.no_grad(), torch._C._DisableAutocast():
+        yield

@@ -1,0 +1,46 @@
+"""Checks on what users pass to the entry points."""
+
+import difflib
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any, TypeVar
+
+from torchnodev.arithmetic.interval import Interval
+from torchnodev.arithmetic.rounding import Box
+from torchnodev.errors import SpecificationError
+
+Entry = TypeVar("Entry")
+
+
+def look_up(table: Mapping[str, Entry], name: Any, what: str) -> Entry:
+    if isinstance(name, str) and name in table:
+        return table[name]
+    nearest = difflib.get_close_matches(str(name), table, n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    raise SpecificationError(f"There is no {what} {name!r}.{hint} Choose from {', '.join(table)}.")
+
+
+def require_seconds(value: Any, name: str) -> None:
+    if not isinstance(value, Real) or not float(value) >= 0:
+        raise SpecificationError(f"{name} must be a number of seconds, 0 or more, not {value!r}.")
+
+
+def require_count(value: Any, name: str, least: int = 1) -> None:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise SpecificationError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+
+
+def finite_box(inputs: Any) -> Box:
+    """A copy of the inputs in float64."""
+    if not isinstance(inputs, Interval):
+        raise SpecificationError(
+            f"The inputs must be an Interval, not a {type(inputs).__name__}. "
+            "Write Interval(lower, upper) or Interval.around(centre, radius)."
+        )
+    # Its tensors may have been written to since it was made, so check them again.
+    lower, upper = Interval(inputs.lower, inputs.upper).box()
+    if lower.numel() == 0:
+        raise SpecificationError("The input box has no entries. Give at least one.")
+    if not (upper - lower).isfinite().all():
+        raise SpecificationError("The input box is infinite. Give finite bounds for every input.")
+    return Box(lower.clone(), upper.clone())

@@ -1,0 +1,96 @@
+"""The work on one batch of cells: bound them, attack what stays undecided, and halve it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchnodev.arithmetic.rounding import Box
+from torchnodev.bounds.margins import with_margins
+from torchnodev.bounds.method import Method
+from torchnodev.bounds.table import METHODS
+from torchnodev.deadline import Deadline
+from torchnodev.graph.nodes import Graph
+from torchnodev.properties.base import Margins, Property
+from torchnodev.search.cells import Cells
+from torchnodev.search.falsifier import Counterexample, Falsifier
+from torchnodev.search.splits.rule import Undecided
+from torchnodev.search.splits.table import SPLITS
+
+_TIE = 1e-12  # Scores that agree this closely count as equal.
+
+
+class Examined(NamedTuple):
+    """What became of a batch. `verified`, `halves` and `stuck` together cover it."""
+
+    verified: Cells
+    halves: Cells
+    stuck: Cells  # Undecided, and too small to halve.
+    verified_outputs: Box
+    outputs: Box  # For each cell of the batch.
+    counterexample: Counterexample | None
+    reach_calls: int
+
+
+@dataclass(frozen=True)
+class Problem:
+    graph: Graph
+    property: Property
+    method_name: str
+    split_name: str
+    seed: int
+    device: torch.device
+
+    @cached_property
+    def margins(self) -> Margins:
+        margins = self.property.margins(self.graph.output_size)
+        return Margins(*(part.to(self.device) for part in margins))
+
+    @cached_property
+    def method(self) -> Method:
+        graph = with_margins(self.graph, self.margins)
+        return METHODS[self.method_name](graph, self.margins.bias)
+
+    @cached_property
+    def falsifier(self) -> Falsifier:
+        return Falsifier(self.graph, self.property, self.seed)
+
+    def examine(self, cells: Cells, deadline: Deadline) -> Examined:
+        bounds = self.method.bound(cells.box, deadline)
+        assert bounds.box.lower.dtype == torch.float64, "only float64 encloses its rounding"
+        rows = len(self.margins.bias)
+        # An output that may be undefined or overflow spoils the cell, even if no row reads it.
+        bounded = (bounds.box.lower.isfinite() & bounds.box.upper.isfinite()).all(1, keepdim=True)
+        values = torch.where(bounded, bounds.box.lower[:, :rows], -torch.inf)
+        cells = cells._replace(margin=self.property.combine(values))
+        proved = cells.margin >= 0
+        outputs = Box(*(end[:, rows:] for end in bounds.box))
+        rest = cells.take(~proved)
+        halves, stuck, counterexample = rest, rest, None
+        if rest.number:
+            failing = (values == cells.margin[:, None]).int().argmax(1)[~proved]
+            undecided = Undecided(rest.box, bounds.take(~proved), failing, self.method, deadline)
+            hints = _worst_corners(undecided)
+            attack = self.falsifier.attack(rest.box, deadline, thorough=False, hints=hints)
+            counterexample = attack.counterexample
+            halves, stuck = _halve(rest, SPLITS[self.split_name](undecided))
+        verified = cells.take(proved)
+        return Examined(
+            verified, halves, stuck, outputs.take(proved), outputs, counterexample, cells.number
+        )
+
+
+def _worst_corners(undecided: Undecided) -> Tensor | None:
+    slopes = undecided.failing_slopes()
+    return None if slopes is None else torch.where(slopes > 0, *undecided.cells)
+
+
+def _halve(cells: Cells, scores: Tensor) -> tuple[Cells, Cells]:
+    """The halves, and the cells that have no side left to halve."""
+    divisible = cells.divisible()
+    scores = scores.nan_to_num(0.0).masked_fill(~divisible, -1.0)
+    sides = (scores >= scores.amax(1, keepdim=True) * (1 - _TIE)).int().argmax(1)
+    possible = divisible.any(1)
+    return cells.take(possible).bisect(sides[possible]), cells.take(~possible)

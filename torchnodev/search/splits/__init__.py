@@ -1,0 +1,1 @@
+"""The rules that choose where to halve a cell, one file a rule."""
