@@ -1,6 +1,7 @@
 """Powers, roots and the reciprocal."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -90,6 +91,7 @@ def power(exponent: float) -> Row:
         point = ((slope.detach().abs().log() - math.log(abs(exponent))) / (exponent - 1)).exp()
         return enclose(function, box, slope, (point, -point) if whole else (point,))
 
+    domain: Callable[[Box], Tensor] | None
     if exponent < 0:
         domain = _excludes_zero if whole else _is_positive
     else:
