@@ -1,0 +1,199 @@
+"""Compares a graph with its model, to catch whatever went past the recorder."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchnodev.arithmetic.linear import Diagonal
+from torchnodev.arithmetic.rounding import Box
+from torchnodev.errors import TorchNODEVError, UnsupportedModelError
+from torchnodev.graph.evaluation import node_values
+from torchnodev.graph.fingerprint import fingerprint
+from torchnodev.graph.interception import intercepting
+from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Product, Term
+from torchnodev.graph.preservation import Writes
+from torchnodev.graph.recording import Model, Recording, output_tensors, record
+from torchnodev.graph.refusals import model_failure
+from torchnodev.graph.stubs import DRIFT, StubbedSolves, probe_state, probe_time
+
+# A model that takes float64 may still compute in float32, so that sets the allowance for rounding.
+_FLOAT32 = torch.finfo(torch.float32)
+_NOISE = 16 * _FLOAT32.eps
+# Differences below this share of a value need no closer look.
+_CLOSE = {torch.float32: 1e-5, torch.float64: 1e-11}
+_SINGULAR_AT = {"reciprocal": 0.0, "log": 0.0, "sqrt": 0.0, "power": 0.0, "log1p": -1.0}
+
+
+class _Probe(NamedTuple):
+    """The model's output or a field's value at each point, and the graph's nodes there."""
+
+    observed: Tensor
+    graph: Graph
+    values: list[Tensor]
+    # For a field, the node of the model's graph that its solve starts from.
+    start: int | None = None
+
+    def gap(self) -> Tensor:
+        return (self.values[self.graph.output][:, : self.observed.shape[1]] - self.observed).abs()
+
+
+def check_recording(model: Model, recording: Recording, inputs: Box, writes: Writes) -> None:
+    graph = recording.graph
+    points = _scattered_points(inputs, graph.dtype)
+    runs = [_run_stubbed(model, point) for point in points]
+    sizes = [graph.output_size]
+    sizes += [s.size for s in graph.solves if s.semantics == "flow" and len(s.times) > 1]
+    if any([len(values) for values in run] != sizes for run in runs):
+        raise _changes_between_calls()
+    observed = [torch.stack(values).double() for values in zip(*runs, strict=True)]
+    probes = list(_probes(recording, points.reshape(len(points), -1).double(), observed))
+    if all(_is_close(probe) for probe in probes):
+        return
+    # Rounding can explain a difference only if the model does the same at these points.
+    expected = fingerprint(graph)
+    for point in points:
+        with torch.set_grad_enabled(recording.differentiable):
+            again = record(
+                model, point, writes, differentiable=recording.differentiable, at_probes=True
+            )
+        if fingerprint(again.graph) != expected:
+            raise _changes_between_calls()
+    noise = _rounding_noise(probes[0].graph, probes[0].values, None)
+    for probe in probes:
+        own = noise
+        if probe.start is not None:
+            own = _rounding_noise(probe.graph, probe.values, noise[probe.start])
+        if not _is_explained(probe, own):
+            raise UnsupportedModelError(
+                "The model's values differ from those of the operations that it was seen to run, "
+                f"by {probe.gap().nan_to_num(0).max():.3g}. Compute with torch operations alone."
+            )
+
+
+def agrees_row_by_row(model: Model, graph: Graph, inputs: Box, batch_axis: int) -> bool:
+    """Whether the model's output for a batch of points is that of a sample's graph for each."""
+    point = _scattered_points(inputs, graph.dtype)[0]
+    with intercepting(StubbedSolves()):
+        output = _call(model, point)
+    if not isinstance(output, Tensor) or output.numel() != len(point) * graph.output_size:
+        return False
+    if output.dim() <= batch_axis or output.shape[batch_axis] != len(point):
+        return False
+    observed = output.movedim(batch_axis, 0).reshape(len(point), -1)
+    stubbed = _stubbed(graph, point.device)
+    rows = max(1, 2**21 // sum(node.size for node in graph.nodes))
+    for points, outputs in zip(point.split(rows), observed.split(rows), strict=True):
+        values = node_values(stubbed, points.reshape(len(points), -1).double())
+        probe = _Probe(outputs.double(), stubbed, values)
+        if not (_is_close(probe) or _is_explained(probe, _rounding_noise(stubbed, values, None))):
+            return False
+    return True
+
+
+def _scattered_points(inputs: Box, dtype: torch.dtype) -> Tensor:
+    """Two points of the box, on opposite sides of its centre. They use no global random state."""
+    lower, upper = inputs
+    shares = torch.rand(lower.shape, dtype=lower.dtype, generator=torch.Generator().manual_seed(0))
+    # Away from the centre, where the model was traced.
+    shares = torch.where(shares < 0.5, shares / 2, 0.5 + shares / 2).to(lower.device)
+    shares = torch.stack([shares, 1 - shares])
+    return (lower * shares + upper * (1 - shares)).to(dtype)
+
+
+def _run_stubbed(model: Model, point: Tensor) -> list[Tensor]:
+    """The model's flat output, then the value of each adaptive solve's field at its probe."""
+    solves = StubbedSolves()
+    with intercepting(solves):
+        output = torch.cat([part.reshape(-1) for part in output_tensors(_call(model, point))])
+    return [output, *(derivative.reshape(-1) for derivative in solves.derivatives)]
+
+
+def _call(model: Model, point: Tensor) -> object:
+    try:
+        return model(point.clone())
+    except TorchNODEVError:
+        raise
+    except Exception as error:
+        raise model_failure(error, point) from error
+
+
+def _changes_between_calls() -> UnsupportedModelError:
+    return UnsupportedModelError(
+        "The model does not compute the same function at every call: it keeps a state, draws "
+        "random numbers, or passes values through code outside torch or through another thread. "
+        "Make it a function of its input alone, written with torch operations."
+    )
+
+
+def _stubbed(graph: Graph, device: torch.device) -> Graph:
+    """The graph with each flow replaced by what a stubbed solve does."""
+    nodes = list(graph.nodes)
+    for solve in graph.solves:
+        for state in solve.states[1:] if solve.semantics == "flow" else ():
+            flow = nodes[state]
+            assert isinstance(flow, Flow)
+            ones = torch.ones(flow.size, dtype=torch.float64, device=device)
+            nodes[state] = Affine(flow.size, (Term(flow.source, Diagonal(ones)),), ones * DRIFT)
+    return replace(graph, nodes=tuple(nodes))
+
+
+def _probes(recording: Recording, points: Tensor, observed: list[Tensor]) -> Iterator[_Probe]:
+    graph = _stubbed(recording.graph, points.device)
+    values = node_values(graph, points)
+    yield _Probe(observed[0], graph, values)
+    solves = [solve for solve in graph.solves if solve.semantics == "flow" and len(solve.times) > 1]
+    for solve, field, derivative in zip(solves, recording.fields, observed[1:], strict=True):
+        states = values[solve.states[0]].clone()
+        states[:, : solve.size] += probe_state(states.new_zeros(solve.size))
+        if field.is_timed:
+            states[:, solve.size] = probe_time(solve.times)
+        yield _Probe(derivative, field.graph, node_values(field.graph, states), solve.states[0])
+
+
+def _is_close(probe: _Probe) -> bool:
+    sizes = probe.observed.abs()
+    allowed = _CLOSE[probe.graph.dtype] * (sizes + sizes.mean(1, keepdim=True))
+    return bool((probe.gap() - allowed).max() <= 0)
+
+
+def _is_explained(probe: _Probe, noise: list[Tensor]) -> bool:
+    """NaN and overflow, in the model or the graph, are no evidence of a difference."""
+    allowed = noise[probe.graph.output][:, : probe.observed.shape[1]]
+    gap = probe.gap()
+    return not ((gap > 4 * allowed) & gap.isfinite()).any()
+
+
+def _rounding_noise(graph: Graph, values: list[Tensor], start: Tensor | None) -> list[Tensor]:
+    """A generous estimate of how far float32 arithmetic can move each node. It is no proof."""
+    noise = [_NOISE * values[0].abs() + (0 if start is None else start + _NOISE)]
+    for node, value in zip(graph.nodes[1:], values[1:], strict=True):
+        spread = _NOISE * value.abs() + _FLOAT32.tiny
+        match node:
+            case Affine():
+                for source, linear in node.terms:
+                    rounding = _NOISE * math.sqrt(linear.fan_in) * values[source].abs()
+                    spread = spread + linear.apply(linear.magnitude, noise[source] + rounding)
+            case Product():
+                left, right = noise[node.left], noise[node.right]
+                spread = spread + left * (values[node.right].abs() + right)
+                spread = spread + right * values[node.left].abs()
+            case Elementwise():
+                spread = spread + _function_noise(node, values[node.source], noise[node.source])
+        noise.append(spread.where(value.abs() < _FLOAT32.max, math.inf))
+    return noise
+
+
+def _function_noise(node: Elementwise, argument: Tensor, noise: Tensor) -> Tensor:
+    function = node.function
+    if function.name in ("sin", "cos"):
+        return noise + _NOISE
+    value = function(argument)
+    spread = torch.maximum(*((function(argument + step) - value).abs() for step in (noise, -noise)))
+    if function.name in _SINGULAR_AT:
+        return spread.where((argument - _SINGULAR_AT[function.name]).abs() > 2 * noise, math.inf)
+    # Some of torch's functions, such as GELU, are accurate only in absolute terms.
+    return spread + _NOISE

@@ -1,0 +1,65 @@
+"""Catches the ways out of a tensor that dispatch no operation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchnodev.graph.recorder import Recorder
+from torchnodev.graph.refusals import BRANCH_HINT, LEAK_HINT, Refusal
+
+_READERS = (
+    *("item", "tolist", "numpy", "__array__", "__dlpack__", "__reduce_ex__", "__deepcopy__"),
+    *("__bool__", "__float__", "__int__", "__index__", "__complex__"),
+    *("data_ptr", "storage", "untyped_storage", "apply_", "map_", "map2_", "share_memory_"),
+)
+_LEAKS: dict[Any, str] = {getattr(Tensor, name): name for name in _READERS}
+_SET_DATA = Tensor.data.__set__  # type: ignore[attr-defined]
+# These copy a tensor by an operation, but read a list of tensors as numbers.
+_CONSTRUCTORS = {torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor, Tensor.new}
+
+
+class LeakGuard(TorchFunctionMode):
+    def __init__(self, recorder: Recorder) -> None:
+        super().__init__()
+        self._recorder = recorder
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if func in _LEAKS:
+            self._require_constant(args, _LEAKS[func])
+        elif func in _CONSTRUCTORS:
+            lists = [value for value in (*args, *kwargs.values()) if not isinstance(value, Tensor)]
+            self._require_constant(lists, func.__name__)
+        elif func == _SET_DATA:
+            self._require_constant(args[1:], "Tensor.data = …")
+        elif func is torch.lstm:
+            # oneDNN would run the whole layer as one operation.
+            with torch.backends.mkldnn.flags(enabled=False, allow_tf32=None):
+                return func(*args, **kwargs)
+        elif func is torch.nn.functional.instance_norm and kwargs["use_input_stats"]:
+            # Torch runs it as a batch norm in training mode, which is refused.
+            weights = kwargs["weight"], kwargs["bias"]
+            return torch.group_norm(args[0], args[0].shape[1], *weights, kwargs["eps"])
+        return func(*args, **kwargs)
+
+    def _require_constant(self, value: Any, name: str) -> None:
+        if isinstance(value, list | tuple):
+            for item in value:
+                self._require_constant(item, name)
+        elif isinstance(value, Tensor) and self._recorder.memory.holds(value):
+            try:
+                # A number can be read from the constant part of a tensor; its memory cannot.
+                if value.numel() > 1 or self._recorder.read(value) is not None or _shares(name):
+                    hint = BRANCH_HINT if name == "__bool__" else LEAK_HINT
+                    raise Refusal("a value that depends on the input or on t leaves torch", hint)
+            except Refusal as refusal:
+                self._recorder.refuse(refusal, name)
+
+
+def _shares(name: str) -> bool:
+    return name not in ("item", "tolist", "tensor", "__bool__", "__float__", "__int__")

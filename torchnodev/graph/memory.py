@@ -1,0 +1,76 @@
+"""Which symbol each place in the model's memory holds.
+
+Symbols are kept for storages and not for tensors, so all views of a storage see a write to it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnodev.graph.builder import Builder, Symbols
+from torchnodev.graph.refusals import BRANCH_HINT, Refusal
+
+
+class _Shadow(NamedTuple):
+    # Held so that its address is not used again.
+    storage: torch.UntypedStorage
+    dtype: torch.dtype
+    # None for a by-product that depends on the input and has no node, such as an argmax.
+    symbols: Symbols | None
+
+
+def address(tensor: Tensor) -> int:
+    """The identity of a tensor's storage, or 0 if it has none, as a sparse tensor."""
+    try:
+        return torch._C._storage_address(tensor)  # type: ignore[attr-defined]
+    except (NotImplementedError, RuntimeError):
+        return 0
+
+
+class Memory:
+    def __init__(self, builder: Builder) -> None:
+        self._builder = builder
+        self._shadows: dict[int, _Shadow] = {}
+
+    def holds(self, tensor: Tensor) -> bool:
+        return address(tensor) in self._shadows
+
+    def read(self, tensor: Tensor) -> Symbols | None:
+        """A view of the tensor's symbols, or None if nothing traced was written to its storage."""
+        shadow = self._shadows.get(address(tensor))
+        if shadow is None or not tensor.numel():
+            return None
+        if shadow.symbols is None:
+            raise Refusal("it uses indices or statistics that depend on the input", BRANCH_HINT)
+        if shadow.dtype != tensor.dtype:
+            raise Refusal(f"it reads the bits of a {shadow.dtype} tensor as {tensor.dtype}")
+        self._builder.require_room(tensor.numel())
+        return _view(shadow.symbols, tensor)
+
+    def create(self, tensor: Tensor, symbols: Symbols | None) -> None:
+        """Records the symbols of a tensor that has a storage of its own."""
+        storage, places = tensor.untyped_storage(), None
+        if symbols is not None:
+            places = np.zeros(storage.nbytes() // tensor.element_size(), np.int64)
+            _view(places, tensor)[...] = symbols
+        self._shadows[address(tensor)] = _Shadow(storage, tensor.dtype, places)
+
+    def write(self, tensor: Tensor, symbols: Symbols) -> None:
+        """Records a write in place. The rest of the storage keeps its symbols or its values."""
+        if not self.holds(tensor):
+            storage = tensor.untyped_storage()
+            base = tensor if tensor._base is None else tensor._base
+            whole = base.as_strided((storage.nbytes() // tensor.element_size(),), (1,), 0)
+            places = self._builder.symbols(whole)
+            self._shadows[address(tensor)] = _Shadow(storage, tensor.dtype, places)
+        target = self.read(tensor)
+        if target is not None:
+            target[...] = symbols
+
+
+def _view(places: Symbols, tensor: Tensor) -> Symbols:
+    width = places.itemsize
+    strides = [stride * width for stride in tensor.stride()]
+    return np.ndarray(tensor.shape, np.int64, places, int(tensor.storage_offset()) * width, strides)

@@ -1,0 +1,90 @@
+"""Runs a model in eval mode, and leaves it as it was found."""
+
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from torchnodev.errors import SpecificationError
+from torchnodev.graph.memory import address
+
+
+class Writes:
+    """Undoes writes to tensors that are older than the trace, such as a counter in a buffer."""
+
+    def __init__(self) -> None:
+        self._exempt: set[int] = {0}
+        self._saved: list[tuple[torch.UntypedStorage, torch.UntypedStorage]] = []
+
+    def note_new(self, values: Iterable[object]) -> None:
+        self._exempt.update(address(value) for value in values if isinstance(value, Tensor))
+
+    def note_write(self, tensor: Tensor) -> None:
+        if address(tensor) not in self._exempt:
+            self._exempt.add(address(tensor))
+            storage = tensor.untyped_storage()
+            self._saved.append((storage, storage.clone()))
+
+    def undo(self) -> None:
+        for storage, saved in self._saved:
+            if storage.nbytes() == saved.nbytes():
+                storage.copy_(saved)
+
+
+def owner(model: object) -> nn.Module | None:
+    """The module that the model is, or is a method of."""
+    while isinstance(model, partial):
+        model = model.func
+    model = getattr(model, "__self__", model)
+    return model if isinstance(model, nn.Module) else None
+
+
+@contextmanager
+def preserved(model: object, device: torch.device, gradients: bool) -> Iterator[Writes]:
+    """A context for calls of the model: eval mode, no autocast, inference mode or compilation."""
+    with ExitStack() as stack:
+        if torch.is_inference_mode_enabled():
+            stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.set_grad_enabled(gradients))
+        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        if "torch._dynamo" in sys.modules:
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
+        module = owner(model)
+        if module is not None:
+            stack.enter_context(_in_eval_mode(module))
+        writes = Writes()
+        stack.callback(writes.undo)
+        yield writes
+
+
+@contextmanager
+def _in_eval_mode(module: nn.Module) -> Iterator[None]:
+    """Restores attributes too: the modes, counts of calls, and whatever `forward` assigns."""
+    modules = list(module.modules())
+    for part in modules:
+        if isinstance(part, nn.modules.lazy.LazyModuleMixin) and part.has_uninitialized_params():
+            raise SpecificationError(
+                f"The model's {type(part).__name__} has no weights yet. Call the model once first."
+            )
+    tables = [vars(part) for part in modules]
+    tables += [part._buffers for part in modules if type(part._buffers) is dict]
+    saved = [table.copy() for table in tables]
+    was_training, modes = module.training, [part.training for part in modules]
+    try:
+        if any(modes):
+            module.eval()
+        yield
+    finally:
+        if any(modes):
+            module.train(was_training)
+        for part, mode in zip(modules, modes, strict=True):
+            if part.training != mode:
+                part.training = mode
+        for table, content in zip(tables, saved, strict=True):
+            table.update(content)
+            for name in table.keys() - content.keys():
+                del table[name]

@@ -1,0 +1,233 @@
+"""Sees every operation that the model dispatches, and hands those on traced values to a rule."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch._ops import OpOverload
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torchnodev.errors import UnsupportedModelError
+from torchnodev.graph import operations
+from torchnodev.graph.builder import Builder, Symbols, nodes_of
+from torchnodev.graph.memory import Memory, address
+from torchnodev.graph.preservation import Writes
+from torchnodev.graph.refusals import Refusal
+from torchnodev.graph.scopes import FieldScope
+
+_COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
+_FLOATS = torch.float32, torch.float64
+
+
+class _Operation(NamedTuple):
+    name: str
+    rule: Callable[..., Any]
+    is_composite: bool
+    is_view: bool
+    is_random: bool
+    reads_values: bool
+    # The places and names of the arguments that it writes to.
+    written: tuple[tuple[int, str], ...]
+
+
+@cache
+def _describe(func: OpOverload) -> _Operation:
+    name = func.overloadpacket.__name__ if func.namespace == "aten" else func.name()
+    # An operation in place has the rule of its plain form.
+    plain = name[:-1] if name.endswith("_") and not name.endswith("__") else name
+    written = tuple(
+        (place, argument.name)
+        for place, argument in enumerate(func._schema.arguments)
+        if argument.alias_info is not None and argument.alias_info.is_write
+    )
+    return _Operation(
+        name,
+        operations.rule_for(plain),
+        torch._C._dispatch_has_kernel(func.name()) and func.has_kernel_for_dispatch_key(_COMPOSITE),
+        plain in operations.VIEWS,
+        torch.Tag.nondeterministic_seeded in func.tags,
+        plain not in operations.FACTORIES,
+        written,
+    )
+
+
+class _Unobserved:
+    """A context for our own work on tensors: no mode sees it, and autograd does if it should."""
+
+    def __init__(self, keys: tuple[Any, Any], differentiable: bool) -> None:
+        self._keys = torch._C._ForceDispatchKeyGuard(*keys)
+        self._functions = torch._C.DisableTorchFunction()
+        self._gradients = differentiable
+
+    def __enter__(self) -> None:
+        self._keys.__enter__()
+        self._functions.__enter__()
+        self._had_gradients = torch.is_grad_enabled()
+        torch._C._set_grad_enabled(self._gradients)
+
+    def __exit__(self, *error: Any) -> None:
+        torch._C._set_grad_enabled(self._had_gradients)
+        self._functions.__exit__(*error)
+        self._keys.__exit__(*error)
+
+
+class Recorder(TorchDispatchMode):
+    def __init__(self, builder: Builder, writes: Writes) -> None:
+        super().__init__()
+        self.builder = builder
+        self.memory = Memory(builder)
+        # The first refusal is kept, since the model may catch it.
+        self.refusal: UnsupportedModelError | None = None
+        self.scope: FieldScope | None = None
+        self._expired: set[int] = set()
+        self._writes = writes
+        self._keys = (
+            torch._C._dispatch_tls_local_include_set(),
+            torch._C._dispatch_tls_local_exclude_set(),
+        )
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        # Otherwise torch imports its compiler at the first operation, which takes seconds.
+        return False
+
+    def unobserved(self) -> _Unobserved:
+        return _Unobserved(self._keys, self.builder.differentiable)
+
+    def refuse(self, refusal: Refusal, operation: str | None = None) -> NoReturn:
+        self.refusal = self.refusal or refusal.located(operation)
+        raise self.refusal from refusal.__cause__
+
+    def leave_field(self) -> None:
+        assert self.scope is not None
+        self._expired.update(range(self.scope.first, len(self.builder.nodes)))
+        self.scope = None
+
+    def read(self, tensor: Tensor) -> Symbols | None:
+        """The tensor's symbols, or None if it does not depend on the input."""
+        symbols = self.memory.read(tensor)
+        if symbols is None:
+            return None
+        nodes = [node for node in nodes_of(symbols) if not self.builder.is_constant(node)]
+        if not nodes:
+            return None
+        if not self._expired.isdisjoint(nodes):
+            raise Refusal(
+                "it uses a value that an earlier call of an ODE's field left behind",
+                "Compute it from the solution, or make it a part of the state.",
+            )
+        if self.scope is not None and nodes[0] < self.scope.first:
+            return self.scope.capture(symbols, [node for node in nodes if node < self.scope.first])
+        return symbols
+
+    def symbols(self, tensor: Tensor) -> Symbols:
+        symbols = self.read(tensor)
+        return self.builder.symbols(tensor) if symbols is None else symbols.copy()
+
+    def __torch_dispatch__(
+        self, func: OpOverload, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        operation, kwargs = _describe(func), kwargs or {}
+        if operation.is_composite:
+            # These arrive whole only if the model turns on inference mode.
+            with self:
+                return func._op_dk(_COMPOSITE, *args, **kwargs)
+        if operation.is_view:
+            return func(*args, **kwargs)
+        try:
+            with self.unobserved():
+                targets = self._prepare_writes(operation, args, kwargs)
+                outcome = self._apply_rule(operation, args, kwargs, targets)
+            # This comes second as it may overwrite constants, and its errors are the model's own.
+            result = func(*args, **kwargs)
+            results = result if isinstance(result, tuple | list) else (result,)
+            if not targets:
+                self._writes.note_new(results)
+            if outcome is not None:
+                with self.unobserved():
+                    self._store(results, outcome, in_place=bool(targets))
+        except Refusal as refusal:
+            self.refuse(refusal, operation.name)
+        return result
+
+    def _prepare_writes(self, operation: _Operation, args: Any, kwargs: Any) -> list[Tensor]:
+        if operation.is_random:
+            raise Refusal(
+                "it draws random numbers",
+                "Put its modules in eval mode, and make any noise a part of the input.",
+            )
+        targets: list[Tensor] = []
+        for place, name in operation.written:
+            value = args[place] if place < len(args) else kwargs.get(name)
+            targets += [value] if isinstance(value, Tensor) else value or []
+        for target in targets:
+            if self.scope is not None and self._outlives_field(target, self.scope):
+                raise Refusal(
+                    "an ODE's field overwrites its state, or a value from outside",
+                    "Use the operation's plain form (inplace=False), or clone the tensor first.",
+                )
+            self._writes.note_write(target)
+        return targets
+
+    def _outlives_field(self, target: Tensor, scope: FieldScope) -> bool:
+        if address(target) in scope.arguments:
+            return True
+        symbols = self.memory.read(target)
+        return symbols is not None and any(
+            node < scope.first and node not in self._expired and not self.builder.is_constant(node)
+            for node in nodes_of(symbols)
+        )
+
+    def _apply_rule(
+        self, operation: _Operation, args: Any, kwargs: Any, targets: list[Tensor]
+    ) -> Any:
+        """The results' symbols; None if they are constants; the exception if the rule fails."""
+        if not operation.reads_values:
+            return None
+        is_traced = any(self.memory.holds(target) and target.numel() for target in targets)
+
+        def convert(value: Any) -> Any:
+            nonlocal is_traced
+            if isinstance(value, Tensor):
+                symbols = self.read(value)
+                if symbols is not None:
+                    is_traced = True
+                    return symbols
+            elif isinstance(value, list | tuple):
+                return [convert(item) for item in value]
+            return value
+
+        operands = [convert(value) for value in args]
+        options = {name: convert(value) for name, value in kwargs.items() if name != "out"}
+        if not is_traced:
+            return None
+        try:
+            return operation.rule(self.builder, *operands, **options)
+        except (Refusal, MemoryError):
+            raise
+        except Exception as error:
+            # Most likely the arguments are wrong, and torch is about to say how.
+            return error
+
+    def _store(self, results: Any, outcome: Any, in_place: bool) -> None:
+        if all(isinstance(result, Tensor) and not result.numel() for result in results):
+            return
+        if isinstance(outcome, Exception):
+            raise Refusal(f"this form of it is not supported ({outcome})") from outcome
+        outcomes = outcome if isinstance(outcome, tuple) else (outcome,)
+        for place, result in enumerate(results):
+            symbols = outcomes[place] if place < len(outcomes) else None
+            if symbols is None:
+                self.memory.create(result, None)
+                continue
+            if result.dtype not in _FLOATS:
+                raise Refusal(
+                    f"it casts a value that depends on the input to {result.dtype}",
+                    "Compute in float32 or float64.",
+                )
+            if np.shape(symbols) != result.shape:
+                raise Refusal("this form of it is not supported")
+            (self.memory.write if in_place else self.memory.create)(result, symbols)

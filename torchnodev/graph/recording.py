@@ -1,0 +1,88 @@
+"""One run of the model, recorded as a graph."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torchnodev.errors import SpecificationError, TorchNODEVError
+from torchnodev.graph.builder import Builder
+from torchnodev.graph.interception import intercepting
+from torchnodev.graph.leaks import LeakGuard
+from torchnodev.graph.nodes import Graph, Input
+from torchnodev.graph.preservation import Writes
+from torchnodev.graph.pruning import starting_at
+from torchnodev.graph.recorder import Recorder
+from torchnodev.graph.refusals import Refusal, model_failure
+from torchnodev.graph.solves import RecordedSolves, TracedField
+
+Model = Callable[[Tensor], Any]
+
+
+class Recording(NamedTuple):
+    graph: Graph
+    fields: list[TracedField]
+    differentiable: bool
+
+
+def record(
+    model: Model,
+    point: Tensor,
+    writes: Writes,
+    *,
+    differentiable: bool = False,
+    at_probes: bool = False,
+) -> Recording:
+    builder = Builder(point.device, differentiable)
+    recorder = Recorder(builder, writes)
+    solves = RecordedSolves(recorder, at_probes)
+    try:
+        input_node = len(builder.nodes)
+        symbols = builder.append(Input(point.numel()), point.shape)
+        argument = point.clone()
+        recorder.memory.create(argument, symbols)
+        result = _run(model, argument, recorder, solves)
+        parts = [recorder.symbols(tensor).ravel() for tensor in output_tensors(result)]
+        output = builder.node(np.concatenate(parts))
+        logits = builder.node(builder.logits[output]) if output in builder.logits else None
+    except Refusal as refusal:
+        raise refusal.located() from None
+    shape = tuple(result.shape) if isinstance(result, Tensor) else (builder.nodes[output].size,)
+    nodes, solved = tuple(builder.nodes), tuple(solves.solves)
+    graph = Graph(nodes, output, tuple(point.shape), shape, point.dtype, solved, logits)
+    return Recording(starting_at(graph, input_node), solves.fields, differentiable)
+
+
+def output_tensors(result: object) -> list[Tensor]:
+    """The tensors that the model returns, alone or in tuples and lists."""
+    tensors = _leaves(result)
+    if not tensors:
+        raise SpecificationError("The model's output is empty. Return the values to be bounded.")
+    return tensors
+
+
+def _leaves(result: object) -> list[Tensor]:
+    if isinstance(result, Tensor):
+        return [result] if result.numel() else []
+    if isinstance(result, tuple | list):
+        return [tensor for item in result for tensor in _leaves(item)]
+    raise SpecificationError(
+        f"The model returns a {type(result).__name__}. Wrap it in a function that returns a "
+        "tensor, or a tuple or list of tensors."
+    )
+
+
+def _run(model: Model, argument: Tensor, recorder: Recorder, solves: RecordedSolves) -> Any:
+    given = argument.detach()
+    try:
+        with intercepting(solves), LeakGuard(recorder), recorder:
+            result = model(argument)
+    except Exception as error:
+        if recorder.refusal is None:
+            if isinstance(error, TorchNODEVError):
+                raise
+            raise model_failure(error, given) from error
+    if recorder.refusal is not None:
+        raise recorder.refusal
+    return result

@@ -1,0 +1,70 @@
+"""Why a trace stops, and at which line of the user's code."""
+
+import sysconfig
+import traceback
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+
+from torchnodev.errors import SpecificationError, UnsupportedModelError
+
+BRANCH_HINT = (
+    "A branch or mask that depends on the input or on t cannot be followed: write it with "
+    "torch.relu, clamp, minimum, maximum or abs, or with a smooth gate such as torch.sigmoid."
+)
+LEAK_HINT = (
+    "Outside a tensor the value would be taken for a constant: keep it in tensors, join them "
+    "with torch.stack or torch.cat, and use torch.relu, clamp or maximum in place of a branch."
+)
+_DEFAULT_HINT = "Write this step with supported operations."
+
+# What it means when torchdiffeq itself trips in one of these functions.
+_SOLVER_CAUSES = {
+    "_check_timelike": (
+        "the times of a solve depend on the input",
+        "Solve over fixed times, and multiply the field by the duration.",
+    ),
+    "combine_event_functions": ("a solve ends at an event", "Solve over fixed times."),
+}
+
+
+class Refusal(Exception):
+    """Raised where a trace cannot go on. It reaches the user as an `UnsupportedModelError`."""
+
+    def __init__(self, cause: str, hint: str = _DEFAULT_HINT) -> None:
+        super().__init__(cause)
+        self.cause, self.hint = cause, hint
+
+    def located(self, operation: str | None = None) -> UnsupportedModelError:
+        """The error for the user, with the line that is running now."""
+        stack = traceback.extract_stack()
+        cause, hint = self.cause, self.hint
+        for frame in stack:
+            if "torchdiffeq" in frame.filename and frame.name in _SOLVER_CAUSES:
+                (cause, hint), operation = _SOLVER_CAUSES[frame.name], None
+        place = f" at `{operation}`" if operation else ""
+        return UnsupportedModelError(
+            f"The model cannot be followed{place}: {cause}. {hint}{_source_line(stack)}"
+        )
+
+
+def model_failure(error: Exception, inputs: torch.Tensor) -> SpecificationError:
+    return SpecificationError(
+        f"The model fails on an input of shape {tuple(inputs.shape)} and dtype {inputs.dtype}, "
+        f"with {type(error).__name__}: {str(error).rstrip('.')}. Give the box the shape that the "
+        f"model takes.{_source_line(traceback.extract_tb(error.__traceback__))}"
+    )
+
+
+def _source_line(stack: Sequence[traceback.FrameSummary]) -> str:
+    """The innermost line of the user's own, or else of any library but torch and ourselves."""
+    package = Path(__file__).parents[1]
+    machinery = package / "graph", Path(torch.__file__).parent
+    libraries = package, *(sysconfig.get_path(name) for name in ("stdlib", "purelib"))
+    for skipped in ((*machinery, *libraries), machinery):
+        for frame in reversed(stack):
+            if not any(Path(frame.filename).is_relative_to(folder) for folder in skipped):
+                code = f"\n    {frame.line}" if frame.line else ""
+                return f'\n  File "{frame.filename}", line {frame.lineno}, in {frame.name}{code}'
+    return ""

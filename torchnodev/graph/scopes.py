@@ -1,0 +1,82 @@
+"""Traces an ODE's field into a graph of its own."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from torchnodev.arithmetic.linear import Sparse
+from torchnodev.graph.builder import Builder, Shape, Symbols, is_from
+from torchnodev.graph.nodes import Affine, Graph, Input, Node, Term
+from torchnodev.graph.pruning import ancestors, renumbered
+
+
+class FieldScope:
+    """The nodes that one call of a field adds to a builder.
+
+    The state, the time and whatever the field reads from outside stand in as `Input` nodes, which
+    `finish` joins into the one input of an autonomous field.
+    """
+
+    def __init__(self, builder: Builder, shape: Shape, start: float) -> None:
+        self._builder = builder
+        self.first = len(builder.nodes)
+        self.state = builder.append(Input(math.prod(shape)), shape)
+        self.time = builder.append(Input(1), ())
+        # The addresses of the tensors that the field is called with.
+        self.arguments: set[int] = set()
+        self._start = start
+        self._stand_ins: dict[int, int] = {}
+        self._captured: dict[int, Symbols] = {}
+
+    def capture(self, symbols: Symbols, outer_nodes: Sequence[int]) -> Symbols:
+        """The symbols, with stand-ins for the entries of nodes from outside the field."""
+        outer = np.logical_or.reduce([is_from(symbols, node) for node in outer_nodes])
+        wanted = symbols[outer].tolist()
+        new = [symbol for symbol in dict.fromkeys(wanted) if symbol not in self._stand_ins]
+        if new:
+            stand_ins = self._builder.append(Input(len(new)), (len(new),))
+            self._captured[len(self._builder.nodes) - 1] = np.array(new, np.int64)
+            self._stand_ins.update(zip(new, stand_ins.tolist(), strict=True))
+        inner = symbols.copy()
+        inner[outer] = [self._stand_ins[symbol] for symbol in wanted]
+        return inner
+
+    def finish(self, derivative: Symbols, dtype: torch.dtype) -> tuple[Graph, list[Symbols], bool]:
+        """The field, the start values of the states that it adds, and whether time is one."""
+        builder = self._builder
+        output = builder.node(derivative)
+        live = ancestors(builder.nodes, [output])
+        clock = self.first + 1
+        is_timed = clock in live
+        captures = [node for node in self._captured if node in live]
+        inputs = [self.first, *([clock] if is_timed else []), *captures]
+        extras = [self._captured[node] for node in captures]
+        size = sum(builder.nodes[node].size for node in inputs)
+        nodes: list[Node] = [Input(size)]
+        places = {self.first: 0}
+        if len(inputs) > 1:
+            # Time has the derivative 1, and captured values have 0.
+            rates = np.zeros(size, np.int64)
+            rates[: derivative.size] = derivative.ravel()
+            if is_timed:
+                rates[derivative.size] = builder.symbols(1.0)
+                extras.insert(0, builder.symbols(self._start).reshape(1))
+            output = builder.node(rates)
+            live = ancestors(builder.nodes, [output])
+            offset = 0
+            for node in inputs:
+                if node in live:
+                    places[node] = len(nodes)
+                    nodes.append(self._stretch(offset, builder.nodes[node].size, size))
+                offset += builder.nodes[node].size
+        for node in sorted(live.difference(inputs)):
+            places[node] = len(nodes)
+            nodes.append(renumbered(builder.nodes[node], places))
+        return Graph(tuple(nodes), places[output], (size,), (size,), dtype), extras, is_timed
+
+    def _stretch(self, offset: int, size: int, total: int) -> Affine:
+        rows = torch.arange(size, device=self._builder.device)
+        ones = torch.ones_like(rows, dtype=torch.float64)
+        return Affine(size, (Term(0, Sparse(ones, rows, rows + offset, size, total)),))

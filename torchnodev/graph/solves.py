@@ -1,0 +1,142 @@
+"""Records the model's ODE solves: as flows, or as the arithmetic of their fixed steps."""
+
+import math
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnodev.graph.builder import Symbols
+from torchnodev.graph.fingerprint import fingerprint
+from torchnodev.graph.interception import SolverCall
+from torchnodev.graph.memory import address
+from torchnodev.graph.nodes import Flow, Graph, Semantics, Solve
+from torchnodev.graph.recorder import Recorder
+from torchnodev.graph.refusals import Refusal
+from torchnodev.graph.scopes import FieldScope
+from torchnodev.graph.stubs import in_state_shape, probe_state, probe_time, stub_solution
+
+
+class TracedField(NamedTuple):
+    graph: Graph
+    # Whether the entry after the user's state is the time.
+    is_timed: bool
+
+
+class RecordedSolves:
+    """With `at_probes`, fields are traced at the points where they are otherwise checked."""
+
+    def __init__(self, recorder: Recorder, at_probes: bool) -> None:
+        self.solves: list[Solve] = []
+        # One for each solve that has a flow, in order.
+        self.fields: list[TracedField] = []
+        self._recorder, self._builder = recorder, recorder.builder
+        self._at_probes = at_probes
+        self._shared: dict[str, Graph] = {}
+
+    def solve(self, call: SolverCall, times: Tensor) -> Tensor:
+        # `odeint_adjoint` turns gradients off, which would cut computed weights from parameters.
+        gradients = self._builder.differentiable or torch.is_grad_enabled()
+        try:
+            if call.start.dtype not in (torch.float32, torch.float64):
+                raise Refusal(f"its state is {call.start.dtype}", "Use float32 or float64.")
+            with torch.set_grad_enabled(gradients):
+                return (self._steps if call.has_fixed_steps else self._flow)(call, times)
+        except Refusal as refusal:
+            self._recorder.refuse(refusal, "odeint")
+
+    def solve_until_event(self) -> tuple[Tensor, Tensor]:
+        self._recorder.refuse(Refusal("a solve ends at an event", "Solve over fixed times."))
+
+    def _steps(self, call: SolverCall, times: Tensor) -> Tensor:
+        if call.method in ("implicit_adams", "fixed_adams"):
+            raise Refusal(
+                f"the solver {call.method} branches on the state",
+                "Use an explicit solver such as rk4, or an adaptive one such as dopri5.",
+            )
+        instants, states = [], []
+
+        def on_step(time: Tensor, state: Tensor) -> None:
+            with self._recorder.unobserved():
+                instants.append(time.item())
+                states.append(self._builder.node(self._recorder.symbols(state)))
+
+        solution = call.run_steps(times, on_step)
+        on_step(times[-1], solution[-1])
+        # Inside another ODE's field, these steps are only a part of that field's arithmetic.
+        if self._recorder.scope is None:
+            self._record("solver", call, instants, states)
+        return solution.detach()
+
+    def _flow(self, call: SolverCall, times: Tensor) -> Tensor:
+        recorder, builder = self._recorder, self._builder
+        if recorder.scope is not None:
+            raise Refusal(
+                "an ODE's field runs an adaptive solve of its own",
+                "Give the inner solve a fixed-step method such as rk4.",
+            )
+        if call.has_callbacks:
+            raise Refusal(
+                "the field has callbacks, which an exact flow has no steps to call",
+                "Remove the field's callback_* methods for verification.",
+            )
+        with recorder.unobserved():
+            instants = times.tolist()
+            if not all(math.isfinite(instant) for instant in instants):
+                raise Refusal("the times of a solve are not finite", "Solve over finite times.")
+            start = recorder.symbols(call.start)
+            builder.require_room(len(instants) * start.size)
+        field, extras = self._field(call, instants) if len(instants) > 1 else (None, [])
+        with recorder.unobserved():
+            states = [builder.node(np.concatenate([start.ravel(), *extras]))]
+            rows = [start]
+            for begin, end in pairwise(instants):
+                assert field is not None
+                size = field.input_size
+                entries = builder.append(Flow(size, states[-1], field, begin, end), (size,))
+                states.append(len(builder.nodes) - 1)
+                rows.append(entries[: start.size].reshape(start.shape))
+            solution = stub_solution(call.start, len(instants))
+            recorder.memory.create(solution, np.array(rows))
+        self._record("flow", call, instants, states)
+        return solution
+
+    def _field(self, call: SolverCall, instants: list[float]) -> tuple[Graph, list[Symbols]]:
+        recorder = self._recorder
+        with recorder.unobserved():
+            scope = FieldScope(self._builder, call.start.shape, instants[0])
+            state = probe_state(call.start) if self._at_probes else call.start.detach().clone()
+            time = state.new_tensor(probe_time(instants) if self._at_probes else instants[0])
+            recorder.memory.create(state, scope.state)
+            recorder.memory.create(time, scope.time)
+            scope.arguments.update((address(state), address(time)))
+        recorder.scope = scope
+        try:
+            value = call.field(time, state)
+            with recorder.unobserved():
+                derivative = recorder.symbols(in_state_shape(value, state))
+                field, extras, is_timed = scope.finish(derivative, state.dtype)
+                field = self._share(field)
+        finally:
+            recorder.leave_field()
+        self.fields.append(TracedField(field, is_timed))
+        return field, extras
+
+    def _share(self, field: Graph) -> Graph:
+        """An equal field of an earlier solve, if there is one."""
+        if self._builder.differentiable or not self.fields:
+            return field
+        if not self._shared:
+            self._shared[fingerprint(self.fields[0].graph)] = self.fields[0].graph
+        return self._shared.setdefault(fingerprint(field), field)
+
+    def _record(
+        self, semantics: Semantics, call: SolverCall, times: list[float], states: list[int]
+    ) -> None:
+        with self._recorder.unobserved():
+            size = call.start.numel()
+            solver = call.method, call.tolerance("rtol"), call.tolerance("atol")
+        solve = Solve(semantics, tuple(times), tuple(states), size, call.backwards, *solver)
+        self.solves.append(solve)

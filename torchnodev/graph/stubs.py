@@ -1,0 +1,60 @@
+"""What stands in for an adaptive solve when the model is run. A real one may never end."""
+
+import torch
+from torch import Tensor
+
+from torchnodev.errors import UnsupportedModelError
+from torchnodev.graph.interception import SolverCall
+
+# A stubbed solve adds this to the state from each output time to the next.
+DRIFT = 1 / 16
+
+
+def stub_solution(start: Tensor, count: int) -> Tensor:
+    start = start.detach()
+    return torch.stack([start + index * DRIFT if index else start for index in range(count)])
+
+
+def probe_state(start: Tensor) -> Tensor:
+    """Where a field is compared: off the start, which may be the same for the whole box."""
+    places = torch.arange(1, start.numel() + 1, dtype=torch.float64, device=start.device)
+    return start.detach() + (places.sin_() / 8).to(start.dtype).view(start.shape)
+
+
+def probe_time(times: list[float] | tuple[float, ...]) -> float:
+    return times[0] + 0.618 * (times[-1] - times[0])
+
+
+def in_state_shape(derivative: Tensor, state: Tensor) -> Tensor:
+    """The field's value as a solver would broadcast it."""
+    if not isinstance(derivative, Tensor):
+        raise TypeError(f"the ODE's field returns a {type(derivative).__name__}, not a tensor")
+    if derivative.shape == state.shape:
+        return derivative
+    try:
+        spare = max(0, derivative.dim() - state.dim())
+        return derivative.reshape(derivative.shape[spare:]).expand(state.shape)
+    except RuntimeError:
+        raise ValueError(
+            f"the ODE's field returns the shape {tuple(derivative.shape)} for a state of shape "
+            f"{tuple(state.shape)}"
+        ) from None
+
+
+class StubbedSolves:
+    """Runs fixed-step solves, stubs the others, and keeps each of their fields' probed values."""
+
+    def __init__(self) -> None:
+        self.derivatives: list[Tensor] = []
+
+    def solve(self, call: SolverCall, times: Tensor) -> Tensor:
+        if call.has_fixed_steps:
+            return call.run_steps(times, lambda time, state: None)
+        if len(times) > 1:
+            state = probe_state(call.start)
+            derivative = call.field(state.new_tensor(probe_time(times.tolist())), state)
+            self.derivatives.append(in_state_shape(derivative, state).detach().clone())
+        return stub_solution(call.start, len(times))
+
+    def solve_until_event(self) -> tuple[Tensor, Tensor]:
+        raise UnsupportedModelError("A solve ends at an event. Solve over fixed times.")

@@ -1,0 +1,75 @@
+"""From a model to its graph."""
+
+import re
+from itertools import chain
+
+import torch
+
+from torchnodev.arithmetic.rounding import Box
+from torchnodev.errors import SpecificationError, UnsupportedModelError
+from torchnodev.graph.checking import check_recording
+from torchnodev.graph.nodes import Graph
+from torchnodev.graph.preservation import owner, preserved
+from torchnodev.graph.recording import Model, record
+
+_DTYPE_COMPLAINT = re.compile(r"dtype|scalar type|\b(double|float)(32|64|tensor)?\b", re.IGNORECASE)
+
+
+def trace(model: Model, inputs: Box, *, differentiable: bool = False, check: bool = True) -> Graph:
+    """The graph of the model in eval mode, for inputs in the shape of the finite box `inputs`.
+
+    The graph is exact in real arithmetic. Casts between float32 and float64 of values that depend
+    on the input are the identity, and a Python number is the float64 that it is, also in a float32
+    operation. With `differentiable`, constants keep their link to the model's parameters. With
+    `check`, the graph is compared with the model at other points of the box.
+    """
+    if not callable(model):
+        raise SpecificationError(
+            f"The model is a {type(model).__name__}. Pass a module or a function of one tensor."
+        )
+    if not inputs.lower.numel():
+        raise SpecificationError("The box of inputs is empty. Give it at least one entry.")
+    gradients = differentiable and torch.is_grad_enabled()
+    likely, other = _dtypes(model)
+    try:
+        return _trace(model, inputs, likely, gradients, check)
+    except SpecificationError as error:
+        if not _is_about_dtype(error):
+            raise
+        failure = error
+    try:
+        return _trace(model, inputs, other, gradients, check)
+    except SpecificationError as error:
+        if not _is_about_dtype(error):
+            raise
+    raise failure
+
+
+def _trace(model: Model, inputs: Box, dtype: torch.dtype, gradients: bool, check: bool) -> Graph:
+    with preserved(model, inputs.lower.device, gradients) as writes:
+        lower, upper = inputs.lower.detach(), inputs.upper.detach()
+        centre = (lower / 2 + upper / 2).to(dtype).contiguous()
+        recording = record(model, centre, writes, differentiable=gradients)
+        if check:
+            with torch.no_grad():
+                check_recording(model, recording, Box(lower, upper), writes)
+    return recording.graph
+
+
+def _dtypes(model: Model) -> tuple[torch.dtype, torch.dtype]:
+    """The dtypes in which the model may take its input, the likelier first."""
+    module = owner(model)
+    for tensor in () if module is None else chain(module.parameters(), module.buffers()):
+        if tensor.dtype == torch.float32:
+            return torch.float32, torch.float64
+        if tensor.dtype == torch.float64:
+            break
+        if tensor.is_floating_point():
+            raise UnsupportedModelError(
+                f"The model's weights are {tensor.dtype}. Convert it with model.float()."
+            )
+    return torch.float64, torch.float32
+
+
+def _is_about_dtype(error: SpecificationError) -> bool:
+    return error.__cause__ is not None and bool(_DTYPE_COMPLAINT.search(str(error.__cause__)))
