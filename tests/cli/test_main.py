@@ -76,6 +76,14 @@ def test_reach_past_a_blow_up(run, user_config):
     assert (status, strict_json(out)["upper"][0]) == (4, "inf")
 
 
+def test_a_closed_pipe_loses_neither_the_file_nor_the_status(tmp_path):
+    command = [sys.executable, "-m", "torchnodev", "verify", "spiral_unsafe", "--save", "r.json"]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE) as process:
+        process.stdout.close()
+    assert process.returncode == 3
+    assert nv.load(tmp_path / "r.json").verdict == "FALSIFIED"
+
+
 def test_a_model_that_exits_does_not_pass_for_safe(run, user_config):
     status, out, _ = run("verify", user_config, "--model", "my_field.quits", *NO_WEIGHTS)
     assert (status, out) == (2, "")
@@ -110,5 +118,6 @@ def test_a_model_that_exits_does_not_pass_for_safe(run, user_config):
 )
 def test_bad_input_gets_one_message(run, line, message):
     status, out, err = run(*line.split())
-    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert (status, out, err[:7]) == (2, "", "Error: ")
+    assert "Traceback" not in err
     assert message in err

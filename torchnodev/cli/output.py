@@ -44,7 +44,10 @@ def running_user_code() -> Iterator[None]:
 def show(text: str) -> None:
     """Print a result, also where the terminal's encoding lacks some of its characters."""
     encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, errors="replace").decode(encoding), flush=True)
+    try:
+        print(text.encode(encoding, errors="replace").decode(encoding), flush=True)
+    except BrokenPipeError:  # A reader such as `head` has left. The files are still wanted.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), _STDOUT)
 
 
 def as_json(data: Any) -> str:

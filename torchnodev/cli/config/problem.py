@@ -62,7 +62,9 @@ def load_problem(
 
 def _inputs(data: Any) -> Interval:
     data = section(data, "inputs", ("centre", "radius", "clip", "lower", "upper"))
-    numbers = {key: parse_tensor(value, f"inputs.{key}") for key, value in data.items()}
+    numbers: dict[str, Any] = {
+        key: parse_tensor(value, f"inputs.{key}") for key, value in data.items()
+    }
     if data.keys() == {"lower", "upper"}:
         return Interval(**numbers)
     if data.keys() - {"clip"} == {"centre", "radius"}:
