@@ -46,7 +46,8 @@ def _describe(func: OpOverload) -> _Operation:
     return _Operation(
         name,
         operations.rule_for(plain),
-        torch._C._dispatch_has_kernel(func.name()) and func.has_kernel_for_dispatch_key(_COMPOSITE),
+        torch._C._dispatch_has_kernel(func.name())
+        and torch._C._dispatch_has_kernel_for_dispatch_key(func.name(), _COMPOSITE),
         plain in operations.VIEWS,
         torch.Tag.nondeterministic_seeded in func.tags,
         plain not in operations.FACTORIES,

@@ -68,7 +68,7 @@ class RecordedSolves:
         # Inside another ODE's field, these steps are only a part of that field's arithmetic.
         if self._recorder.scope is None:
             self._record("solver", call, instants, states)
-        return solution.detach()
+        return solution
 
     def _flow(self, call: SolverCall, times: Tensor) -> Tensor:
         recorder, builder = self._recorder, self._builder

@@ -11,7 +11,6 @@ DRIFT = 1 / 16
 
 
 def stub_solution(start: Tensor, count: int) -> Tensor:
-    start = start.detach()
     return torch.stack([start + index * DRIFT if index else start for index in range(count)])
 
 
