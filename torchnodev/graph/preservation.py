@@ -2,8 +2,9 @@
 
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
+from types import FunctionType
 
 import torch
 from torch import Tensor, nn
@@ -53,12 +54,27 @@ def preserved(model: object, device: torch.device, gradients: bool) -> Iterator[
             stack.enter_context(torch.autocast(device.type, enabled=False))
         if "torch._dynamo" in sys.modules:
             stack.enter_context(torch.compiler.set_stance("force_eager"))
-        module = owner(model)
-        if module is not None:
+        for module in _modules_of(model):
             stack.enter_context(_in_eval_mode(module))
         writes = Writes()
         stack.callback(writes.undo)
         yield writes
+
+
+def _modules_of(model: object) -> list[nn.Module]:
+    """The model's own module, or those that a plain function closes over or names."""
+    values: list[object]
+    if isinstance(model, partial):
+        values = [*_modules_of(model.func), *model.args, *model.keywords.values()]
+    elif isinstance(model, FunctionType):
+        values = [model.__globals__.get(name) for name in model.__code__.co_names]
+        values += model.__defaults__ or ()
+        for cell in model.__closure__ or ():
+            with suppress(ValueError):  # The variable is not assigned yet.
+                values.append(cell.cell_contents)
+    else:
+        values = [owner(model)]
+    return [value for value in values if isinstance(value, nn.Module)]
 
 
 @contextmanager

@@ -139,23 +139,37 @@ class Recorder(TorchDispatchMode):
         if operation.is_view:
             return func(*args, **kwargs)
         try:
-            with self.unobserved():
-                targets = self._prepare_writes(operation, args, kwargs)
-                outcome = self._apply_rule(operation, args, kwargs, targets)
+            targets, outcome = [], None
+            is_touched = operation.reads_values and self._touches((*args, *kwargs.values()))
+            if is_touched or operation.written or operation.is_random:
+                with self.unobserved():
+                    targets = self._prepare_writes(operation, args, kwargs)
+                    if is_touched:
+                        outcome = self._apply_rule(operation, args, kwargs, targets)
             # This comes second as it may overwrite constants, and its errors are the model's own.
             result = func(*args, **kwargs)
             results = result if isinstance(result, tuple | list) else (result,)
-            if not targets:
-                self._writes.note_new(results)
             if outcome is not None:
                 with self.unobserved():
                     self._store(results, outcome, in_place=bool(targets))
+            if not targets:
+                self._writes.note_new(results)
         except Refusal as refusal:
             self.refuse(refusal, operation.name)
         return result
 
+    def _touches(self, values: Any) -> bool:
+        for value in values:
+            if isinstance(value, Tensor):
+                if self.memory.holds(value):
+                    return True
+            elif isinstance(value, list | tuple) and self._touches(value):
+                return True
+        return False
+
     def _prepare_writes(self, operation: _Operation, args: Any, kwargs: Any) -> list[Tensor]:
-        if operation.is_random:
+        # RReLU is marked as random even when its argument `training` is off.
+        if operation.is_random and not (operation.name.startswith("rrelu") and not any(args[4:5])):
             raise Refusal(
                 "it draws random numbers",
                 "Put its modules in eval mode, and make any noise a part of the input.",
@@ -186,8 +200,6 @@ class Recorder(TorchDispatchMode):
         self, operation: _Operation, args: Any, kwargs: Any, targets: list[Tensor]
     ) -> Any:
         """The results' symbols; None if they are constants; the exception if the rule fails."""
-        if not operation.reads_values:
-            return None
         is_traced = any(self.memory.holds(target) and target.numel() for target in targets)
 
         def convert(value: Any) -> Any:
@@ -201,7 +213,9 @@ class Recorder(TorchDispatchMode):
                 return [convert(item) for item in value]
             return value
 
-        operands = [convert(value) for value in args]
+        # What is wholly overwritten is not read: it may be left over from another field.
+        unread = int(operation.name in ("copy_", "fill_", "zero_"))
+        operands = [*args[:unread], *(convert(value) for value in args[unread:])]
         options = {name: convert(value) for name, value in kwargs.items() if name != "out"}
         if not is_traced:
             return None
@@ -231,4 +245,7 @@ class Recorder(TorchDispatchMode):
                 )
             if np.shape(symbols) != result.shape:
                 raise Refusal("this form of it is not supported")
-            (self.memory.write if in_place else self.memory.create)(result, symbols)
+            if in_place or self.memory.holds(result):
+                self.memory.write(result, symbols)
+            else:
+                self.memory.create(result, symbols)

@@ -60,9 +60,9 @@ def model_failure(error: Exception, inputs: torch.Tensor) -> SpecificationError:
 def _source_line(stack: Sequence[traceback.FrameSummary]) -> str:
     """The innermost line of the user's own, or else of any library but torch and ourselves."""
     package = Path(__file__).parents[1]
-    machinery = package / "graph", Path(torch.__file__).parent
-    libraries = package, *(sysconfig.get_path(name) for name in ("stdlib", "purelib"))
-    for skipped in ((*machinery, *libraries), machinery):
+    machinery = [package / "graph", Path(torch.__file__).parent]
+    libraries = [package, *(Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib"))]
+    for skipped in (machinery + libraries, machinery):
         for frame in reversed(stack):
             if not any(Path(frame.filename).is_relative_to(folder) for folder in skipped):
                 code = f"\n    {frame.line}" if frame.line else ""

@@ -15,12 +15,11 @@ from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Product
 
 # Below 2**15, so that a sum of 2**23 products of two residues is exact in float64.
 _PRIME = 32749
-_SALTS = 3
 # A flow is stepped once for each entry of its state, up to this, to let links along chains show.
 _MAX_STEPS = 16
 
 
-def batch_axis(sample: Graph, batch: Graph, device: torch.device) -> int | None:
+def batch_axis(sample: Graph, batch: Graph, device: torch.device, salts: int) -> int | None:
     """The output's axis along which `batch` applies `sample` to its input's rows, if it does."""
     rows = batch.input_shape[0]
     if batch.output_size != rows * sample.output_size:
@@ -28,7 +27,7 @@ def batch_axis(sample: Graph, batch: Graph, device: torch.device) -> int | None:
     axes = [axis for axis, size in enumerate(batch.output_shape) if size == rows]
     sizes = [node.size for node in sample.nodes if isinstance(node, Flow)]
     steps = min(max(sizes, default=0), _MAX_STEPS) + 1
-    for salt in range(_SALTS):
+    for salt in range(salts):
         generator = torch.Generator().manual_seed(salt)
         points = torch.randint(_PRIME, (rows, sample.input_size), generator=generator)
         points, hashing = points.to(device, torch.float64), _Hashing(salt, steps)

@@ -92,7 +92,7 @@ def _row_by_row(model: Model, inputs: Box, options: dict[str, bool]) -> SampleGr
     except TorchNODEVError:
         return None
     with torch.no_grad(), torch.autocast(device.type, enabled=False):
-        axis = batch_axis(graph, batch, device)
+        axis = batch_axis(graph, batch, device, salts=3 if options["check"] else 1)
     if axis is None:
         return None
     if options["check"] and compared < rows:

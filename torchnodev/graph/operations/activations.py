@@ -100,6 +100,9 @@ RULES: dict[str, Callable[..., Any]] = {
     **{name: _plain(name) for name in _PLAIN},
     "rsqrt": lambda b, x: b.function(x, "power", -0.5),
     "leaky_relu": lambda b, x, slope=0.01: b.function(x, "leaky_relu", slope),
+    "rrelu_with_noise": lambda b, x, noise, low=1 / 8, high=1 / 3, training=False: b.function(
+        x, "leaky_relu", (low + high) / 2
+    ),
     "gelu": _gelu,
     "elu": _elu,
     # Torch computes 1 / alpha in float64 too.

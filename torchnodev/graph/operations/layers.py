@@ -115,6 +115,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "mv": _mv,
     "dot": lambda b, left, right: _mv(b, left[None], right).reshape(()),
     "addmm": _plus_product(_mm),
+    "_sparse_addmm": _plus_product(_mm),
     "addmv": _plus_product(_mv),
     "baddbmm": _plus_product(_bmm),
     "convolution": _convolution,
