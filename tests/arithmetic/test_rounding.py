@@ -79,3 +79,7 @@ def test_ball_arithmetic_holds_its_corners(name, operation, a, b, r, s):
     for x in (Fraction(a) - Fraction(r), Fraction(a) + Fraction(r)):
         for y in (Fraction(b) - Fraction(s), Fraction(b) + Fraction(s)):
             assert holds(result, operation(x, y))
+
+
+def test_a_subnormal_times_a_huge_number_is_enclosed():
+    assert dot_is_enclosed([(1.1e300, 3.3e-310)])

@@ -170,3 +170,9 @@ def test_layers_and_a_skip_connection_round_a_flow_stay_related():
     with torch.no_grad():
         outputs = model(points(box))
     assert contains(enclosure, outputs) and looseness(enclosure, outputs) < 1.6
+
+
+def test_a_step_that_underflows_gives_no_wrong_bound():
+    model = nv.ODEBlock(lambda t, x: 1e305 * x.relu(), 1.1e-305)
+    enclosure = nv.reach(model, nv.Interval([1e-20], [1e-20]))
+    assert enclosure.lower.item() <= 1e-20 * math.exp(1.1) <= enclosure.upper.item()

@@ -1,4 +1,6 @@
+import itertools
 import math
+import sys
 import time
 
 import pytest
@@ -137,3 +139,30 @@ def test_the_timeout_is_honoured_inside_one_call(monkeypatch):
 def test_bad_arguments_are_refused(arguments, options, message):
     with pytest.raises(nv.SpecificationError, match=message):
         nv.verify(SPIRAL, *arguments, **options)
+
+
+def test_an_interrupt_at_any_line_of_the_loop_loses_no_cell():
+    def spike(x):
+        return torch.relu(1 - 1e6 * (x - 0.3712345).abs())
+
+    box = nv.Interval([0.0], [1.0])
+    for fatal in range(1, 90, 2):
+        lines = itertools.count(1)
+
+        def tracer(frame, event, _, lines=lines, fatal=fatal):
+            if frame.f_code.co_filename.endswith(("refinement.py", "cells.py")) and (
+                frame.f_code.co_name in ("run", "_absorb", "split_worst")
+            ):
+                if event == "line" and next(lines) == fatal:
+                    raise KeyboardInterrupt
+                return tracer
+            return None
+
+        sys.settrace(tracer)
+        try:
+            result = nv.verify(spike, box, nv.Inside(-1, 0.5))
+        finally:
+            sys.settrace(None)
+        samples = points(box)
+        assert result.verdict == "UNKNOWN"
+        assert (covers(result.cells, samples) | covers(result.open_cells, samples)).all()

@@ -19,18 +19,25 @@ _MAX_SQUARINGS = 100
 class Majorant(NamedTuple):
     """Bounds on the powers of a non-negative matrix P, entry by entry.
 
-    For j ≥ 2, P**j ≤ rate**(j − 2) · outer: a row sum of A**(j − 1) times a column's maximum.
+    Take any positive weights w with A w ≤ rate · w. Then P**j ≤ rate**(j − 2) · outer for j ≥ 2,
+    where outer[i, l] = (A w)[i] · max_k P[k, l] / w[k].
     """
 
-    rate: Tensor  # (..., 1, 1), the largest row sum of A.
+    rate: Tensor  # (batch, 1, 1)
     outer: Tensor
     growth: Tensor  # At least exp(P).
 
     @classmethod
     def of(cls, magnitude: Tensor, states: int) -> "Majorant":
-        row_sums = round_up(magnitude[..., :states].sum(-1, keepdim=True), states)
-        rate = row_sums.amax(-2, keepdim=True)
-        outer = row_sums * magnitude.amax(-2, keepdim=True)
+        """For (batch, size, size) matrices."""
+        square, ones = magnitude[..., :states], torch.ones_like(magnitude[..., :1])
+        # Steps toward the leading eigenvector, so that the states' units do not inflate the rate.
+        weights = ones
+        for _ in range(3):
+            weights = torch.baddbmm(ones, square, weights[:, :states], alpha=8)
+        pushed = round_up(torch.bmm(square, weights[:, :states]), states + 4)
+        rate = (pushed / weights).amax(-2, keepdim=True)
+        outer = pushed * (magnitude / weights).amax(-2, keepdim=True)
         # Σ_{j≥2} rate**(j − 2) / j! ≤ exp(rate) / 2, with room for the error of torch's exp.
         growth = torch.addcmul(magnitude + _identity(magnitude), outer, rate.exp(), value=0.501)
         return cls(rate, outer, round_up(growth, 6))

@@ -9,7 +9,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchnodev.arithmetic.rounding import Ball, gamma, is_rigorous, round_up
+from torchnodev.arithmetic.rounding import Ball, is_rigorous, round_up, with_rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +58,7 @@ class LinearMap(ABC):
         """
         if not is_rigorous(radius):
             return self.apply(self.magnitude, radius)
-        rounding = gamma(self.fan_in + additions)
-        spread = self.apply(self.magnitude, torch.add(radius, size, alpha=rounding))
+        spread = self.apply(self.magnitude, with_rounding(radius, size, self.fan_in + additions))
         if self.error is not None:
             spread = spread + self.apply(self.error, size + radius)
         return round_up(spread, self.fan_in + 4)

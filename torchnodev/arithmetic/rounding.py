@@ -40,6 +40,11 @@ def round_up(magnitude: Tensor, roundings: int) -> Tensor:
     return torch.add(_TINY, magnitude, alpha=1 + gamma(roundings + 4))
 
 
+def with_rounding(radius: Tensor, size: Tensor, roundings: int) -> Tensor:
+    """radius + γ size, safe against an underflow that a large factor would magnify afterwards."""
+    return torch.add(radius, size.clamp_min(TINY), alpha=gamma(roundings))
+
+
 def add_down(left: Tensor, right: Tensor) -> Tensor:
     """The largest float that is at most left + right."""
     total = left + right
@@ -121,13 +126,13 @@ class Ball(NamedTuple):
     def times(self, other: "Ball") -> "Ball":
         """The product entry by entry."""
         size = other.centre.abs()
-        spread = self.centre.abs() * torch.add(other.radius, size, alpha=gamma(1))
+        spread = self.centre.abs() * with_rounding(other.radius, size, 1)
         radius = torch.addcmul(spread, self.radius, size + other.radius)
         return Ball(self.centre * other.centre, round_up(radius, 5))
 
     def matmul(self, other: "Ball") -> "Ball":
         inner, size = self.centre.shape[-1], other.centre.abs()
-        spread = self.centre.abs() @ torch.add(other.radius, size, alpha=gamma(inner))
+        spread = self.centre.abs() @ with_rounding(other.radius, size, inner)
         radius = spread + self.radius @ (size + other.radius)
         return Ball(self.centre @ other.centre, round_up(radius, inner + 4))
 

@@ -1,5 +1,6 @@
-"""Parts of the input box, and the queue of those that are still open."""
+"""Parts of the input box, and the ledger of which are proved."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -40,6 +41,11 @@ class Cells(NamedTuple):
     def take(self, rows: Tensor | slice) -> "Cells":
         return Cells(*(part[rows] for part in self))
 
+    def split_worst(self, most: int) -> tuple["Cells", "Cells"]:
+        """Those with the worst margins, the oldest first among equals, and the others."""
+        order = self.margin.argsort(stable=True)
+        return self.take(order[:most]), self.take(order[most:])
+
     def bisect(self, sides: Tensor) -> "Cells":
         """Both halves of each cell. They share the cut, so they cover the cell exactly."""
         cut = torch.nn.functional.one_hot(sides, self.lower.shape[1]).bool()
@@ -49,23 +55,17 @@ class Cells(NamedTuple):
         return gather([below, above])
 
 
-def gather(parts: list[Cells]) -> Cells:
+def gather(parts: Sequence[Cells]) -> Cells:
     return Cells(*(torch.cat(column) for column in zip(*parts, strict=True)))
 
 
-class Queue:
-    """Open cells, the worst margin first, and among equals the oldest."""
+class Ledger(NamedTuple):
+    """Where every part of the box stands. It is replaced whole, so an interrupt loses no cell."""
 
-    def __init__(self, cells: Cells) -> None:
-        self.cells = cells
+    queue: Cells
+    verified: tuple[Cells, ...]
+    verified_outputs: tuple[Box, ...] = ()
+    stuck: tuple[Cells, ...] = ()
 
-    def __len__(self) -> int:
-        return self.cells.number
-
-    def push(self, cells: Cells) -> None:
-        self.cells = gather([self.cells, cells])
-
-    def pop(self, most: int) -> Cells:
-        order = self.cells.margin.argsort(stable=True)
-        taken, self.cells = self.cells.take(order[:most]), self.cells.take(order[most:])
-        return taken
+    def open_cells(self) -> Cells:
+        return gather([self.queue, *self.stuck])

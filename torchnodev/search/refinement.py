@@ -6,7 +6,7 @@ import torch
 
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.deadline import Deadline
-from torchnodev.search.cells import Cells, Queue, gather
+from torchnodev.search.cells import Cells, Ledger, gather
 from torchnodev.search.falsifier import Counterexample
 from torchnodev.search.problem import Examined, Problem
 
@@ -19,41 +19,35 @@ class Refinement:
 
     def __init__(self, problem: Problem, cells: Cells) -> None:
         self.problem = problem
-        self.queue = Queue(cells)
-        self.verified = [cells.take(slice(0))]
-        self.verified_outputs: list[Box] = []
-        self.stuck: list[Cells] = []
+        self.ledger = Ledger(cells, (cells.take(slice(0)),))
         self.enclosure: Box | None = None
         self.counterexample: Counterexample | None = None
         self.obstacle: str | None = None  # Why no proof can be found, once that is known.
         self.iterations = self.reach_calls = self.verified_cells = 0
         self.verified_fraction = 0.0
 
-    def open_cells(self) -> Cells:
-        return gather([self.queue.cells, *self.stuck])
-
     def run(self, deadline: Deadline, max_iterations: int, report: Callable[[], None]) -> None:
         """Go on until the queue is empty, a counterexample is found or a limit is reached."""
-        while len(self.queue) and self.counterexample is None and self.iterations < max_iterations:
+        while self.ledger.queue.number and self.iterations < max_iterations:
+            if self.counterexample is not None:
+                break
             deadline.check()
-            batch = self.queue.pop(self.problem.method.batch)
-            try:
-                examined = self.problem.examine(batch, deadline)
-            except BaseException:
-                self.queue.push(batch)
-                raise
-            self._absorb(examined)
+            batch, waiting = self.ledger.queue.split_worst(self.problem.method.batch)
+            examined = self.problem.examine(batch, deadline)
+            self._absorb(examined, waiting)
             if self.obstacle is None:
                 self.obstacle = self._find_obstacle(examined, deadline)
                 if self.obstacle is not None:
                     max_iterations = min(max_iterations, self.iterations + _GRACE)
             report()
 
-    def _absorb(self, examined: Examined) -> None:
-        self.queue.push(examined.halves)
-        self.verified.append(examined.verified)
-        self.verified_outputs.append(examined.verified_outputs)
-        self.stuck.append(examined.stuck)
+    def _absorb(self, examined: Examined, waiting: Cells) -> None:
+        self.ledger = Ledger(
+            gather([waiting, examined.halves]),
+            (*self.ledger.verified, examined.verified),
+            (*self.ledger.verified_outputs, examined.verified_outputs),
+            (*self.ledger.stuck, examined.stuck),
+        )
         if self.iterations == 0:
             self.enclosure = examined.outputs
         self.counterexample = self.counterexample or examined.counterexample

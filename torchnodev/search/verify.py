@@ -10,7 +10,7 @@ from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.interval import Interval
 from torchnodev.bounds.table import METHODS
 from torchnodev.deadline import Deadline, OutOfTime
-from torchnodev.errors import SpecificationError, TorchNODEVError
+from torchnodev.errors import SpecificationError
 from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.graph.samples import trace_samples
 from torchnodev.properties.base import Property
@@ -70,7 +70,7 @@ def verify(
 
         def report() -> None:
             if progress is not None:
-                counts = search.verified_cells, len(search.queue), search.reach_calls
+                counts = search.verified_cells, search.ledger.queue.number, search.reach_calls
                 progress(Progress(search.verified_fraction, *counts, time.perf_counter() - started))
 
         samples = None
@@ -84,8 +84,6 @@ def verify(
             stopped = search.obstacle or f"The time limit of {timeout:g} s was reached."
         except KeyboardInterrupt:
             stopped = "The search was interrupted."
-        except TorchNODEVError:
-            raise
         return _result(search, Interval(*box), stopped, samples, started)
 
 
@@ -101,7 +99,7 @@ def _result(
     search: Refinement, inputs: Interval, stopped: str, samples: Tensor | None, started: float
 ) -> Result:
     problem, found = search.problem, search.counterexample
-    verified, open_cells = gather(search.verified), search.open_cells()
+    verified, open_cells = gather(search.ledger.verified), search.ledger.open_cells()
     evidence: dict[str, Any]
     if found is not None:
         evidence = {
@@ -124,7 +122,7 @@ def _result(
     else:
         margin = open_cells.margin.min().item()
         evidence = {"verdict": Verdict.UNKNOWN, "reason": stopped, "margin": margin}
-    outputs = search.verified_outputs
+    outputs = list(search.ledger.verified_outputs)
     return Result(
         **evidence,
         semantics=problem.graph.semantics,

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchnodev.arithmetic.rounding import TINY
 from torchnodev.arithmetic.zonotope import Zonotope, join
 from torchnodev.bounds.flows.field import Field, Inclusion
 from torchnodev.bounds.flows.sweep import Sweep
@@ -20,7 +21,7 @@ from torchnodev.deadline import Deadline
 # Clocks count whole ticks, and the number of steps is a power of two: windows tile the span exactly.
 _TICKS = 2**44
 _MAX_WINDOWS = 4096
-_MAX_RATE = 1.0  # The largest row sum of |A| times the step, beyond which remainders grow fast.
+_MAX_RATE = 1.0  # The rate of |A| times the step, beyond which remainders grow fast.
 _TURN = 0.125  # How far the first window's steps may turn or stretch the state.
 # The noise that is due to the steps' length may be this share of the set,
 _TOLERANCE = 0.04
@@ -63,7 +64,7 @@ class RelaxedFlow:
         self.field, self.inputs = field, inputs
         # A pass costs steps² times this, plus Python's overhead, which fewer windows would save.
         cost = (field.inputs + field.states) * field.states
-        self.steps = 2 ** min(max(int(math.log2(2**18 / cost) / 2), 0), 5)
+        self.steps = 2 ** min(max(int(math.log2(2**19 / cost) / 2), 0), 5)
         columns = inputs + symbol_budget(field.states) + self.steps * field.states + field.outputs
         self.chunk = max(CHUNK_ENTRIES // (self.steps * (field.inputs + field.states) * columns), 1)
 
@@ -111,6 +112,7 @@ class RelaxedFlow:
         step = length.to(guess.system.dtype) * (duration / _TICKS / self.steps)
         state = running.state
         fresh = torch.cat([state.generators, torch.diag_embed(state.slack)], 1)
+        step = step.masked_fill(step < TINY, math.nan)  # It may have lost digits to underflow.
         start = Zonotope(state.centre, fresh, torch.zeros_like(state.slack))
         budget = symbol_budget(self.field.states)
         staying, next_length = torch.ones_like(length, dtype=torch.bool), length // 2
@@ -142,9 +144,9 @@ class RelaxedFlow:
         left, length = _TICKS - running.clock, running.length.double()
         if not running.length.all():
             jacobian = guess.system[:, :-1, :-1].double()
-            square = jacobian @ jacobian
-            speed = (square @ square).abs().sum(2).amax(1) ** 0.25
-            rate = torch.maximum(speed / _TURN, jacobian.abs().sum(2).amax(1) / _MAX_RATE)
+            rate = torch.maximum(
+                _spectral_radius(jacobian) / _TURN, 2 * _spectral_radius(jacobian.abs()) / _MAX_RATE
+            )
             length = (self.steps * _TICKS / duration / rate).nan_to_num(1.0).clamp(1, _TICKS)
         windows = (left / length - 0.1).ceil().clamp(min=1).long()
         return (left + windows - 1) // windows
@@ -167,6 +169,14 @@ class RelaxedFlow:
         harm = (noise / spread[..., None]).sum(2)[..., field.owners] / radius
         feeds = swept.coefficients[:, :, : field.inputs, 1 : 1 + self.inputs].abs()
         return excess.nan_to_num(0.0), (harm[:, :, None] @ feeds).sum(0)[:, 0]
+
+
+def _spectral_radius(matrices: Tensor) -> Tensor:
+    """A rough one, from the growth between the fourth and the eighth power."""
+    square = matrices @ matrices
+    fourth = square @ square
+    ratio = (fourth @ fourth).abs().sum((1, 2)) / fourth.abs().sum((1, 2)).clamp(min=1e-300)
+    return ratio**0.25
 
 
 def _join(parts: list[_Runner]) -> _Runner:

@@ -40,7 +40,7 @@ def close_window(
     guess = Inclusion(*(part.expand(steps, *part.shape).flatten(0, 1) for part in guess))
     size = columns.new_zeros(steps, len(cells), field.states + 1)
     assumed = _inflate(sweep(guess, size, step, columns).ranges.box(), field.inputs, _INFLATION)
-    closed = []
+    closed: list[Closed] = []
     for attempt in range(1, _FREE_PASSES + 3 + len(field.levels)):
         deadline.check()
         readings = Box(*(end[..., : field.inputs].flatten(0, 1) for end in assumed))
