@@ -128,6 +128,7 @@ F.pad(x, (1, 2), value=0.3) + F.pad(x, (2, 1), "reflect") + F.pad(x, (0, 3), "ci
 F.pad(x, (1, 2), "replicate") + F.pad(x, (-1, 4))
 x.unfold(1, 2, 1).sum(2) + x.repeat_interleave(2, 1)[:, :3] + x.chunk(2, 1)[1].sum()
 x.double().contiguous().clone().type_as(x) + torch.as_tensor(x) + x.new_zeros(4).fill_(x[0, 1])
+torch.stack([x[0] * n for n in range(12)]).flip(0) + torch.cat([x + n for n in range(12)])[::3]
 torch.cat([x, x[:0]]) * x.shape[1] + torch.tensor(x.shape).sum().item()
 """
 LAYERS = [

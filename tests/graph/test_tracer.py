@@ -170,6 +170,14 @@ def test_the_model_is_left_as_found(differentiable):
     torch.testing.assert_close(value.float(), model.eval()(POINT[0].float()))
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_a_scripted_module_in_training_mode():
+    model = nn.Sequential(nn.Linear(2, 2), nn.Dropout(), nn.Tanh())
+    scripted = torch.jit.script(model)
+    assert fingerprint(trace(scripted, BOX)) == fingerprint(trace(model, BOX))
+    assert all(module.training for module in scripted.modules())
+
+
 def test_modules_that_a_function_closes_over_are_in_eval_mode():
     model = Restless()
     assert fingerprint(trace(lambda x: model(x), BOX)) == fingerprint(trace(model, BOX))

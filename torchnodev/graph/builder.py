@@ -48,14 +48,27 @@ class Part(NamedTuple):
 
 def nodes_of(symbols: Symbols) -> list[int]:
     """The nodes that the symbols name, ascending."""
+    if symbols.size == 1:
+        return [symbols.item() >> _SHIFT]
     if symbols.size <= 64:
         return sorted({symbol >> _SHIFT for symbol in symbols.ravel().tolist()})
     first, last = int(symbols.min()) >> _SHIFT, int(symbols.max()) >> _SHIFT
     return [first] if first == last else np.unique(symbols >> _SHIFT).tolist()
 
 
-def is_from(symbols: Symbols, node: int) -> NDArray[np.bool_]:
-    return symbols >> _SHIFT == node
+def is_from(symbols: Symbols, nodes: list[int]) -> NDArray[np.bool_]:
+    return np.asarray(
+        symbols >> _SHIFT == nodes[0] if len(nodes) == 1 else np.isin(symbols >> _SHIFT, nodes)
+    )
+
+
+def _places_by_node(flat: Symbols, nodes: list[int]) -> list[NDArray[np.int64]]:
+    """Where each of `nodes_of(flat)` occurs."""
+    if len(nodes) <= 8:
+        return [(flat >> _SHIFT == node).nonzero()[0] for node in nodes]
+    # Sorting keeps the time linear when there are many nodes.
+    order = np.argsort(flat >> _SHIFT, kind="stable")
+    return np.split(order, np.searchsorted(flat[order] >> _SHIFT, nodes[1:]))
 
 
 class Builder:
@@ -172,14 +185,14 @@ class Builder:
 
     def _whole_node(self, flat: Symbols) -> int | None:
         node = flat.item(0) >> _SHIFT
-        if self.nodes[node].size == flat.size and flat.tobytes() == self._entries(node).tobytes():
-            return node
-        return None
+        if self.nodes[node].size != flat.size:
+            return None
+        return node if flat.size == 1 or flat.tobytes() == self._entries(node).tobytes() else None
 
     def _gather(self, flat: Symbols) -> Affine:
         terms, bias = [], None
-        for source in nodes_of(flat):
-            (rows,) = is_from(flat, source).nonzero()
+        sources = nodes_of(flat)
+        for source, rows in zip(sources, _places_by_node(flat, sources), strict=True):
             node = self.nodes[source]
             if not self.is_constant(source):
                 ones = self._full(len(rows), 1.0)
@@ -210,10 +223,7 @@ class Builder:
             rows = np.arange(size).repeat(flat.size // size)
         if len(sources) == 1:
             return [self._sparse(size, sources[0], rows.flatten(), flat, weight)]
-        # Sorting keeps the time linear when there are many sources.
-        order = np.argsort(flat >> _SHIFT, kind="stable")
-        groups = np.split(order, np.searchsorted(flat[order] >> _SHIFT, sources[1:]))
-        rows = rows.ravel()
+        rows, groups = rows.ravel(), _places_by_node(flat, sources)
         return [
             self._sparse(size, source, rows[group], flat[group], weight.take(self._index(group)))
             for source, group in zip(sources, groups, strict=True)

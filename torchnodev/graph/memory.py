@@ -53,8 +53,12 @@ class Memory:
         """Records the symbols of a tensor that has a storage of its own."""
         storage, places = tensor.untyped_storage(), None
         if symbols is not None:
-            places = np.zeros(storage.nbytes() // tensor.element_size(), np.int64)
-            _view(places, tensor)[...] = symbols
+            size = storage.nbytes() // tensor.element_size()
+            if size == symbols.size and tensor.is_contiguous():
+                places = symbols.flatten()
+            else:
+                places = np.zeros(size, np.int64)
+                _view(places, tensor)[...] = symbols
         self._shadows[address(tensor)] = _Shadow(storage, tensor.dtype, places)
 
     def write(self, tensor: Tensor, symbols: Symbols) -> None:

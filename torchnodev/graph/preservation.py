@@ -89,16 +89,22 @@ def _in_eval_mode(module: nn.Module) -> Iterator[None]:
     tables = [vars(part) for part in modules]
     tables += [part._buffers for part in modules if type(part._buffers) is dict]
     saved = [table.copy() for table in tables]
-    was_training, modes = module.training, [part.training for part in modules]
+    modes = [part.training for part in modules]
+    # `eval` is slow, and needed only where a mode is more than a plain attribute.
+    is_custom = any(modes) and any(
+        type(part).train is not nn.Module.train or "training" not in vars(part) for part in modules
+    )
     try:
-        if any(modes):
+        if is_custom:
             module.eval()
+        elif any(modes):
+            for part in modules:
+                vars(part)["training"] = False
         yield
     finally:
-        if any(modes):
-            module.train(was_training)
-        for part, mode in zip(modules, modes, strict=True):
-            if part.training != mode:
+        if is_custom:
+            module.train(modes[0])
+            for part, mode in zip(modules, modes, strict=True):
                 part.training = mode
         for table, content in zip(tables, saved, strict=True):
             table.update(content)

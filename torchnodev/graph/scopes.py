@@ -1,7 +1,6 @@
 """Traces an ODE's field into a graph of its own."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -30,9 +29,9 @@ class FieldScope:
         self._stand_ins: dict[int, int] = {}
         self._captured: dict[int, Symbols] = {}
 
-    def capture(self, symbols: Symbols, outer_nodes: Sequence[int]) -> Symbols:
+    def capture(self, symbols: Symbols, outer_nodes: list[int]) -> Symbols:
         """The symbols, with stand-ins for the entries of nodes from outside the field."""
-        outer = np.logical_or.reduce([is_from(symbols, node) for node in outer_nodes])
+        outer = is_from(symbols, outer_nodes)
         wanted = symbols[outer].tolist()
         new = [symbol for symbol in dict.fromkeys(wanted) if symbol not in self._stand_ins]
         if new:
