@@ -16,9 +16,11 @@ if TYPE_CHECKING:
     from torchnodev.results.result import Verdict as Verdict
     from torchnodev.search.reach import reach as reach
     from torchnodev.search.verify import verify as verify
+    from torchnodev.training.bounded import Bounded as Bounded
 
 # Each name is imported on first use, so that the command line starts without torch.
 _MODULES = {
+    "Bounded": "training.bounded",
     "HalfSpaces": "properties.half_spaces",
     "Inside": "properties.inside",
     "Interval": "arithmetic.interval",

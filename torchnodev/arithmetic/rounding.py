@@ -103,6 +103,9 @@ class Box(NamedTuple):
         """Some rows."""
         return Box(self.lower[index], self.upper[index])
 
+    def chunks(self, rows: int) -> list["Box"]:
+        return list(map(Box, self.lower.split(rows), self.upper.split(rows)))
+
 
 class Ball(NamedTuple):
     """All values within `radius` of `centre`, entry by entry."""

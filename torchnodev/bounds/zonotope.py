@@ -33,10 +33,7 @@ class ZonotopeMethod(Method):
         self.batch = min(self.batch, 4 * min(chunks))
 
     def bound(self, cells: Box, deadline: Deadline) -> Bounds:
-        parts = [
-            _Walk(self, cells.take(slice(first, first + self.chunk)), deadline).run()
-            for first in range(0, len(cells.lower), self.chunk)
-        ]
+        parts = [_Walk(self, part, deadline).run() for part in cells.chunks(self.chunk)]
         box, slopes, blame = zip(*parts, strict=True)
         return Bounds(boxes.concatenate(list(box)), LinearPart(torch.cat(slopes), torch.cat(blame)))
 

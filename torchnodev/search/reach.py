@@ -18,9 +18,13 @@ def reach(model: Callable[..., Any], inputs: Interval, *, method: str = "auto") 
     A one-dimensional interval is one sample; otherwise its first axis is the batch.
     The result is infinite where no bound was found.
     """
-    build = look_up(METHODS, method, "method")
     with plain_torch():
-        box = finite_box(inputs)
-        samples = trace_samples(model, box)
-        bounds = build(samples.graph, box.lower).bound(samples.cells, NEVER)
-        return Interval.enclosing(Box(*map(samples.restore, bounds.box)))
+        return Interval.enclosing(enclose(model, inputs, method))
+
+
+def enclose(model: Callable[..., Any], inputs: Interval, method: str) -> Box:
+    """The float64 box of the outputs, which has gradients if they are enabled."""
+    build, box = look_up(METHODS, method, "method"), finite_box(inputs)
+    samples = trace_samples(model, box, differentiable=True)
+    bounds = build(samples.graph, box.lower).bound(samples.cells, NEVER)
+    return Box(*map(samples.restore, bounds.box))

@@ -1,0 +1,80 @@
+"""Box steps: if a box B holds X + [0, h] f(B) inside it, then x(h) lies in X + h f(B).
+
+No path can be the first to leave B, so its derivative stays in f(B). This is cheap in any
+dimension, but widths never shrink. Each cell has a clock and a step of its own.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchnodev.arithmetic.rounding import TINY, Box, gamma, round_up
+from torchnodev.bounds.propagation import propagate
+from torchnodev.deadline import Deadline
+from torchnodev.graph.nodes import Graph
+
+# Clocks count whole ticks, so that the steps tile the span exactly.
+_TICKS = 2**30
+_STEPS = 64
+_MAX_ATTEMPTS = 4096
+_ROOM = 0.25  # How far the derivative is expected to stray in a step, as a share of its mean size.
+
+
+def box_steps(field: Graph, start: Box, duration: float, deadline: Deadline) -> Box:
+    """The (cells, states) box at the end of the span, NaN where none was found."""
+    state, slope = start, propagate(field, start)
+    left = torch.full_like(start.lower[:, :1], _TICKS, dtype=torch.long)
+    length = torch.full_like(left, _TICKS // _STEPS)
+    failed = torch.zeros_like(left, dtype=torch.bool)
+    for _ in range(_MAX_ATTEMPTS):
+        deadline.check()
+        going = (left > 0) & (length > 0) & _is_finite(state) & _is_finite(slope)
+        if not going.any():
+            break
+        ticks = length.minimum(left)
+        step = ticks.to(start.lower.dtype) * (duration / _TICKS)
+        trial = _trial(state, slope, step)
+        found = propagate(field, trial)
+        end = _advance(state, found, step)
+        # The trial box is convex and holds the start inside it, so the end alone needs checking.
+        inside = ((end.lower > trial.lower) & (end.upper < trial.upper)).all(1, keepdim=True)
+        # A step that underflowed is not the span's share that it should be.
+        moved = going & inside & (step >= TINY)
+        state = _where(moved, end, state)
+        slope = _where(moved | (~failed & _is_finite(found)), found, slope)
+        left = torch.where(moved, left - ticks, left)
+        longer = torch.where(failed, length, (length + length // 4 + 1).clamp(max=_TICKS // _STEPS))
+        length = torch.where(moved, longer, torch.where(failed, length // 2, length))
+        failed = ~moved
+    return Box(*(end.masked_fill(left > 0, math.nan) for end in state))
+
+
+def _trial(state: Box, slope: Box, step: Tensor) -> Box:
+    size = slope.magnitude()
+    room = step * (_ROOM / 2) * (size + size.mean(1, keepdim=True))
+    room = room + 1e-12 * state.magnitude() + 1e-100
+    return Box(
+        torch.addcmul(state.lower - room, step, slope.lower.clamp(max=0)),
+        torch.addcmul(state.upper + room, step, slope.upper.clamp(min=0)),
+    )
+
+
+def _advance(state: Box, slope: Box, step: Tensor) -> Box:
+    # The step has three roundings, its product one, and the sums below two.
+    size = torch.addcmul(state.magnitude(), step, slope.magnitude())
+    error = round_up(size * gamma(8), 2)
+    return Box(
+        torch.addcmul(state.lower, step, slope.lower) - error,
+        torch.addcmul(state.upper, step, slope.upper) + error,
+    )
+
+
+def _is_finite(box: Box) -> Tensor:
+    return (box.upper - box.lower).sum(1, keepdim=True).isfinite()
+
+
+def _where(mask: Tensor, chosen: Box, other: Box) -> Box:
+    if mask.all():
+        return chosen
+    return Box(chosen.lower.where(mask, other.lower), chosen.upper.where(mask, other.upper))

@@ -1,0 +1,29 @@
+"""The method `interval`: boxes through the fused graph, and box steps through nonlinear ODEs."""
+
+from torch import Tensor
+
+from torchnodev.arithmetic import boxes
+from torchnodev.arithmetic.rounding import Box
+from torchnodev.bounds.flows.affine import solve_affine_flows
+from torchnodev.bounds.flows.box_steps import box_steps
+from torchnodev.bounds.fusion import fuse
+from torchnodev.bounds.limits import CHUNK_ENTRIES
+from torchnodev.bounds.method import Bounds, Method
+from torchnodev.bounds.propagation import propagate
+from torchnodev.deadline import Deadline
+from torchnodev.graph.nodes import Flow, Graph
+
+
+class IntervalMethod(Method):
+    def __init__(self, graph: Graph, like: Tensor) -> None:
+        self.graph = fuse(solve_affine_flows(graph, like), like)
+        flows = [node for node in self.graph.nodes if isinstance(node, Flow)]
+        self.fields = {field: fuse(field, like) for field in {flow.field for flow in flows}}
+        self.chunk = max(CHUNK_ENTRIES // 4 // max(node.size for node in self.graph.nodes), 1)
+
+    def bound(self, cells: Box, deadline: Deadline) -> Bounds:
+        def flow(node: Flow, start: Box) -> Box:
+            return box_steps(self.fields[node.field], start, node.end - node.start, deadline)
+
+        parts = [propagate(self.graph, part, flow, deadline) for part in cells.chunks(self.chunk)]
+        return Bounds(boxes.concatenate(parts))

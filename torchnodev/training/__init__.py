@@ -1,0 +1,1 @@
+"""Bounds as modules, losses that train toward a proof, and Lightning callbacks."""
