@@ -26,6 +26,8 @@ def make_result():
             "trajectory": torch.tensor([[1.8, 0.1], [-0.5, 1.5 - 1 / 30]], dtype=torch.float64),
             "trajectory_times": torch.tensor([0, 1], dtype=torch.float64),
             "cells": Interval([[2.0, -0.2]], [[2.2, 0.2]]),
+            "cells_guarantee": "proved",
+            "cells_margin": 0.1,
             "open_cells": Interval([[1.8, -0.2]], [[2.0, 0.2]]),
             "verified_fraction": 0.5,
             "enclosure": Interval([-inf, 1.4], [-0.3, inf]),

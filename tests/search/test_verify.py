@@ -146,12 +146,12 @@ def test_an_interrupt_at_any_line_of_the_loop_loses_no_cell():
         return torch.relu(1 - 1e6 * (x - 0.3712345).abs())
 
     box = nv.Interval([0.0], [1.0])
-    for fatal in range(1, 90, 2):
+    for fatal in range(1, 120, 2):
         lines = itertools.count(1)
 
         def tracer(frame, event, _, lines=lines, fatal=fatal):
             if frame.f_code.co_filename.endswith(("refinement.py", "cells.py")) and (
-                frame.f_code.co_name in ("run", "_absorb", "split_worst")
+                frame.f_code.co_name in ("run", "_absorb", "_hand_out")
             ):
                 if event == "line" and next(lines) == fatal:
                     raise KeyboardInterrupt

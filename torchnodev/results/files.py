@@ -37,6 +37,8 @@ def _read_result(data: dict[str, Any]) -> Result:
     verdict, stats = Verdict(data["verdict"]), data["stats"]
     if data["guarantee"] not in (get_args(Guarantee) if verdict == Verdict.SAFE else (None,)):
         raise ValueError(f"a {verdict} verdict cannot have the guarantee {data['guarantee']!r}")
+    if data["cells_guarantee"] not in (*get_args(Guarantee), None):
+        raise ValueError(f"{data['cells_guarantee']!r} is no guarantee")
     if data["semantics"] not in get_args(Semantics):
         raise ValueError(f"{data['semantics']!r} is no semantics")
     return Result(
@@ -54,6 +56,8 @@ def _read_result(data: dict[str, Any]) -> Result:
         trajectory=optional("trajectory", decode_tensor),
         trajectory_times=optional("trajectory_times", decode_tensor),
         cells=required("cells", decode_interval),
+        cells_guarantee=data["cells_guarantee"],
+        cells_margin=None if data["cells_margin"] is None else float(data["cells_margin"]),
         open_cells=required("open_cells", decode_interval),
         verified_fraction=float(data["verified_fraction"]),
         enclosure=optional("enclosure", decode_interval),

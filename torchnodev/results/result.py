@@ -45,7 +45,9 @@ class Result:
         witness_output: The model's flat output there.
         trajectory: The witness's ODE state, (times, state size), at `trajectory_times`.
         cells: The verified cells, (cells, input size).
-        open_cells: The cells that are undecided, likewise.
+        cells_guarantee: The guarantee for `cells`, whatever the verdict. None if there are none.
+        cells_margin: A lower bound on the margin over `cells`, likewise.
+        open_cells: The cells that are undecided, (cells, input size).
         verified_fraction: The share of the box's volume that `cells` cover.
         enclosure: Bounds on the flat output over the unsplit box. They may be infinite.
         cell_enclosures: Bounds on the output over each verified cell, (cells, output size).
@@ -67,6 +69,8 @@ class Result:
     trajectory: Tensor | None = None
     trajectory_times: Tensor | None = None
     cells: Interval
+    cells_guarantee: Guarantee | None = None
+    cells_margin: float | None = None
     open_cells: Interval
     verified_fraction: float
     enclosure: Interval | None = None

@@ -41,11 +41,6 @@ class Cells(NamedTuple):
     def take(self, rows: Tensor | slice) -> "Cells":
         return Cells(*(part[rows] for part in self))
 
-    def split_worst(self, most: int) -> tuple["Cells", "Cells"]:
-        """Those with the worst margins, the oldest first among equals, and the others."""
-        order = self.margin.argsort(stable=True)
-        return self.take(order[:most]), self.take(order[most:])
-
     def bisect(self, sides: Tensor) -> "Cells":
         """Both halves of each cell. They share the cut, so they cover the cell exactly."""
         cut = torch.nn.functional.one_hot(sides, self.lower.shape[1]).bool()
@@ -66,6 +61,16 @@ class Ledger(NamedTuple):
     verified: tuple[Cells, ...]
     verified_outputs: tuple[Box, ...] = ()
     stuck: tuple[Cells, ...] = ()
+    running: tuple[Cells, ...] = ()  # Handed to a worker, and open until its answer is in.
+
+    @classmethod
+    def fresh(cls, box: Box) -> "Ledger":
+        whole = Cells.whole(box)
+        return cls(whole, (whole.take(slice(0)),))
+
+    @property
+    def open_count(self) -> int:
+        return sum(cells.number for cells in (self.queue, *self.running, *self.stuck))
 
     def open_cells(self) -> Cells:
-        return gather([self.queue, *self.stuck])
+        return gather([self.queue, *self.running, *self.stuck])

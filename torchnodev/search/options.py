@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
@@ -28,6 +29,15 @@ def require_seconds(value: Any, name: str) -> None:
 def require_count(value: Any, name: str, least: int = 1) -> None:
     if not isinstance(value, Integral) or int(value) < least:
         raise SpecificationError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+
+
+def require_workers(workers: Any, executor: Any) -> None:
+    require_count(workers, "workers")
+    if executor is not None and not isinstance(executor, Executor):
+        raise SpecificationError(
+            f"executor must be a concurrent.futures.Executor, not a {type(executor).__name__}. "
+            "For a Dask client, pass client.get_executor()."
+        )
 
 
 def finite_box(inputs: Any) -> Box:

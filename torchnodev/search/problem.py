@@ -1,8 +1,8 @@
 """The work on one batch of cells: bound them, attack what stays undecided, and halve it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ from torchnodev.properties.base import Margins, Property
 from torchnodev.search.cells import Cells
 from torchnodev.search.falsifier import Counterexample, Falsifier
 from torchnodev.search.splits.rule import Undecided
-from torchnodev.search.splits.table import SPLITS
+from torchnodev.search.splits.table import SPLITS, require_compatible
 
 _TIE = 1e-12  # Scores that agree this closely count as equal.
 
@@ -42,6 +42,13 @@ class Problem:
     split_name: str
     seed: int
     device: torch.device
+
+    def __post_init__(self) -> None:
+        require_compatible(self.method_name, self.split_name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker builds its own method and falsifier, which hold state."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
     def margins(self) -> Margins:
@@ -71,7 +78,9 @@ class Problem:
         halves, stuck, counterexample = rest, rest, None
         if rest.number:
             failing = (values == cells.margin[:, None]).int().argmax(1)[~proved]
-            undecided = Undecided(rest.box, bounds.take(~proved), failing, self.method, deadline)
+            undecided = Undecided(
+                rest.box, bounds.take(~proved), failing, self.method, deadline, self.graph
+            )
             hints = _worst_corners(undecided)
             attack = self.falsifier.attack(rest.box, deadline, thorough=False, hints=hints)
             counterexample = attack.counterexample

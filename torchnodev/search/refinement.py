@@ -1,57 +1,113 @@
 """The refinement loop: bound a batch, keep what is proved, attack and halve the rest."""
 
+import math
+import time
 from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import NamedTuple
 
 import torch
 
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.deadline import Deadline
+from torchnodev.search.batching import Budget, Pace
 from torchnodev.search.cells import Cells, Ledger, gather
 from torchnodev.search.falsifier import Counterexample
+from torchnodev.search.faults import errors_as_faults
 from torchnodev.search.problem import Examined, Problem
+from torchnodev.search.workers import Workers
 
-# Once a proof is out of reach, a counterexample may still turn up in this many more batches.
+# Once a proof is out of reach, a counterexample may still turn up in this many more iterations.
 _GRACE = 8
+
+
+class _Task(NamedTuple):
+    cells: Cells
+    deadline: Deadline
+
+
+def _examine(problem: Problem, task: _Task) -> tuple[Examined, float]:
+    """What became of the cells, and the seconds that it took."""
+    started = time.perf_counter()
+    return problem.examine(*task), time.perf_counter() - started
 
 
 class Refinement:
     """The state of one search. At any moment, verified and open cells together cover the box."""
 
-    def __init__(self, problem: Problem, cells: Cells) -> None:
-        self.problem = problem
-        self.ledger = Ledger(cells, (cells.take(slice(0)),))
+    def __init__(
+        self,
+        problem: Problem,
+        ledger: Ledger,
+        max_iterations: int,
+        workers: int,
+        executor: Executor | None,
+    ) -> None:
+        self.problem, self.ledger = problem, ledger
+        self.workers = Workers(_examine, problem, workers, executor)
+        self.budget = Budget(max_iterations)
+        self.samples: torch.Tensor | None = None
         self.enclosure: Box | None = None
         self.counterexample: Counterexample | None = None
         self.obstacle: str | None = None  # Why no proof can be found, once that is known.
-        self.iterations = self.reach_calls = self.verified_cells = 0
-        self.verified_fraction = 0.0
+        self.reach_calls = 0
+        verified = gather(ledger.verified)
+        self.verified_cells, self.verified_fraction = verified.number, verified.share.sum().item()
+        self._pace = Pace()
+        self._next_probe = 2
 
-    def run(self, deadline: Deadline, max_iterations: int, report: Callable[[], None]) -> None:
+    def attack(self, whole: Box, deadline: Deadline) -> None:
+        with errors_as_faults():
+            attack = self.problem.falsifier.attack(whole, deadline, thorough=True)
+        self.samples, self.counterexample = attack.outputs, attack.counterexample
+
+    def run(self, deadline: Deadline, report: Callable[[], None]) -> None:
         """Go on until the queue is empty, a counterexample is found or a limit is reached."""
-        while self.ledger.queue.number and self.iterations < max_iterations:
-            if self.counterexample is not None:
+        while self.counterexample is None:
+            self._hand_out(deadline)
+            if not self.ledger.running:
                 break
-            deadline.check()
-            batch, waiting = self.ledger.queue.split_worst(self.problem.method.batch)
-            examined = self.problem.examine(batch, deadline)
-            self._absorb(examined, waiting)
-            if self.obstacle is None:
-                self.obstacle = self._find_obstacle(examined, deadline)
+            if self.reach_calls:  # One batch did not settle it.
+                self.workers.start()
+            finished = self.workers.collect(deadline)
+            if finished is None:
+                continue
+            examined, seconds = finished.result()
+            self._absorb(finished.task.cells, examined)
+            self._pace.record(finished.task.cells.number, seconds)
+            if self.obstacle is None and self.counterexample is None:
+                with errors_as_faults():
+                    self.obstacle = self._find_obstacle(examined, deadline)
                 if self.obstacle is not None:
-                    max_iterations = min(max_iterations, self.iterations + _GRACE)
+                    self.budget.limit = min(self.budget.limit, self.budget.iterations + _GRACE)
             report()
 
-    def _absorb(self, examined: Examined, waiting: Cells) -> None:
+    def _hand_out(self, deadline: Deadline) -> None:
+        """Give every idle worker cells. A short queue is shared among them."""
+        while self.ledger.queue.number and (idle := self.workers.idle):
+            deadline.check()
+            with errors_as_faults():
+                batch = self.problem.method.batch
+            ledger = self.ledger
+            most = min(batch, self._pace.size(deadline.remaining))
+            most = min(most, math.ceil(ledger.queue.number / idle))
+            cells, waiting = self.budget.draw(ledger.queue, most, batch)
+            if not cells.number:
+                break
+            self.ledger = ledger._replace(queue=waiting, running=(*ledger.running, cells))
+            self.workers.submit(_Task(cells, deadline))
+
+    def _absorb(self, cells: Cells, examined: Examined) -> None:
+        self.counterexample = examined.counterexample
         self.ledger = Ledger(
-            gather([waiting, examined.halves]),
+            gather([self.ledger.queue, examined.halves]),
             (*self.ledger.verified, examined.verified),
             (*self.ledger.verified_outputs, examined.verified_outputs),
-            (*self.ledger.stuck, examined.stuck),
+            (*self.ledger.stuck, examined.stuck) if examined.stuck.number else self.ledger.stuck,
+            tuple(other for other in self.ledger.running if other is not cells),
         )
-        if self.iterations == 0:
+        if cells.share[0] == 1:
             self.enclosure = examined.outputs
-        self.counterexample = self.counterexample or examined.counterexample
-        self.iterations += 1
         self.reach_calls += examined.reach_calls
         self.verified_cells += examined.verified.number
         self.verified_fraction += examined.verified.share.sum().item()
@@ -64,7 +120,8 @@ class Refinement:
             )
         unbounded = examined.halves.take(examined.halves.margin == -torch.inf)
         # Now and then, see whether halving can help at all: try a single point.
-        if unbounded.number and self.iterations.bit_count() == 1 and self.iterations > 1:
+        if unbounded.number and self.budget.iterations >= self._next_probe:
+            self._next_probe = 2 * self.budget.iterations
             point = unbounded.middle[-1:]
             self.reach_calls += 1
             box = self.problem.method.bound(Box(point, point), deadline).box

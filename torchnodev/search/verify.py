@@ -2,25 +2,33 @@
 
 import time
 from collections.abc import Callable
+from concurrent.futures import Executor
+from contextlib import suppress
 from typing import Any
 
-from torch import Tensor
-
-from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.interval import Interval
 from torchnodev.bounds.table import METHODS
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.errors import SpecificationError
-from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.graph.samples import trace_samples
 from torchnodev.properties.base import Property
-from torchnodev.results.result import Result, Stats, Verdict
-from torchnodev.search.cells import Cells, gather
+from torchnodev.results.atomic import FilePath
+from torchnodev.results.result import Result
+from torchnodev.search.cells import Ledger
+from torchnodev.search.conclusion import conclude
+from torchnodev.search.faults import Fault
 from torchnodev.search.modes import plain_torch
-from torchnodev.search.options import finite_box, look_up, require_count, require_seconds
+from torchnodev.search.options import (
+    finite_box,
+    look_up,
+    require_count,
+    require_seconds,
+    require_workers,
+)
 from torchnodev.search.problem import Problem
 from torchnodev.search.progress import Progress
 from torchnodev.search.refinement import Refinement
+from torchnodev.search.resume import earlier_result, restore
 from torchnodev.search.splits.table import SPLITS
 
 
@@ -33,6 +41,9 @@ def verify(
     split: str = "auto",
     timeout: float = 7200,
     max_iterations: int = 5000,
+    workers: int = 1,
+    executor: Executor | None = None,
+    resume: Result | FilePath | None = None,
     seed: int = 0,
     progress: Callable[[Progress], None] | None = None,
 ) -> Result:
@@ -45,6 +56,11 @@ def verify(
         split: The rule that chooses where an undecided cell is halved.
         timeout: Seconds after which the verdict is UNKNOWN.
         max_iterations: Batches of cells after which the verdict is UNKNOWN.
+        workers: The number of processes that bound cells. With 1, this one does.
+        executor: Bounds the cells instead, and is left running. `workers` above 1 is then the
+            number of tasks to keep in it.
+        resume: An UNKNOWN result of the same model, box and property, or its path, to go on from.
+            The limits count from now.
         seed: For the falsifier's samples.
         progress: Called after each batch.
     """
@@ -54,7 +70,9 @@ def verify(
     require_seconds(timeout, "timeout")
     require_count(max_iterations, "max_iterations")
     require_count(seed, "seed", least=0)
+    require_workers(workers, executor)
     _require_property(property)
+    earlier = None if resume is None else earlier_result(resume)
     deadline = Deadline(timeout)
     with plain_torch():
         box = finite_box(inputs)
@@ -66,25 +84,34 @@ def verify(
         traced = trace_samples(model, box)
         problem = Problem(traced.graph, property, method, split, seed, box.lower.device)
         _ = problem.margins  # Refuses a property that does not fit, before any work.
-        search = Refinement(problem, Cells.whole(traced.cells))
+        whole = traced.cells
+        ledger = Ledger.fresh(whole) if earlier is None else restore(earlier, problem, whole)
+        search = Refinement(problem, ledger, max_iterations, workers, executor)
 
         def report() -> None:
             if progress is not None:
-                counts = search.verified_cells, search.ledger.queue.number, search.reach_calls
+                counts = search.verified_cells, search.ledger.open_count, search.reach_calls
                 progress(Progress(search.verified_fraction, *counts, time.perf_counter() - started))
 
-        samples = None
+        stopped = "The search was interrupted."
         try:
-            attack = problem.falsifier.attack(traced.cells, deadline, thorough=True)
-            samples, search.counterexample = attack.outputs, attack.counterexample
-            if search.counterexample is None:
-                search.run(deadline, max_iterations, report)
+            search.attack(whole, deadline)
+            search.run(deadline, report)
             stopped = search.obstacle or f"The limit of {max_iterations:,} iterations was reached."
         except OutOfTime:
             stopped = search.obstacle or f"The time limit of {timeout:g} s was reached."
+        except Fault as fault:
+            stopped = str(fault)
         except KeyboardInterrupt:
-            stopped = "The search was interrupted."
-        return _result(search, Interval(*box), stopped, samples, started)
+            pass
+        except BaseException:
+            search.workers.close()
+            raise
+        while True:  # The search is over, so Ctrl-C now could only lose its result.
+            with suppress(KeyboardInterrupt):
+                search.workers.close()
+                seconds = time.perf_counter() - started
+                return conclude(search, Interval(*box), stopped, seconds, earlier)
 
 
 def _require_property(property: Any) -> None:
@@ -93,49 +120,3 @@ def _require_property(property: Any) -> None:
             f"The property must be one such as Inside(lower, upper) or HalfSpaces(A, b), "
             f"not a {type(property).__name__}."
         )
-
-
-def _result(
-    search: Refinement, inputs: Interval, stopped: str, samples: Tensor | None, started: float
-) -> Result:
-    problem, found = search.problem, search.counterexample
-    verified, open_cells = gather(search.ledger.verified), search.ledger.open_cells()
-    evidence: dict[str, Any]
-    if found is not None:
-        evidence = {
-            "verdict": Verdict.FALSIFIED,
-            "reason": "An input in the box violates the property.",
-            "margin": float(found.margin),
-            "witness": found.point.reshape(inputs.shape),
-            "witness_output": found.output,
-            "trajectory": found.trajectory,
-            "trajectory_times": found.times,
-        }
-    elif open_cells.number == 0:
-        cells = "the whole box at once" if verified.number == 1 else f"{verified.number:,} cells"
-        evidence = {
-            "verdict": Verdict.SAFE,
-            "guarantee": problem.method.guarantee,
-            "reason": f"The property holds on {cells}.",
-            "margin": verified.margin.min().item(),
-        }
-    else:
-        margin = open_cells.margin.min().item()
-        evidence = {"verdict": Verdict.UNKNOWN, "reason": stopped, "margin": margin}
-    outputs = list(search.ledger.verified_outputs)
-    return Result(
-        **evidence,
-        semantics=problem.graph.semantics,
-        method=problem.method_name,
-        split=problem.split_name,
-        property=problem.property,
-        inputs=inputs,
-        cells=Interval(*verified.box),
-        open_cells=Interval(*open_cells.box),
-        verified_fraction=search.verified_fraction if open_cells.number else 1.0,
-        enclosure=search.enclosure and Interval.enclosing(search.enclosure.take(0)),
-        cell_enclosures=Interval.enclosing(boxes.concatenate(outputs)) if outputs else None,
-        samples=samples,
-        fingerprint=fingerprint(problem.graph),
-        stats=Stats(search.reach_calls, search.iterations, time.perf_counter() - started),
-    )

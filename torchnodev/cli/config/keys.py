@@ -15,6 +15,8 @@ KEYS = {
     "split": "the rule that chooses where to halve a cell",
     "timeout": "the limit in seconds",
     "max_iterations": "the limit in batches of cells",
+    "workers": "the number of processes that bound cells",
+    "resume": "a saved UNKNOWN result to go on from",
     "seed": "the seed of the search for counterexamples",
 }
 # The keys that go to `verify` as keyword arguments.
@@ -23,6 +25,7 @@ OPTIONS: dict[str, type] = {
     "split": str,
     "timeout": float,
     "max_iterations": int,
+    "workers": int,
     "seed": int,
 }
 

@@ -51,12 +51,20 @@ def load_problem(
     inputs = _inputs(data["inputs"])
     property = from_data(data["property"]) if "property" in data else None
     options = {key: _option(key, data[key]) for key in OPTIONS if key in data}
+
+    def file(key: str) -> Path:
+        if not isinstance(data[key], str | os.PathLike):
+            raise SpecificationError(f"{key} must be the path of a file, not {data[key]!r:.80}.")
+        return (Path() if key in overrides else path.parent) / Path(data[key]).expanduser()
+
+    if "resume" in data:
+        options["resume"] = file("resume")
     # A model without a weights file starts from the same random weights in every run.
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
         model = build_model(data["model"], path.parent)
     if "weights" in data:
-        _load(model, data["weights"], Path() if "weights" in overrides else path.parent)
+        _load(model, file("weights"))
     return Problem(model, inputs, property, options)
 
 
@@ -88,9 +96,7 @@ def _option(key: str, value: Any) -> Any:
     return value if isinstance(value, int) else kind(number)
 
 
-def _load(model: Any, weights: Any, folder: Path) -> None:
-    if not isinstance(weights, str | os.PathLike):
-        raise SpecificationError(f"weights must be the path of a file, not {weights!r:.80}.")
+def _load(model: Any, weights: Path) -> None:
     if not isinstance(model, nn.Module):
         raise SpecificationError("The model is a function, and takes no weights. Leave them out.")
-    load_weights(model, folder / Path(weights).expanduser())
+    load_weights(model, weights)

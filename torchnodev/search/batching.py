@@ -1,0 +1,62 @@
+"""How many cells go into one call, and how they count toward the iteration limit."""
+
+import math
+from collections import Counter
+
+import torch
+
+from torchnodev.search.cells import Cells
+
+_SECONDS = 1.0  # What a call should take: little is lost at a limit, and the display moves.
+_OVERHEADS = 3  # Or this many times the quickest call, so that a fixed cost cannot dominate.
+
+
+class Pace:
+    """Sizes calls by the time that the last one took."""
+
+    def __init__(self) -> None:
+        self._quickest = self._seconds_per_cell = math.inf
+
+    def record(self, cells: int, seconds: float) -> None:
+        self._quickest = min(self._quickest, seconds)
+        self._seconds_per_cell = max(seconds, 1e-6) / cells
+
+    def size(self, seconds_left: float) -> int:
+        if self._quickest == math.inf:
+            return 1
+        seconds = min(max(_SECONDS, _OVERHEADS * self._quickest), seconds_left / 2)
+        return max(1, int(seconds / self._seconds_per_cell))
+
+
+class Budget:
+    """An iteration is a batch of cells that have been halved equally often.
+
+    It may be spread over many calls. So the iterations that a proof needs depend on its cells
+    alone, and not on who bounded them, in which order, or how fast.
+    """
+
+    def __init__(self, limit: int) -> None:
+        self.limit, self.iterations = limit, 0
+        self._cells_by_share: Counter[float] = Counter()
+
+    def draw(self, queue: Cells, most: int, batch: int) -> tuple[Cells, Cells]:
+        """Up to `most` of the worst cells that the limit allows, and the others.
+
+        The oldest come first among equals. An iteration holds `batch` cells.
+        """
+        order = queue.margin.argsort(stable=True)
+        # Before the limit no cell is passed over, so the rest of a long queue need not be read.
+        near_limit = self.iterations + most > self.limit
+        rows = order if near_limit else order[:most]
+        chosen: list[int] = []
+        for row, share in zip(rows.tolist(), queue.share[rows].tolist(), strict=True):
+            opens_iteration = self._cells_by_share[share] % batch == 0
+            if opens_iteration and self.iterations >= self.limit:
+                continue
+            self.iterations += opens_iteration
+            self._cells_by_share[share] += 1
+            chosen.append(row)
+            if len(chosen) == most:
+                break
+        drawn = order.new_tensor(chosen)
+        return queue.take(drawn), queue.take(order[~torch.isin(order, drawn)])

@@ -1,0 +1,102 @@
+"""From a search that has stopped to its result."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchnodev.arithmetic import boxes
+from torchnodev.arithmetic.interval import Interval
+from torchnodev.graph.fingerprint import fingerprint
+from torchnodev.results.result import Guarantee, Result, Stats, Verdict
+from torchnodev.search.cells import gather
+from torchnodev.search.refinement import Refinement
+
+
+def conclude(
+    search: Refinement, inputs: Interval, stopped: str, seconds: float, earlier: Result | None
+) -> Result:
+    """`stopped` is the reason if the verdict is UNKNOWN. `earlier` is what was resumed."""
+    problem, found = search.problem, search.counterexample
+    verified, open_cells = gather(search.ledger.verified), search.ledger.open_cells()
+    guarantee = _guarantee(search, verified.number, earlier)
+    cells_margin = verified.margin.min().item() if verified.number else None
+    warnings = list(search.workers.warnings)
+    evidence: dict[str, Any]
+    if found is not None:
+        witness = found.point.reshape(inputs.shape)
+        warnings += _rounding_warnings(witness, inputs)
+        evidence = {
+            "verdict": Verdict.FALSIFIED,
+            "reason": "An input in the box violates the property.",
+            "margin": float(found.margin),
+            "witness": witness,
+            "witness_output": found.output,
+            "trajectory": found.trajectory,
+            "trajectory_times": found.times,
+        }
+    elif open_cells.number == 0:
+        cells = "the whole box at once" if verified.number == 1 else f"{verified.number:,} cells"
+        evidence = {
+            "verdict": Verdict.SAFE,
+            "guarantee": guarantee,
+            "reason": f"The property holds on {cells}.",
+            "margin": cells_margin,
+        }
+    else:
+        margin = open_cells.margin.min().item()
+        evidence = {"verdict": Verdict.UNKNOWN, "reason": stopped, "margin": margin}
+
+    outputs = list(search.ledger.verified_outputs)
+    enclosure = None if earlier is None else earlier.enclosure
+    if search.enclosure is not None:
+        enclosure = Interval.enclosing(search.enclosure.take(0))
+    before = Stats(0, 0, 0.0) if earlier is None else earlier.stats
+    return Result(
+        **evidence,
+        semantics=problem.graph.semantics,
+        method=problem.method_name,
+        split=problem.split_name,
+        property=problem.property,
+        inputs=inputs,
+        cells=Interval(*verified.box),
+        cells_guarantee=guarantee,
+        cells_margin=cells_margin,
+        open_cells=Interval(*open_cells.box),
+        verified_fraction=verified.share.sum().item() if open_cells.number else 1.0,
+        enclosure=enclosure,
+        cell_enclosures=Interval.enclosing(boxes.concatenate(outputs)) if outputs else None,
+        samples=search.samples,
+        warnings=tuple(warnings),
+        fingerprint=fingerprint(problem.graph),
+        stats=Stats(
+            before.reach_calls + search.reach_calls,
+            before.iterations + search.budget.iterations,
+            before.seconds + seconds,
+        ),
+    )
+
+
+def _guarantee(search: Refinement, verified: int, earlier: Result | None) -> Guarantee | None:
+    """The weakest among the verified cells."""
+    inherited = 0 if earlier is None else len(earlier.cells)
+    parts: list[Guarantee | None] = []
+    if earlier is not None and inherited:
+        parts.append(earlier.cells_guarantee)
+    if verified > inherited:
+        parts.append(search.problem.method.guarantee)
+    if not parts:
+        return None
+    return "proved" if all(part == "proved" for part in parts) else "numerical"
+
+
+def _rounding_warnings(witness: Tensor, inputs: Interval) -> list[str]:
+    outside = (witness.double() < inputs.lower) | (witness.double() > inputs.upper)
+    places = outside.flatten().nonzero()[:, 0].tolist()
+    if not places:
+        return []
+    dtype = str(witness.dtype).removeprefix("torch.")
+    more = f" and {len(places) - 1:,} more" if len(places) > 1 else ""
+    return [
+        f"The box holds no {dtype} number in coordinate {places[0]}{more}, so the witness has the "
+        "nearest one, just outside. The unrounded point in the box violates the property too."
+    ]
