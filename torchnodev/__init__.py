@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from torchnodev.results.result import Result as Result
     from torchnodev.results.result import Verdict as Verdict
     from torchnodev.search.reach import reach as reach
+    from torchnodev.search.tube import tube as tube
     from torchnodev.search.verify import verify as verify
     from torchnodev.training.bounded import Bounded as Bounded
 
@@ -32,6 +33,7 @@ _MODULES = {
     "Verdict": "results.result",
     "load": "results.files",
     "reach": "search.reach",
+    "tube": "search.tube",
     "verify": "search.verify",
 }
 

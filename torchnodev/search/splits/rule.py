@@ -9,6 +9,7 @@ from torch import Tensor
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.method import Bounds, Method
 from torchnodev.deadline import Deadline
+from torchnodev.graph.nodes import Graph
 
 
 class Undecided(NamedTuple):
@@ -19,6 +20,7 @@ class Undecided(NamedTuple):
     failing: Tensor
     method: Method
     deadline: Deadline
+    graph: Graph  # The model's own. The method's has the margins in front of its output.
 
     def failing_slopes(self) -> Tensor | None:
         """The failing output's (cells, inputs) change from a cell's centre to each side."""

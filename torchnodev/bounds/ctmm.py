@@ -1,0 +1,44 @@
+"""The method `ctmm`: boxes through layers, and mixed monotonicity through every ODE."""
+
+import math
+
+from torch import Tensor
+
+from torchnodev.arithmetic import boxes
+from torchnodev.arithmetic.rounding import Box
+from torchnodev.bounds.flows.ctmm import FlowTube, mixed_monotone_flow
+from torchnodev.bounds.fusion import fuse
+from torchnodev.bounds.limits import CHUNK_ENTRIES, require_entries
+from torchnodev.bounds.method import Bounds, Method
+from torchnodev.bounds.propagation import propagate
+from torchnodev.deadline import Deadline
+from torchnodev.graph.nodes import Flow, Graph
+
+_STRETCHES = 16  # Over all flows together, of which each has at least one.
+
+
+class CtmmMethod(Method):
+    guarantee = "numerical"
+
+    def __init__(self, graph: Graph, like: Tensor) -> None:
+        self.graph = fuse(graph, like)
+        flows = [node for node in self.graph.nodes if isinstance(node, Flow)]
+        self.horizon = sum(flow.end - flow.start for flow in flows)
+        # The decomposition function evaluates the field at two corners for each state.
+        entries = [2 * flow.size * max(node.size for node in flow.field.nodes) for flow in flows]
+        require_entries(max(entries, default=0), "CTMM's embedding of this field")
+        self.chunk = max(CHUNK_ENTRIES // max(*entries, 1, *(n.size for n in self.graph.nodes)), 1)
+        self.batch = min(self.batch, self.chunk)
+
+    def bound(self, cells: Box, deadline: Deadline) -> Bounds:
+        def flow(node: Flow, start: Box) -> Box:
+            return self.tube(node, start, deadline).end
+
+        parts = [propagate(self.graph, part, flow, deadline) for part in cells.chunks(self.chunk)]
+        return Bounds(boxes.concatenate(parts))
+
+    def tube(self, flow: Flow, start: Box, deadline: Deadline) -> FlowTube:
+        """The states of one of the graph's flows over time."""
+        share = (flow.end - flow.start) / self.horizon
+        stretches = max(math.ceil(_STRETCHES * share - 1e-9), 1)
+        return mixed_monotone_flow(flow, start, stretches, deadline)

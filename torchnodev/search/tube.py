@@ -1,0 +1,94 @@
+"""CTMM's tube of states, and the Jacobian bounds over it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchnodev.arithmetic import boxes
+from torchnodev.arithmetic.interval import Interval
+from torchnodev.arithmetic.rounding import Box
+from torchnodev.bounds.ctmm import CtmmMethod
+from torchnodev.bounds.flows.ctmm import FlowTube
+from torchnodev.bounds.jacobian import jacobian
+from torchnodev.bounds.propagation import propagate
+from torchnodev.deadline import NEVER
+from torchnodev.errors import SpecificationError
+from torchnodev.graph.nodes import Flow, Graph
+from torchnodev.graph.samples import trace_samples
+from torchnodev.search.modes import plain_torch
+from torchnodev.search.options import finite_box
+
+
+class Tube(NamedTuple):
+    """Row k of `states` and of `jacobian` holds at every instant from times[k] to times[k + 1]."""
+
+    times: Tensor  # (stretches + 1,)
+    states: Interval  # (stretches, size)
+    jacobian: Interval  # (stretches, size, size): entry [k, i, j] bounds ∂f_i/∂x_j on states[k].
+
+
+def tube(model: Callable[..., Any], inputs: Interval) -> Tube:
+    """Enclose the flattened state of the model's ODE over time, and its field's Jacobian.
+
+    This is what `method="ctmm"` computes for one sample, and it holds up to an ODE solver's
+    tolerance. It is infinite where no bound was found. Each solve starts on the clock where the
+    one before ended.
+    """
+    with plain_torch():
+        box = finite_box(inputs)
+        if box.lower.ndim > 1 and len(box.lower) > 1:
+            raise SpecificationError(
+                f"tube takes one sample, but the box has the shape {tuple(inputs.shape)}, whose "
+                "first axis is the batch. Pass one row, or add a batch axis with inputs[None]."
+            )
+        samples = trace_samples(model, box)
+        graph, size = samples.graph, _state_size(samples.graph)
+        tubes = _flow_tubes(graph, samples.cells)
+        times, states, slopes = [box.lower.new_tensor([graph.solves[0].times[0]])], [], []
+        for solve in graph.solves:
+            for place in solve.states[1:]:
+                flow, part = tubes[place]
+                swept = part.boxes.take(0)
+                times.append(times[-1][-1] + (part.times[1:] - part.times[0]))
+                states.append(Box(*(end[:, :size] for end in swept)))
+                lower, upper = (end[:, :size, :size] for end in jacobian(flow.field, swept))
+                # A solve that runs backwards is in the graph with its field negated.
+                slopes.append(Box(-upper, -lower) if solve.backwards else Box(lower, upper))
+        clock = torch.cat(times)
+        return Tube(
+            0.0 - clock if all(solve.backwards for solve in graph.solves) else clock,
+            Interval.enclosing(boxes.concatenate(states)),
+            Interval.enclosing(boxes.concatenate(slopes)),
+        )
+
+
+def _state_size(graph: Graph) -> int:
+    if graph.semantics == "solver" or not any(isinstance(node, Flow) for node in graph.nodes):
+        raise SpecificationError(
+            "A tube needs an ODE's flow, but the model solves none, or one with fixed steps. "
+            "Solve it with an adaptive method such as dopri5, or use reach."
+        )
+    sizes = sorted({solve.size for solve in graph.solves})
+    if len(sizes) > 1:
+        raise SpecificationError(
+            f"The model's ODEs have states of the sizes {sizes}, which make no single tube. "
+            "Pass a part of the model whose states all have one size."
+        )
+    return sizes[0]
+
+
+def _flow_tubes(graph: Graph, cells: Box) -> dict[int, tuple[Flow, FlowTube]]:
+    """Each flow with its tube, by its place in the graph."""
+    method = CtmmMethod(graph, cells.lower)
+    tubes = []
+
+    def record(flow: Flow, start: Box) -> Box:
+        tubes.append((flow, method.tube(flow, start, NEVER)))
+        return tubes[-1][1].end
+
+    propagate(method.graph, cells, record, NEVER)
+    # Fusion moves the flows, but keeps them all and their order.
+    places = [place for place, node in enumerate(graph.nodes) if isinstance(node, Flow)]
+    return dict(zip(places, tubes, strict=True))
