@@ -2,7 +2,7 @@
 
 The Jacobian bounds must hold wherever the decomposition function is evaluated: on the embedded
 solution, which in turn depends on them. So for each stretch of time, guess a tube, solve, and
-widen the guess until the solution stays inside. A cell for which that fails takes shorter stretches.
+widen the guess until the solution stays inside. Where that fails, halve the stretch.
 """
 
 import math

@@ -63,7 +63,7 @@ def _least_shift(rising: Tensor, jacobian: Box) -> Tensor:
 
 
 class Passage(NamedTuple):
-    """(cells, size) boxes: the one at the end of a stretch of time, and one round all on the way."""
+    """(cells, size) boxes: the one at a stretch's end, and one round all on the way."""
 
     end: Box
     swept: Box
@@ -94,9 +94,13 @@ def solve_embedding(
         deadline=deadline,
     )[:, :-1]
     visited = torch.cat([path, torch.stack([state for _, state in embedding.visits])])
-    least, most, room = visited.amin(0), visited.amax(0), _room(path)
-    # An end that stands still, such as a captured constant's, has no error.
-    error = torch.where(most > least, TOLERANCE * (path[-1].abs() + (most - least)), 0)
+    least, most, moves = visited.amin(0), visited.amax(0), path.diff(dim=0)
+    bend = moves.diff(dim=0).abs().amax(0)
+    # Between its samples, an end that may turn gets eight times the room that a parabola needs.
+    turns = (moves.amin(0) <= 2 * bend) & (moves.amax(0) >= -2 * bend)
+    room = torch.where(turns, bend, 0)
+    # An end that moves in a straight line, as time and captured constants do, is solved exactly.
+    error = torch.minimum(TOLERANCE * (path[-1].abs() + (most - least)), _SAMPLES**2 * bend)
     end = _hull(path[-1] - error, path[-1] + error)
     swept = _hull(
         torch.minimum(least - room, path[-1] - error), torch.maximum(most + room, path[-1] + error)
@@ -121,14 +125,6 @@ class _Embedding:
         self.visits.append((time, ends))
         slopes = self.decomposition.slopes(self.field, ends.unflatten(1, (2, -1)))
         return torch.cat([slopes.flatten(1), torch.ones_like(state[-1:])])
-
-
-def _room(path: Tensor) -> Tensor:
-    """How far an end may stray between its samples: eight times what a parabola does."""
-    moves = path.diff(dim=0)
-    bend = moves.diff(dim=0).abs().amax(0)
-    turns = (moves.amin(0) <= 2 * bend) & (moves.amax(0) >= -2 * bend)
-    return torch.where(turns, bend, 0)
 
 
 def _hull(least: Tensor, most: Tensor) -> Box:
