@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from torchnodev.nn.ode_block import ODEBlock as ODEBlock
     from torchnodev.properties.half_spaces import HalfSpaces as HalfSpaces
     from torchnodev.properties.inside import Inside as Inside
+    from torchnodev.properties.label import Label as Label
     from torchnodev.results.files import load as load
     from torchnodev.results.result import Result as Result
     from torchnodev.results.result import Verdict as Verdict
@@ -25,6 +26,7 @@ _MODULES = {
     "HalfSpaces": "properties.half_spaces",
     "Inside": "properties.inside",
     "Interval": "arithmetic.interval",
+    "Label": "properties.label",
     "ODEBlock": "nn.ode_block",
     "Result": "results.result",
     "SpecificationError": "errors",

@@ -25,6 +25,7 @@ class Majorant(NamedTuple):
 
     rate: Tensor  # (batch, 1, 1)
     outer: Tensor
+    excess: Tensor  # At least exp(P) − I.
     growth: Tensor  # At least exp(P).
 
     @classmethod
@@ -39,8 +40,8 @@ class Majorant(NamedTuple):
         rate = (pushed / weights).amax(-2, keepdim=True)
         outer = pushed * (magnitude / weights).amax(-2, keepdim=True)
         # Σ_{j≥2} rate**(j − 2) / j! ≤ exp(rate) / 2, with room for the error of torch's exp.
-        growth = torch.addcmul(magnitude + _identity(magnitude), outer, rate.exp(), value=0.501)
-        return cls(rate, outer, round_up(growth, 6))
+        excess = round_up(torch.addcmul(magnitude, outer, rate.exp(), value=0.501), 6)
+        return cls(rate, outer, excess, round_up(excess + _identity(magnitude), 1))
 
     def taylor_error(self, degree: int, more_roundings: int = 0) -> Tensor:
         """A bound on |taylor(X, degree) − exp(X)| for |X| ≤ P, plus `more_roundings` of exp(P)."""

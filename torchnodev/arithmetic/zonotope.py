@@ -57,9 +57,13 @@ class Zonotope:
         missing = symbols - self.symbols
         return pad(self.generators, (0, 0, 0, missing)) if missing else self.generators
 
+    def _scale(self) -> Tensor:
+        """Each entry's size, or a share of the others' where it is zero, as after a ReLU."""
+        return self.size + 0.01 * self.size.mean(1, keepdim=True)
+
     def with_slack_as_symbols(self, first: int) -> "Zonotope":
         """Give new symbols, from `first` on, to the slack that matters, so that it can cancel."""
-        matters = self.slack > _NEGLIGIBLE * self.size
+        matters = self.slack > _NEGLIGIBLE * self._scale()
         count = int(matters.sum(1).max())
         if count == 0:
             return self
@@ -80,8 +84,12 @@ class Zonotope:
         others = self.generators[:, protected:]
         magnitudes = others.abs()
         with torch.no_grad():
-            relative = magnitudes / self.spread[:, None]
-            kept = (relative.sum(2) - relative.amax(2)).topk(most, dim=1, sorted=False).indices
+            matters = (magnitudes / self._scale()[:, None]).amax(2) > _NEGLIGIBLE
+            relative = (
+                magnitudes / (self.spread + 0.01 * self.spread.mean(1, keepdim=True))[:, None]
+            )
+            merit = (relative.sum(2) - relative.amax(2)).where(matters, -1.0)
+            kept = merit.topk(min(most, int(matters.sum(1).max())), dim=1, sorted=False).indices
             dropped = others.new_ones(others.shape[:2]).scatter_(1, kept, 0.0)
         slack = torch.baddbmm(self.slack[:, None], dropped[:, None], magnitudes)[:, 0]
         others = others.gather(1, kept[..., None].expand(-1, -1, others.shape[2]))

@@ -5,6 +5,7 @@ from torchnodev.errors import UnsupportedModelError
 MAX_DENSE = 4096  # The side of a dense square matrix: 128 MiB.
 MAX_ENTRIES = 2**27  # The entries of any one tensor: 1 GiB.
 CHUNK_ENTRIES = 2**21  # Cells are bounded in chunks whose largest tensor is about this size.
+SMALL_STATE = 64  # Up to this many inputs or states, a dense matrix for each cell is cheap.
 
 
 def require_dense(size: int, what: str) -> None:

@@ -1,10 +1,13 @@
 """What every method gives."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from typing import ClassVar, Literal, NamedTuple
 
+import torch
 from torch import Tensor
 
+from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Graph
@@ -28,6 +31,19 @@ class Bounds(NamedTuple):
         return Bounds(self.box.take(cells), linear)
 
 
+class Goal(NamedTuple):
+    """The first `rows` outputs are a property's rows, and `combine` makes one margin of them."""
+
+    rows: int
+    combine: Callable[[Tensor], Tensor]
+
+    def values(self, box: Box) -> Tensor:
+        """Lower bounds on the rows. An output that may be undefined or overflow spoils them all."""
+        assert box.lower.dtype == torch.float64, "only float64 encloses its rounding"
+        bounded = (box.lower.isfinite() & box.upper.isfinite()).all(1, keepdim=True)
+        return torch.where(bounded, box.lower[:, : self.rows], -torch.inf)
+
+
 class Method(ABC):
     """A way to bound one graph's output over many cells. Work that they share is done once."""
 
@@ -41,3 +57,31 @@ class Method(ABC):
     @abstractmethod
     def bound(self, cells: Box, deadline: Deadline) -> Bounds:
         """Enclose the output over each row of the (cells, inputs) box."""
+
+    def settle(self, cells: Box, goal: Goal, deadline: Deadline) -> Bounds:
+        """Like `bound`, but no tighter than the goal needs."""
+        return self.bound(cells, deadline)
+
+
+def escalate(stages: Sequence[Callable[[Box], Bounds]], cells: Box, goal: Goal) -> Bounds:
+    """Give each stage only the cells for which those before it missed the goal."""
+    box, linear = stages[0](cells)
+    for stage in stages[1:]:
+        rest = (~(goal.combine(goal.values(box)) >= 0)).nonzero()[:, 0]
+        if not len(rest):
+            break
+        closer = stage(cells.take(rest))
+        both = boxes.intersect(box.take(rest), closer.box)
+        box = Box(*(whole.index_copy(0, rest, part) for whole, part in zip(box, both, strict=True)))
+        if closer.linear is not None:
+            # It matters for the undecided cells alone, and this stage has seen them all.
+            blank = [part.new_zeros(len(box.lower), *part.shape[1:]) for part in closer.linear]
+            pairs = zip(blank, closer.linear, strict=True)
+            linear = LinearPart(*(whole.index_copy_(0, rest, part) for whole, part in pairs))
+    return Bounds(box, linear)
+
+
+def concatenate(parts: Sequence[Bounds]) -> Bounds:
+    linears = [part.linear for part in parts if part.linear is not None]
+    linear = LinearPart(*map(torch.cat, zip(*linears, strict=True))) if linears else None
+    return Bounds(boxes.concatenate([part.box for part in parts]), linear)

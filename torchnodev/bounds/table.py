@@ -1,12 +1,20 @@
 """The methods by name."""
 
+from collections.abc import Callable
+
+from torch import Tensor
+
+from torchnodev.bounds.auto import choose
+from torchnodev.bounds.crown.method import CrownMethod
 from torchnodev.bounds.ctmm import CtmmMethod
 from torchnodev.bounds.interval import IntervalMethod
 from torchnodev.bounds.method import Method
 from torchnodev.bounds.zonotope import ZonotopeMethod
+from torchnodev.graph.nodes import Graph
 
-METHODS: dict[str, type[Method]] = {
-    "auto": ZonotopeMethod,
+METHODS: dict[str, Callable[[Graph, Tensor], Method]] = {
+    "auto": choose,
+    "crown": CrownMethod,
     "ctmm": CtmmMethod,
     "interval": IntervalMethod,
     "zonotope": ZonotopeMethod,

@@ -126,7 +126,7 @@ class _Walk:
         require_entries((self._symbols() + fresh) * fresh, "A zonotope of this model")
 
     def _reduce(self, most: int) -> None:
-        """Drop symbols from all live values together, so that those that stay keep their meaning."""
+        """Drop symbols from all live values together, so that the others keep their meaning."""
         if self._symbols() <= self.inputs + most:
             return
         parts = [value.zonotope for value in self.values.values()]

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Node, Product, Term
+from torchnodev.graph.nodes import Graph, Node
+from torchnodev.graph.pruning import renumbered
 
 # Appends a node to the new graph, and returns its place.
 Add = Callable[[Node], int]
@@ -14,14 +15,14 @@ def rewrite(graph: Graph, rule: Callable[[int, Node, Add], int]) -> Graph:
 
     The rule adds what should stand for the node and returns that place, or −1 to drop the node.
     """
-    nodes, places = [graph.nodes[0]], [0]
+    nodes, places = [graph.nodes[0]], {0: 0}
 
     def add(node: Node) -> int:
         nodes.append(node)
         return len(nodes) - 1
 
     for index, node in enumerate(graph.nodes[1:], 1):
-        places.append(rule(index, _renumbered(node, places), add))
+        places[index] = rule(index, renumbered(node, places), add)
     return replace(
         graph,
         nodes=tuple(nodes),
@@ -53,15 +54,3 @@ def expiring(graph: Graph) -> list[list[int]]:
         if index != graph.output:
             expired[reader].append(index)
     return expired
-
-
-def _renumbered(node: Node, places: list[int]) -> Node:
-    if all(places[source] == source for source in node.sources):
-        return node
-    match node:
-        case Affine():
-            return replace(node, terms=tuple(Term(places[t.source], t.map) for t in node.terms))
-        case Elementwise() | Flow():
-            return replace(node, source=places[node.source])
-    assert isinstance(node, Product)
-    return replace(node, left=places[node.left], right=places[node.right])

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchnodev.arithmetic.rounding import TINY
+
 
 class Margins(NamedTuple):
     """The linear forms `weight @ y + bias`, of the shapes (rows, size) and (rows,), in float64.
@@ -18,6 +20,9 @@ class Margins(NamedTuple):
 
 class Property(ABC):
     """A condition on a model's flattened output."""
+
+    # Whether it holds of a final softmax exactly when it holds of the softmax's input.
+    reads_logits = False
 
     @abstractmethod
     def margins(self, size: int) -> Margins:
@@ -33,3 +38,8 @@ class Property(ABC):
     @abstractmethod
     def to_data(self) -> dict[str, Any]:
         """Plain data that `properties.table.from_data` turns back into this property."""
+
+
+def strictly(margin: Tensor) -> Tensor:
+    """A margin that is ≥ 0 only where this one is above 0. Others stay, but for the tiniest."""
+    return margin - TINY

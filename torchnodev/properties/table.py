@@ -9,9 +9,14 @@ from torchnodev.errors import SpecificationError
 from torchnodev.properties.base import Property
 from torchnodev.properties.half_spaces import HalfSpaces
 from torchnodev.properties.inside import Inside
+from torchnodev.properties.label import Label
 
 # The keys under a name are its constructor's parameters.
-PROPERTIES: dict[str, Callable[..., Property]] = {"inside": Inside, "half_spaces": HalfSpaces}
+PROPERTIES: dict[str, Callable[..., Property]] = {
+    "inside": Inside,
+    "half_spaces": HalfSpaces,
+    "label": Label,
+}
 
 
 def from_data(data: Any) -> Property:
@@ -24,6 +29,8 @@ def from_data(data: Any) -> Property:
     ((name, arguments),) = data.items()
     check_key(name, PROPERTIES, "a property")
     parameters = inspect.signature(PROPERTIES[name]).parameters
+    if not isinstance(arguments, Mapping) and len(parameters) == 1:
+        arguments = dict.fromkeys(parameters, arguments)  # As in {label: 3}.
     if not isinstance(arguments, Mapping):
         raise SpecificationError(
             f"The property {name} takes the keys {', '.join(parameters)}, not {arguments!r:.80}."

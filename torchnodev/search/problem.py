@@ -1,6 +1,6 @@
 """The work on one batch of cells: bound them, attack what stays undecided, and halve it."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,10 +9,11 @@ from torch import Tensor
 
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.margins import with_margins
-from torchnodev.bounds.method import Method
+from torchnodev.bounds.method import Goal, Method
 from torchnodev.bounds.table import METHODS
 from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Graph
+from torchnodev.graph.pruning import prune
 from torchnodev.properties.base import Margins, Property
 from torchnodev.search.cells import Cells
 from torchnodev.search.falsifier import Counterexample, Falsifier
@@ -64,13 +65,18 @@ class Problem:
     def falsifier(self) -> Falsifier:
         return Falsifier(self.graph, self.property, self.seed)
 
+    @cached_property
+    def goal(self) -> Goal:
+        return Goal(len(self.margins.bias), self.property.combine)
+
+    def margin(self, cells: Box, deadline: Deadline) -> Tensor:
+        """A lower bound on each cell's margin. The property is proved where it is ≥ 0."""
+        box = self.method.settle(cells, self.goal, deadline).box
+        return self.property.combine(self.goal.values(box))
+
     def examine(self, cells: Cells, deadline: Deadline) -> Examined:
-        bounds = self.method.bound(cells.box, deadline)
-        assert bounds.box.lower.dtype == torch.float64, "only float64 encloses its rounding"
-        rows = len(self.margins.bias)
-        # An output that may be undefined or overflow spoils the cell, even if no row reads it.
-        bounded = (bounds.box.lower.isfinite() & bounds.box.upper.isfinite()).all(1, keepdim=True)
-        values = torch.where(bounded, bounds.box.lower[:, :rows], -torch.inf)
+        bounds = self.method.settle(cells.box, self.goal, deadline)
+        rows, values = self.goal.rows, self.goal.values(bounds.box)
         cells = cells._replace(margin=self.property.combine(values))
         proved = cells.margin >= 0
         outputs = Box(*(end[:, rows:] for end in bounds.box))
@@ -89,6 +95,13 @@ class Problem:
         return Examined(
             verified, halves, stuck, outputs.take(proved), outputs, counterexample, cells.number
         )
+
+
+def subject(graph: Graph, property: Property) -> Graph:
+    """The graph whose output the property is checked on: without a final softmax, if it may be."""
+    if not property.reads_logits or graph.logits is None:
+        return graph
+    return prune(replace(graph, output=graph.logits, logits=None))
 
 
 def _worst_corners(undecided: Undecided) -> Tensor | None:

@@ -25,7 +25,7 @@ from torchnodev.search.options import (
     require_seconds,
     require_workers,
 )
-from torchnodev.search.problem import Problem
+from torchnodev.search.problem import Problem, subject
 from torchnodev.search.progress import Progress
 from torchnodev.search.refinement import Refinement
 from torchnodev.search.resume import earlier_result, restore
@@ -82,7 +82,8 @@ def verify(
                 "first axis is the batch. Pass one row, or add a batch axis with inputs[None]."
             )
         traced = trace_samples(model, box)
-        problem = Problem(traced.graph, property, method, split, seed, box.lower.device)
+        graph = subject(traced.graph, property)
+        problem = Problem(graph, property, method, split, seed, box.lower.device)
         _ = problem.margins  # Refuses a property that does not fit, before any work.
         whole = traced.cells
         ledger = Ledger.fresh(whole) if earlier is None else restore(earlier, problem, whole)

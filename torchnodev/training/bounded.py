@@ -17,7 +17,7 @@ class Bounded(nn.Module):
     """Maps an `Interval` of inputs to an `Interval` that encloses the model's outputs.
 
     It shares the model's parameters, sees their updates and passes gradients to them. The bounds
-    are those of `reach`: computed in float64 for eval mode, and rounded outwards to the inputs' dtype.
+    are those of `reach`: for eval mode, in float64, rounded outwards to the inputs' dtype.
     """
 
     def __init__(self, model: Callable[..., Any], method: str = "interval") -> None:

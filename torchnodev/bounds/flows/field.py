@@ -5,6 +5,7 @@ nodes. The nodes' inputs z and the derivative are affine in v. A level holds the
 earlier levels only.
 """
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.functions import ScalarFunction
 from torchnodev.arithmetic.rounding import Ball, Box, gamma, round_up
 from torchnodev.arithmetic.zonotope import relax_product
@@ -25,6 +27,7 @@ class Inclusion(NamedTuple):
     """What holds while the assumed ranges do, with x̃ = (x, 1) and |η| ≤ `radius`:
 
     x̃' = system x̃ + noise η ± `error`, and z = `readings` x̃ ± a fuzz that is accounted for.
+    The relaxations hold while `readings` x̃ stays between `lowest` and `highest`.
     The first axis runs over steps and cells.
     """
 
@@ -33,6 +36,8 @@ class Inclusion(NamedTuple):
     radius: Tensor
     error: Tensor
     readings: Tensor
+    lowest: Tensor
+    highest: Tensor
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,7 @@ class _Level:
     rows: _Rows
     functions: list[tuple[ScalarFunction, int]]
     products: int
+    relus: Tensor | None  # Which rows feed a ReLU, if any do.
 
     def relax(self, box: Box) -> tuple[Tensor, Tensor, Tensor]:
         """A slope for each input; an offset and a radius for each output."""
@@ -73,6 +79,16 @@ class _Level:
             lines.append((torch.cat(slopes, -1), *offset))
         slope, centre, radius = (torch.cat(part, -1) for part in zip(*lines, strict=True))
         return slope, centre, radius
+
+    def validity(self, assumed: Box, fuzz: Tensor) -> Box:
+        """Where the relaxations hold: a ReLU that keeps its sign is exact on its half-line."""
+        if self.relus is None:
+            return assumed
+        on, off = self.relus & (assumed.lower > fuzz), self.relus & (assumed.upper < -fuzz)
+        return Box(
+            torch.where(on, fuzz, assumed.lower.masked_fill(off, -math.inf)),
+            torch.where(off, -fuzz, assumed.upper.masked_fill(on, math.inf)),
+        )
 
     def merge(self, values: Tensor) -> Tensor:
         """From a value for each input, on axis 1, to their sum for each output."""
@@ -106,7 +122,13 @@ class Field:
             ]
             count = sum(node.size for node in products)
             rows = self._rows([forms[source] for source in sources], columns)
-            self.levels.append(_Level(rows, functions, count))
+            relus = [f.name == "relu" for f, size in functions for _ in range(size)]
+            mask = (
+                torch.tensor(relus + [False] * 2 * count, device=like.device)
+                if any(relus)
+                else None
+            )
+            self.levels.append(_Level(rows, functions, count, mask))
             first, columns = columns, columns + len(rows.weight) - count
             owners += [*range(first, columns), *range(columns - count, columns)]
         derivative = Ball(*(pad(part, (0, 1)) for part in forms[graph.output]))
@@ -128,6 +150,7 @@ class Field:
         """
         width, start = self.states + 1, 0
         outputs: Tensor | None = None
+        valid = [Box(size[:, :0], size[:, :0])]
         radius, readings = size[:, :0], [size.new_zeros(len(size), 0, width)]
         for level in self.levels:
             forms = level.rows.substitute(outputs)
@@ -152,10 +175,16 @@ class Field:
             outputs, start = lines, start + reading.shape[1]
             size, radius = torch.cat([size, output_size], 1), torch.cat([radius, error], 1)
             readings.append(reading)
+            valid.append(level.validity(Box(lower, upper), fuzz))
         forms = self.derivative.substitute(outputs).expand(len(size), -1, -1)
         error = round_up(size @ self.derivative.size.T * self.rounding, 0)
         return Inclusion(
-            forms[..., :width], forms[..., width:], radius, error, torch.cat(readings, 1)
+            forms[..., :width],
+            forms[..., width:],
+            radius,
+            error,
+            torch.cat(readings, 1),
+            *boxes.concatenate(valid, 1),
         )
 
 

@@ -18,7 +18,7 @@ from torchnodev.bounds.flows.window import close_window, tangent
 from torchnodev.bounds.limits import CHUNK_ENTRIES
 from torchnodev.deadline import Deadline
 
-# Clocks count whole ticks, and the number of steps is a power of two: windows tile the span exactly.
+# Clocks count whole ticks, and the steps are a power of two, so windows tile the span exactly.
 _TICKS = 2**44
 _MAX_WINDOWS = 4096
 _MAX_RATE = 1.0  # The rate of |A| times the step, beyond which remainders grow fast.
@@ -45,16 +45,16 @@ class _Runner(NamedTuple):
     state: Zonotope
     clock: Tensor
     length: Tensor
+    ceiling: Tensor  # Keeps windows below a length at which one failed to close.
 
     def take(self, chosen: Tensor) -> "_Runner":
-        return _Runner(
-            self.cells[chosen], self.state.take(chosen), self.clock[chosen], self.length[chosen]
-        )
+        cells, state, *clocks = self
+        return _Runner(cells[chosen], state.take(chosen), *(part[chosen] for part in clocks))
 
 
 def symbol_budget(states: int) -> int:
     """How many symbols of earlier noise are worth carrying through a window."""
-    return min(64 + 8 * states, 512 + 2 * states)
+    return min(64 + 8 * states, 384)
 
 
 class RelaxedFlow:
@@ -80,7 +80,8 @@ class RelaxedFlow:
         count, shared = len(start.centre), start.symbols
         cells = torch.arange(count, device=start.centre.device)
         blame = start.centre.new_zeros(count, self.inputs)
-        running = _Runner(cells, start, torch.zeros_like(cells), torch.zeros_like(cells))
+        zeros = torch.zeros_like(cells)
+        running = _Runner(cells, start, zeros, zeros, zeros + _TICKS)
         ended: list[_Runner] = []
         for _ in range(_MAX_WINDOWS):
             parts = []
@@ -106,7 +107,7 @@ class RelaxedFlow:
     def _advance(
         self, running: _Runner, duration: float, shared: int, deadline: Deadline
     ) -> list[tuple[_Runner, Tensor]]:
-        """Try one window for every cell. Those that fail stay where they are, with a shorter one."""
+        """Try one window for every cell. Those that fail stay put, and get a shorter one."""
         guess = tangent(self.field, running.state.centre)
         length = self._fit(running, guess, duration)
         step = length.to(guess.system.dtype) * (duration / _TICKS / self.steps)
@@ -118,29 +119,31 @@ class RelaxedFlow:
         staying, next_length = torch.ones_like(length, dtype=torch.bool), length // 2
         hopeless = ~(guess.system.sum((1, 2)) + state.size.sum(1) + state.slack.sum(1)).isfinite()
         next_length = next_length.masked_fill(hopeless, 0)
-        moved = []
+        ceiling, moved = length * 2 // 3, []
         for cells, swept in close_window(self.field, start, guess, step, self.steps, deadline):
             end = swept.end_set().reduced(shared, budget)
             with torch.no_grad():
                 excess, blame = self._review(swept, end, length[cells] / _TICKS)
                 factor = (0.9 * excess**-0.4).clamp(0.2, 2).minimum(_MAX_RATE / swept.rate.amax(0))
-                next_length[cells] = (length[cells] * factor.double()).long()
-            part = _Runner(
-                running.cells[cells], end, running.clock[cells] + length[cells], next_length[cells]
-            )
+                ceiling[cells] = (running.ceiling[cells] * 17 // 16).clamp(max=_TICKS)
+                next_length[cells] = (
+                    (length[cells] * factor.double()).long().minimum(ceiling[cells])
+                )
+            clock = running.clock[cells] + length[cells]
+            part = _Runner(running.cells[cells], end, clock, next_length[cells], ceiling[cells])
             accepted = excess <= 1.5
             staying[cells] = ~accepted
             moved.append(
                 (part, blame) if accepted.all() else (part.take(accepted), blame[accepted])
             )
         if staying.any():
-            part = running._replace(length=next_length).take(staying)
+            part = running._replace(length=next_length, ceiling=ceiling).take(staying)
             moved.append((part, step.new_zeros(len(part.cells), self.inputs)))
         return moved
 
     @torch.no_grad()
     def _fit(self, running: _Runner, guess: Inclusion, duration: float) -> Tensor:
-        """Each cell's next window in ticks, such that equal ones would fill the time that is left."""
+        """Each cell's next window in ticks, such that equal ones fill the time that is left."""
         left, length = _TICKS - running.clock, running.length.double()
         if not running.length.all():
             jacobian = guess.system[:, :-1, :-1].double()
@@ -167,7 +170,7 @@ class RelaxedFlow:
         allowed = allowed + _INHERENT * noise.sum((0, 3))
         excess = ((noise @ avoidable[..., None]).sum(0)[..., 0] / allowed).mean(1)
         harm = (noise / spread[..., None]).sum(2)[..., field.owners] / radius
-        feeds = swept.coefficients[:, :, : field.inputs, 1 : 1 + self.inputs].abs()
+        feeds = swept.coefficients[..., 1 : 1 + self.inputs].abs()
         return excess.nan_to_num(0.0), (harm[:, :, None] @ feeds).sum(0)[:, 0]
 
 
@@ -182,9 +185,5 @@ def _spectral_radius(matrices: Tensor) -> Tensor:
 def _join(parts: list[_Runner]) -> _Runner:
     if len(parts) == 1:
         return parts[0]
-    return _Runner(
-        torch.cat([part.cells for part in parts]),
-        join([part.state for part in parts], 0),
-        torch.cat([part.clock for part in parts]),
-        torch.cat([part.length for part in parts]),
-    )
+    cells, states, *clocks = zip(*parts, strict=True)
+    return _Runner(torch.cat(cells), join(states, 0), *map(torch.cat, clocks))

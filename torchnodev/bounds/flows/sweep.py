@@ -28,7 +28,7 @@ class Sweep:
     ranges: Ball
     # Half of how far each of those rows' centre moves in the step.
     motion: Tensor
-    # The rows' coefficients at the step's start, on the centre and then on each symbol.
+    # The readings' coefficients at the step's start, on the centre and then on each symbol.
     coefficients: Tensor
     rate: Tensor
     # Each step's noise is the zonotope of these columns, plus the box `remainder`.
@@ -104,26 +104,38 @@ def sweep(inclusion: Inclusion, size: Tensor, step: Tensor, start: Tensor) -> Sw
     disturbance = round_up(spread + remainder, terms).view(steps, cells, width)[..., :states]
 
     sets = _carry(matrices.view(steps, cells, width, width), start)
-    symbols = start.shape[2] - steps * states
-    weights = pad(disturbance.transpose(0, 1).flatten(1), (symbols, 0), value=1.0)
+    symbols, readings = start.shape[2] - steps * states, inclusion.readings
+    # Each step's two ends, with the d's of the earlier steps alone: the end is that without noise.
+    earlier = (
+        disturbance[:-1].transpose(0, 1)
+        * size.new_ones(steps, steps - 1).tril(-1)[:, None, :, None]
+    )
+    weights = pad(earlier.flatten(2).flatten(0, 1), (symbols, 0), value=1.0)[..., None]
     weights[:, 0] = 0  # The centre.
-    identity = torch.eye(width, dtype=size.dtype, device=size.device).expand(len(size), -1, -1)
-    rows = torch.cat([inclusion.readings, identity], 1)
-    before = torch.bmm(rows, sets[:-1].flatten(0, 1))
-    after = torch.bmm(rows, sets[1:].flatten(0, 1))
-    weights = weights.repeat(steps, 1)[..., None]
-    centres = before[..., :1], after[..., :1]
-    radii = before.abs() @ weights, after.abs() @ weights
+    first, last = sets[:-1, ..., :-states].flatten(0, 1), sets[1:, ..., :-states].flatten(0, 1)
+    before, after = torch.bmm(readings, first), torch.bmm(readings, last)
+    ends = (before, first), (after, last)
+    centres = [torch.cat([z[..., :1], x[..., :1]], 1) for z, x in ends]
+    radii = [torch.cat([z.abs() @ weights, x.abs() @ weights], 1) for z, x in ends]
 
     # Without noise, a path leaves its chord by at most 1/8 of its second derivative exp(A s) A² x̃.
-    bend = (square @ centres[0][:, -width:]).abs()
-    bend = torch.baddbmm(bend, square_size, radii[0][:, -width:])
-    bend = torch.baddbmm(bend, majorant.outer, size, alpha=3 * rounding)
-    # Add the noise within the step, and the rounding of the rows' products and of the hull below.
-    wander = torch.add(torch.baddbmm(grown_push, growth, bend, alpha=1 / 8), size, alpha=rounding)
-    centre = torch.lerp(*centres, 0.5)
+    # That is the centre's A² x̃, which the readings meet with its signs, and a rest within `doubt`.
+    bend = square @ first[..., :1]
+    doubt = torch.baddbmm(
+        square_size @ radii[0][:, -width:], majorant.outer, size, alpha=3 * rounding
+    )
+    doubt = torch.baddbmm(growth @ doubt, majorant.excess, bend.abs())
+    doubt = torch.add(doubt, bend.abs(), alpha=rounding)
+    # The noise within the step is E ξ, which the readings also meet with its signs, and what A
+    # makes of that. `remainder` holds δ and M's errors; the last term is the rounding of the rest.
+    rest = torch.baddbmm(torch.add(remainder, doubt, alpha=1 / 8), majorant.excess, push)
+    rest = torch.add(rest, size + push, alpha=rounding)
+    signed = torch.cat([bend * (1 / 8), noise], 2)
+    wander = torch.baddbmm((readings @ signed).abs().sum(2, keepdim=True), readings.abs(), rest)
+    wander = torch.cat([wander, signed.abs().sum(2, keepdim=True) + rest], 1)
+    centre = torch.lerp(centres[0], centres[1], 0.5)
     motion = (centres[1] - centres[0]).abs() * 0.5
-    radius = torch.baddbmm(motion + torch.maximum(*radii), rows.abs(), wander)
+    radius = motion + torch.maximum(*radii) + wander
     radius = round_up(radius, terms + start.shape[2] + 2 * width)
 
     shape = (steps, cells, -1)

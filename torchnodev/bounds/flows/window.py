@@ -13,6 +13,7 @@ from torchnodev.bounds.flows.sweep import Sweep, start_columns, sweep
 from torchnodev.deadline import Deadline
 
 _INFLATION = 0.04
+_WIDE_INFLATION = 0.25  # For fields so large that one more pass costs more than it gains.
 _FLOOR = 1e-11  # Relative to the state: ranges of pure rounding need room too.
 _LARGEST = 1e60  # Keeps what an underflow can lose, times any magnitude here, below TINY.
 _FREE_PASSES = 4  # After these, assumed ranges only grow.
@@ -38,18 +39,22 @@ def close_window(
     cells = torch.arange(len(step), device=step.device)
     columns, step = start_columns(start, steps), step[:, None, None]
     guess = Inclusion(*(part.expand(steps, *part.shape).flatten(0, 1) for part in guess))
+    inflation = _INFLATION if steps > 2 else _WIDE_INFLATION
     size = columns.new_zeros(steps, len(cells), field.states + 1)
-    assumed = _inflate(sweep(guess, size, step, columns).ranges.box(), field.inputs, _INFLATION)
+    assumed = _inflate(sweep(guess, size, step, columns).ranges.box(), field.inputs, inflation)
     closed: list[Closed] = []
     for attempt in range(1, _FREE_PASSES + 3 + len(field.levels)):
         deadline.check()
         readings = Box(*(end[..., : field.inputs].flatten(0, 1) for end in assumed))
         size = assumed.upper[..., field.inputs :]
-        swept = sweep(field.relax(size.flatten(0, 1), readings), size, step, columns)
+        inclusion = field.relax(size.flatten(0, 1), readings)
+        swept = sweep(inclusion, size, step, columns)
+        lowest = torch.cat([inclusion.lowest.unflatten(0, size.shape[:2]), -size], -1)
+        highest = torch.cat([inclusion.highest.unflatten(0, size.shape[:2]), size], -1)
         computed = swept.ranges.box()
         # No path can be the first to leave ranges that it provably stays strictly inside.
         # A NaN fails these comparisons, and so does an infinite range.
-        holds = (computed.lower > assumed.lower) & (computed.upper < assumed.upper)
+        holds = (computed.lower > lowest) & (computed.upper < highest)
         bounded = computed.magnitude().amax((0, 2)) < _LARGEST
         proved = holds.all(2).all(0) & bounded
         if proved.all():
@@ -62,7 +67,7 @@ def close_window(
             going &= growth.amax((0, 2)) < 2
         if not going.any():
             break
-        inflated = _inflate(computed, field.inputs, _INFLATION * 1.5 ** max(attempt - 2, 0))
+        inflated = _inflate(computed, field.inputs, inflation * 1.5 ** max(attempt - 2, 0))
         if attempt >= _FREE_PASSES:
             inflated = Box(
                 inflated.lower.minimum(assumed.lower), inflated.upper.maximum(assumed.upper)

@@ -14,7 +14,8 @@ _SLOPE_WEIGHT = 0.1
 def influence(undecided: Undecided) -> Tensor:
     """A side's own coefficient, plus its part of the relaxation errors."""
     slopes, linear = undecided.failing_slopes(), undecided.bounds.linear
-    assert slopes is not None and linear is not None
+    if slopes is None or linear is None:
+        return naive(undecided)
     own = slopes.abs()
     lower, upper = (end.gather(1, undecided.failing[:, None]) for end in undecided.bounds.box)
     errors = ((upper - lower) / 2 - own.sum(1, keepdim=True)).abs()

@@ -1,0 +1,54 @@
+"""The method `auto`: what is cheap first, and more only for what stays undecided."""
+
+from contextlib import suppress
+from functools import cached_property, partial
+
+from torch import Tensor
+
+from torchnodev.arithmetic import boxes
+from torchnodev.arithmetic.rounding import Box
+from torchnodev.bounds.crown.method import CrownMethod
+from torchnodev.bounds.flows.affine import is_affine
+from torchnodev.bounds.interval import IntervalMethod
+from torchnodev.bounds.limits import SMALL_STATE
+from torchnodev.bounds.method import Bounds, Goal, Method, escalate
+from torchnodev.bounds.zonotope import ZonotopeMethod
+from torchnodev.deadline import Deadline
+from torchnodev.errors import UnsupportedModelError
+from torchnodev.graph.nodes import Elementwise, Flow, Graph, Product
+
+_DEEP = 48  # Nonlinear nodes. Backward bounds cost the square of the depth.
+
+
+def choose(graph: Graph, like: Tensor) -> Method:
+    """Zonotopes for few inputs, backward bounds for layers, boxes then zonotopes for the rest."""
+    flows = [node for node in graph.nodes if isinstance(node, Flow) and not is_affine(node.field)]
+    if max(graph.input_size, *(node.size for node in flows), 0) <= SMALL_STATE:
+        with suppress(UnsupportedModelError):  # Too large for a zonotope.
+            return ZonotopeMethod(graph, like)
+    depth = sum(isinstance(node, Elementwise | Product) for node in graph.nodes)
+    return _BoxesFirst(graph, like) if flows or depth > _DEEP else CrownMethod(graph, like)
+
+
+class _BoxesFirst(Method):
+    def __init__(self, graph: Graph, like: Tensor) -> None:
+        self._graph, self._like = graph, like
+        self._interval = IntervalMethod(graph, like)
+
+    @cached_property
+    def _zonotope(self) -> Method:
+        return ZonotopeMethod(self._graph, self._like)
+
+    def bound(self, cells: Box, deadline: Deadline) -> Bounds:
+        box = self._interval.bound(cells, deadline).box
+        return Bounds(boxes.intersect(box, self._closer(cells, deadline).box))
+
+    def settle(self, cells: Box, goal: Goal, deadline: Deadline) -> Bounds:
+        stages = self._interval.bound, self._closer
+        return escalate([partial(stage, deadline=deadline) for stage in stages], cells, goal)
+
+    def _closer(self, cells: Box, deadline: Deadline) -> Bounds:
+        try:
+            return self._zonotope.bound(cells, deadline)
+        except UnsupportedModelError:  # Too large for a zonotope.
+            return self._interval.bound(cells, deadline)

@@ -1,0 +1,1 @@
+"""Backward linear bounds."""

@@ -1,0 +1,34 @@
+"""The backward pass: substitute each node's lines into linear forms, down to the input."""
+
+import math
+from collections.abc import Mapping
+from typing import TypeVar
+
+from torch import Tensor
+
+from torchnodev.arithmetic.rounding import TINY
+from torchnodev.bounds.crown.relaxation import Lines
+from torchnodev.bounds.crown.rows import Rows, Sided
+from torchnodev.deadline import Deadline
+
+R = TypeVar("R", bound=Rows)
+
+
+def lower_bounds(
+    lines: Mapping[int, Lines], target: int, rows: R, deadline: Deadline
+) -> tuple[Tensor, R | None]:
+    """Lower bounds on forms in the target node, and the forms in the input that gave them."""
+    pending, total, last = {target: rows}, None, None
+    while pending:
+        deadline.check()
+        index = max(pending)
+        rows = pending.pop(index)
+        constant = rows.dot(lines[index].offset)
+        total = constant if total is None else total + constant
+        for source, slope in lines[index].slopes:
+            part = rows.scaled(slope) if isinstance(slope, Sided) else rows.through(slope)
+            pending[source] = pending[source] + part if source in pending else part
+        last = rows if index == 0 else None
+    assert total is not None
+    # An overflow to +inf must not pass for a bound.
+    return total.nan_to_num(math.nan, math.nan, -math.inf) - TINY, last

@@ -1,0 +1,48 @@
+"""The method `crown`: backward linear bounds."""
+
+import torch
+from torch import Tensor
+
+from torchnodev.arithmetic.rounding import Box
+from torchnodev.bounds.crown.backward import lower_bounds
+from torchnodev.bounds.crown.network import Network
+from torchnodev.bounds.crown.rows import DenseRows
+from torchnodev.bounds.limits import CHUNK_ENTRIES
+from torchnodev.bounds.method import Bounds, Goal, LinearPart, Method, concatenate, escalate
+from torchnodev.deadline import Deadline
+from torchnodev.graph.nodes import Graph
+
+
+class CrownMethod(Method):
+    def __init__(self, graph: Graph, like: Tensor) -> None:
+        self.network = Network(graph, like)
+        self.chunk = max(CHUNK_ENTRIES // 32 // self.network.widest, 1)
+
+    def bound(self, cells: Box, deadline: Deadline) -> Bounds:
+        return concatenate([self._both_ends(part, deadline) for part in cells.chunks(self.chunk)])
+
+    def settle(self, cells: Box, goal: Goal, deadline: Deadline) -> Bounds:
+        """Most cells need no backward passes for their inner boxes."""
+
+        def stage(cells: Box, tighten: bool) -> Bounds:
+            parts = cells.chunks(self.chunk)
+            return concatenate([self._lower_ends(p, goal.rows, tighten, deadline) for p in parts])
+
+        return escalate([lambda c: stage(c, False), lambda c: stage(c, True)], cells, goal)
+
+    def _both_ends(self, cells: Box, deadline: Deadline) -> Bounds:
+        network, output = self.network, self.network.graph.output
+        boxes, lines = network.relax(cells, deadline, tighten=True)
+        everything = torch.ones_like(boxes[output].lower, dtype=torch.bool)
+        return Bounds(network.tightened(lines, output, boxes[output], everything, deadline))
+
+    def _lower_ends(self, cells: Box, rows: int, tighten: bool, deadline: Deadline) -> Bounds:
+        output = self.network.graph.output
+        boxes, lines = self.network.relax(cells, deadline, tighten=tighten)
+        lower, upper = boxes[output]
+        units = torch.eye(rows, lower.shape[1], dtype=lower.dtype, device=lower.device)
+        found, forms = lower_bounds(lines, output, DenseRows(units[None]), deadline)
+        lower = torch.cat([lower[:, :rows].fmax(found), lower[:, rows:]], 1)
+        radius = (cells.upper - cells.lower)[..., None] / 2
+        slopes = radius * (radius.new_zeros(rows) if forms is None else forms.weight.mT)
+        return Bounds(Box(lower, upper), LinearPart(slopes, slopes.abs().sum(2)))

@@ -1,0 +1,120 @@
+"""A graph relaxed over some cells: a box and two lines for every node."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from torchnodev.arithmetic.linear import Dense
+from torchnodev.arithmetic.rounding import Box
+from torchnodev.arithmetic.zonotope import Zonotope
+from torchnodev.bounds.crown.backward import lower_bounds
+from torchnodev.bounds.crown.relaxation import Lines, Relaxer
+from torchnodev.bounds.crown.rows import DenseRows, SparseRows
+from torchnodev.bounds.flows.affine import solve_affine_flows
+from torchnodev.bounds.flows.box_steps import box_steps
+from torchnodev.bounds.flows.field import Field
+from torchnodev.bounds.flows.relaxed import RelaxedFlow
+from torchnodev.bounds.fusion import fuse
+from torchnodev.bounds.limits import CHUNK_ENTRIES, SMALL_STATE
+from torchnodev.bounds.propagation import node_box
+from torchnodev.deadline import Deadline
+from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Product
+
+_SPARSE_ROWS = 2048  # At a time.
+_SPARSE_FROM = 256  # Narrower graphs are quicker with dense rows.
+
+
+class Relaxed(NamedTuple):
+    boxes: dict[int, Box]
+    lines: dict[int, Lines]
+
+
+class Network:
+    """The fused graph, with all that does not depend on the cells."""
+
+    def __init__(self, graph: Graph, like: Tensor) -> None:
+        self.graph = graph = fuse(solve_affine_flows(graph, like), like)
+        self.relaxer = Relaxer(graph)
+        self.widest = max(node.size for node in graph.nodes)
+        fields = {node.field for node in graph.nodes if isinstance(node, Flow)}
+        small = {field for field in fields if field.input_size <= SMALL_STATE}
+        self._flows = {field: RelaxedFlow(Field(field, like), field.input_size) for field in small}
+        self._fields = {field: fuse(field, like) for field in fields - small}
+        # The nodes whose box shapes a relaxation, and whether only ReLUs read it.
+        self.shaping: dict[int, bool] = {}
+        self._local, self._exact = [True], [True]
+        for node in graph.nodes[1:]:
+            if not isinstance(node, Affine):
+                is_relu = isinstance(node, Elementwise) and node.function.name == "relu"
+                for source in node.sources:
+                    self.shaping[source] = self.shaping.get(source, True) and is_relu
+            maps = [term.map for term in node.terms] if isinstance(node, Affine) else []
+            mixes = isinstance(node, Flow) or any(isinstance(linear, Dense) for linear in maps)
+            self._local.append(not mixes and all(self._local[source] for source in node.sources))
+            self._exact.append(self._has_exact_box(node))
+
+    def _has_exact_box(self, node: object) -> bool:
+        """Whether interval propagation already gives the tightest box."""
+        if not isinstance(node, Affine) or len(node.terms) != 1:
+            return False
+        source, linear = node.terms[0]
+        return source == 0 or (linear.fan_in == 1 and self._exact[source])
+
+    def relax(self, cells: Box, deadline: Deadline, *, tighten: bool) -> Relaxed:
+        """Boxes come from intervals, and with `tighten` also from backward passes."""
+        known, relaxer = {0: cells}, self.relaxer
+        lines = {0: relaxer.leaf(cells)}
+        for index, node in enumerate(self.graph.nodes[1:], 1):
+            deadline.check()
+            if isinstance(node, Flow):
+                known[index], lines[index] = self._flow(node, known[node.source], deadline)
+                continue
+            known[index] = node_box(node, known)
+            match node:
+                case Affine():
+                    lines[index] = relaxer.affine(node, known)
+                case Elementwise():
+                    lines[index] = relaxer.elementwise(node, known[node.source])
+                case Product():
+                    lines[index] = relaxer.product(node, known[node.left], known[node.right])
+            if tighten and isinstance(node, Affine) and index in self.shaping:
+                box = known[index]
+                wanted = ~((box.lower >= 0) | (box.upper <= 0)) | (not self.shaping[index])
+                known[index] = self.tightened(lines, index, box, wanted, deadline)
+        return Relaxed(known, lines)
+
+    def tightened(
+        self, lines: dict[int, Lines], index: int, box: Box, wanted: Tensor, deadline: Deadline
+    ) -> Box:
+        """A node's box, with the `wanted` entries bounded by backward passes."""
+        if self._exact[index] or not wanted.any():
+            return box
+        ends = torch.stack([box.lower, -box.upper])
+        size, signs = ends.shape[2], ends.new_tensor([1.0, -1.0])
+        if self._local[index] and self.widest >= _SPARSE_FROM and not ends.requires_grad:
+            for part in wanted.expand_as(ends).nonzero().split(_SPARSE_ROWS):
+                sides, cells, entries = places = part.unbind(1)
+                rows = SparseRows.units(cells, entries, signs[sides], size)
+                ends[places] = ends[places].fmax(lower_bounds(lines, index, rows, deadline)[0])
+            return Box(ends[0], -ends[1])
+        chosen = wanted.byte().topk(int(wanted.sum(1).max()), sorted=False).indices
+        for entries in chosen.split(max(CHUNK_ENTRIES // (len(wanted) * self.widest), 1), 1):
+            units = one_hot(entries, size).to(ends.dtype)
+            found, _ = lower_bounds(
+                lines, index, DenseRows(torch.cat([units, -units], 1)), deadline
+            )
+            places = entries.expand(2, -1, -1)
+            ends = ends.scatter(
+                2, places, ends.gather(2, places).fmax(torch.stack(found.chunk(2, 1)))
+            )
+        return Box(ends[0], -ends[1])
+
+    def _flow(self, node: Flow, start: Box, deadline: Deadline) -> tuple[Box, Lines]:
+        duration = node.end - node.start
+        if node.field in self._flows:
+            end = self._flows[node.field](Zonotope.from_box(start), duration, deadline).end
+            return end.hull(), self.relaxer.flow(node, start, end)
+        box = box_steps(self._fields[node.field], start, duration, deadline)
+        return box, self.relaxer.leaf(box)
