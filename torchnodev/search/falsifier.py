@@ -60,6 +60,15 @@ class Falsifier:
             hints = None if hints is None else hints[usable]
             return self._attack(cells.take(usable), hints, thorough, deadline)
 
+    def confirm(self, points: Tensor, cell: Box, deadline: Deadline) -> Counterexample | None:
+        """Move another attack's points into their (1, input size) cell, and replay them in turn."""
+        rows = Margins(*(part.to(points.device) for part in self._rows))
+        replay = Replay(self._simulator, self._property, rows, self._generator)
+        for point in self._snap(points, self._shrink_to_dtype(cell, True)[0]):
+            if found := replay.confirm(point[None], deadline):
+                return found
+        return None
+
     def _attack(
         self, cells: Box, hints: Tensor | None, thorough: bool, deadline: Deadline
     ) -> Attack:

@@ -1,5 +1,6 @@
 """The work on one batch of cells: bound them, attack what stays undecided, and halve it."""
 
+import math
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic.rounding import Box
+from torchnodev.bounds.limits import SMALL_STATE
 from torchnodev.bounds.margins import with_margins
 from torchnodev.bounds.method import Goal, Method
 from torchnodev.bounds.table import METHODS
@@ -19,6 +21,7 @@ from torchnodev.search.cells import Cells
 from torchnodev.search.falsifier import Counterexample, Falsifier
 from torchnodev.search.splits.rule import Undecided
 from torchnodev.search.splits.table import SPLITS, require_compatible
+from torchnodev.search.targeted import TargetedAttack
 
 _TIE = 1e-12  # Scores that agree this closely count as equal.
 
@@ -66,6 +69,10 @@ class Problem:
         return Falsifier(self.graph, self.property, self.seed)
 
     @cached_property
+    def _targeted(self) -> TargetedAttack:
+        return TargetedAttack(self.graph, self.property, self.margins, self.seed)
+
+    @cached_property
     def goal(self) -> Goal:
         return Goal(len(self.margins.bias), self.property.combine)
 
@@ -73,6 +80,18 @@ class Problem:
         """A lower bound on each cell's margin. The property is proved where it is ≥ 0."""
         box = self.method.settle(cells, self.goal, deadline).box
         return self.property.combine(self.goal.values(box))
+
+    @staticmethod
+    def has_few_inputs(cells: Box) -> bool:
+        """Whether so few inputs vary that halving them pays."""
+        return int((cells.lower < cells.upper).any(0).sum()) <= SMALL_STATE
+
+    def attack_rows(self, cell: Box, deadline: Deadline) -> Counterexample | None:
+        """Attack each row of the property in a (1, inputs) cell."""
+        return self.falsifier.confirm(self._targeted.candidates(cell, deadline), cell, deadline)
+
+    def branched_margin(self, cell: Box, deadline: Deadline) -> float:
+        return -math.inf
 
     def examine(self, cells: Cells, deadline: Deadline) -> Examined:
         bounds = self.method.settle(cells.box, self.goal, deadline)

@@ -1,0 +1,59 @@
+"""One sample that a first bound left undecided: attack it, then tighten."""
+
+import math
+from contextlib import suppress
+from typing import NamedTuple
+
+from torchnodev.arithmetic.rounding import Box
+from torchnodev.deadline import Deadline, OutOfTime
+from torchnodev.results.result import Verdict
+from torchnodev.search.cells import Cells, gather
+from torchnodev.search.modes import plain_torch
+from torchnodev.search.problem import Problem
+from torchnodev.search.replay import Counterexample
+
+_MOST_CELLS = 2**16  # Open at once.
+
+
+class Decision(NamedTuple):
+    """`margin` is the counterexample's, or else a lower bound, which is −∞ if none was found."""
+
+    verdict: Verdict
+    margin: float
+    counterexample: Counterexample | None
+
+
+def refine_sample(problem: Problem, cell: Box, deadline: Deadline) -> Decision:
+    """Decide a (1, inputs) cell. The verdict is UNKNOWN at the deadline, or once hope is lost."""
+    with plain_torch(), suppress(OutOfTime):
+        if problem.has_few_inputs(cell):
+            found = problem.falsifier.attack(cell, deadline, thorough=True).counterexample
+            return _falsified(found) if found else _bisect(problem, cell, deadline)
+        if found := problem.attack_rows(cell, deadline):
+            return _falsified(found)
+        return _bounded(problem.branched_margin(cell, deadline))
+    return _bounded(-math.inf)
+
+
+def _bisect(problem: Problem, cell: Box, deadline: Deadline) -> Decision:
+    queue, margins = Cells.whole(cell), []
+    with suppress(OutOfTime):
+        while 0 < queue.number <= _MOST_CELLS:
+            deadline.check()
+            order, batch = queue.margin.argsort(stable=True), problem.method.batch
+            examined = problem.examine(queue.take(order[:batch]), deadline)
+            if examined.counterexample:
+                return _falsified(examined.counterexample)
+            if examined.stuck.number:
+                break
+            margins += examined.verified.margin.tolist()
+            queue = gather([queue.take(order[batch:]), examined.halves])
+    return _bounded(float(queue.margin.min()) if queue.number else min(margins))
+
+
+def _falsified(found: Counterexample) -> Decision:
+    return Decision(Verdict.FALSIFIED, found.margin, found)
+
+
+def _bounded(margin: float) -> Decision:
+    return Decision(Verdict.SAFE if margin >= 0 else Verdict.UNKNOWN, margin, None)

@@ -1,0 +1,109 @@
+"""Projected gradient descent on each row of a property, for models with many inputs."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchnodev.arithmetic.rounding import Box
+from torchnodev.bounds.flows.affine import solve_affine_flows
+from torchnodev.bounds.fusion import fuse
+from torchnodev.bounds.margins import with_margins
+from torchnodev.deadline import Deadline
+from torchnodev.errors import UnsupportedModelError
+from torchnodev.graph.evaluation import output_value
+from torchnodev.graph.nodes import Affine, Flow, Graph, Term
+from torchnodev.properties.base import Margins, Property
+
+_ROWS = 16  # The most rows that are attacked.
+_SURVIVORS = 3  # The rows that go on after the first round.
+_FLOW_STEPS = 4
+# Restarts for each row, and steps, in the first round and in the second.
+_ROUNDS = (1, 10), (6, 40)
+_ROUNDS_WITH_FLOWS = (1, 4), (1, 16)
+
+
+class TargetedAttack:
+    """Searches a rough float32 copy of the model. What it finds has yet to be confirmed."""
+
+    def __init__(self, graph: Graph, property: Property, margins: Margins, seed: int) -> None:
+        graph = with_margins(graph, margins)
+        with suppress(UnsupportedModelError):  # Too large for an exponential.
+            graph = solve_affine_flows(graph, margins.bias)
+        self._graph = _in_float32(fuse(graph, margins.bias))
+        self._property, self._rows, self._seed = property, len(margins.bias), seed
+        has_flows = any(isinstance(node, Flow) for node in graph.nodes)
+        self._rounds = _ROUNDS_WITH_FLOWS if has_flows else _ROUNDS
+
+    def candidates(self, cell: Box, deadline: Deadline) -> Tensor:
+        """Points near a (1, inputs) cell that seem to violate, the clearest first."""
+        generator = torch.Generator().manual_seed(self._seed)
+        cell = Box(cell.lower.float(), cell.upper.float())
+        centre = torch.lerp(*cell, 0.5)
+        rows = self._values(centre)[0].argsort()[:_ROWS]
+        starts = centre.expand(len(rows), -1)
+        for restarts, steps in self._rounds:
+            shape = (restarts - 1) * len(rows), centre.shape[1]
+            shares = torch.rand(shape, generator=generator, dtype=centre.dtype, device="cpu")
+            starts = torch.cat([starts, torch.lerp(*cell, shares.to(centre.device))])
+            rows = rows.repeat(restarts)
+            points, values = self._descend(starts, rows, cell, steps, deadline)
+            margins = self._property.combine(values)
+            lowest = values.gather(1, rows[:, None])[:, 0].argsort()[:_SURVIVORS]
+            starts, rows = points[lowest], rows[lowest]
+            # A narrow violation may vanish under the user's own solver, so it is deepened.
+            if margins.min() < -0.01 * values.abs().max():
+                break
+        order = margins.argsort()[:2]
+        return points[order][margins[order] < 1e-3 * values.abs().max()].double()
+
+    def _descend(
+        self, points: Tensor, rows: Tensor, cell: Box, steps: int, deadline: Deadline
+    ) -> tuple[Tensor, Tensor]:
+        """The lowest point that each start meets on its row, and all rows' values there."""
+        best, lowest = points, points.new_full((len(points), 1), math.inf)
+        best_values = lowest.expand(-1, self._rows)
+        momentum, width = torch.zeros_like(points), cell.upper - cell.lower
+        for step in range(steps + 1):
+            deadline.check()
+            with torch.enable_grad():
+                points = points.clone().requires_grad_()
+                values = self._values(points)
+                own = values.gather(1, rows[:, None])
+                if own.requires_grad:  # A constant model has no gradient.
+                    (slopes,) = torch.autograd.grad(own.sum(), points, materialize_grads=True)
+                    momentum = momentum / 2 + slopes.nan_to_num(0)
+            points, values, own = points.detach(), values.detach(), own.detach()
+            better = own < lowest
+            best, best_values = points.where(better, best), values.where(better, best_values)
+            lowest = own.where(better, lowest)
+            stride = 0.5 * (1 - step / steps) ** 2 + 0.01
+            points = (points - stride * width * momentum.sign()).clamp(*cell)
+        return best, best_values
+
+    def _values(self, points: Tensor) -> Tensor:
+        return output_value(self._graph, points, _rough_flow)[:, : self._rows]
+
+
+def _rough_flow(flow: Flow, state: Tensor) -> Tensor:
+    """A few steps of the midpoint rule."""
+    step = (flow.end - flow.start) / _FLOW_STEPS
+    for _ in range(_FLOW_STEPS):
+        middle = state + step / 2 * output_value(flow.field, state)
+        state = state + step * output_value(flow.field, middle)
+    return state
+
+
+def _in_float32(graph: Graph) -> Graph:
+    nodes = list(graph.nodes)
+    for index, node in enumerate(nodes):
+        if isinstance(node, Affine):
+            terms = tuple(Term(source, linear.to(torch.float32)) for source, linear in node.terms)
+            nodes[index] = Affine(
+                node.size, terms, None if node.bias is None else node.bias.float()
+            )
+        elif isinstance(node, Flow):
+            nodes[index] = replace(node, field=_in_float32(node.field))
+    return replace(graph, nodes=tuple(nodes))
