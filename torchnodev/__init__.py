@@ -8,13 +8,17 @@ if TYPE_CHECKING:
     from torchnodev.errors import SpecificationError as SpecificationError
     from torchnodev.errors import TorchNODEVError as TorchNODEVError
     from torchnodev.errors import UnsupportedModelError as UnsupportedModelError
+    from torchnodev.nn.linear_ode_block import LinearODEBlock as LinearODEBlock
     from torchnodev.nn.ode_block import ODEBlock as ODEBlock
+    from torchnodev.nn.weights.loading import load_weights as load_weights
     from torchnodev.properties.half_spaces import HalfSpaces as HalfSpaces
     from torchnodev.properties.inside import Inside as Inside
     from torchnodev.properties.label import Label as Label
     from torchnodev.results.files import load as load
+    from torchnodev.results.report import Report as Report
     from torchnodev.results.result import Result as Result
     from torchnodev.results.result import Verdict as Verdict
+    from torchnodev.search.evaluate import evaluate as evaluate
     from torchnodev.search.reach import reach as reach
     from torchnodev.search.tube import tube as tube
     from torchnodev.search.verify import verify as verify
@@ -27,13 +31,17 @@ _MODULES = {
     "Inside": "properties.inside",
     "Interval": "arithmetic.interval",
     "Label": "properties.label",
+    "LinearODEBlock": "nn.linear_ode_block",
     "ODEBlock": "nn.ode_block",
+    "Report": "results.report",
     "Result": "results.result",
     "SpecificationError": "errors",
     "TorchNODEVError": "errors",
     "UnsupportedModelError": "errors",
     "Verdict": "results.result",
+    "evaluate": "search.evaluate",
     "load": "results.files",
+    "load_weights": "nn.weights.loading",
     "reach": "search.reach",
     "tube": "search.tube",
     "verify": "search.verify",

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.rounding import Box
-from torchnodev.deadline import Deadline
+from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.nodes import Graph
 
 Guarantee = Literal["proved", "numerical"]
@@ -70,7 +70,10 @@ def escalate(stages: Sequence[Callable[[Box], Bounds]], cells: Box, goal: Goal) 
         rest = (~(goal.combine(goal.values(box)) >= 0)).nonzero()[:, 0]
         if not len(rest):
             break
-        closer = stage(cells.take(rest))
+        try:
+            closer = stage(cells.take(rest))
+        except OutOfTime:  # What the earlier stages proved still counts.
+            break
         both = boxes.intersect(box.take(rest), closer.box)
         box = Box(*(whole.index_copy(0, rest, part) for whole, part in zip(box, both, strict=True)))
         if closer.linear is not None:

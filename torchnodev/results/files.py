@@ -3,16 +3,19 @@
 from collections.abc import Callable
 from typing import Any, get_args
 
+import numpy as np
+
 from torchnodev.errors import SpecificationError
 from torchnodev.graph.nodes import Semantics
 from torchnodev.properties.table import from_data
 from torchnodev.results.atomic import FilePath
 from torchnodev.results.documents import decode_interval, decode_tensor, read_document
+from torchnodev.results.report import RECORD, Example, Outcome, Report
 from torchnodev.results.result import Guarantee, Result, Stats, Verdict
 
 
-def load(path: FilePath) -> Result:
-    """The result that `Result.save` wrote to `path`, with its tensors on the CPU."""
+def load(path: FilePath) -> Result | Report:
+    """The result or the report that `save` wrote to `path`, with its tensors on the CPU."""
     document = read_document(path)
     kind = str(document.get("kind"))
     if kind not in _READERS:
@@ -69,4 +72,45 @@ def _read_result(data: dict[str, Any]) -> Result:
     )
 
 
-_READERS = {"result": _read_result}
+def _read_report(data: dict[str, Any]) -> Report:
+    columns = dict(data["samples"])
+    outcomes = {outcome.name.lower(): outcome for outcome in Outcome}
+    columns["outcome"] = [outcomes[name] for name in columns["outcome"]]
+    columns["prediction"] = [-1 if k is None else k for k in columns["prediction"]]
+    columns["margin"] = [float("nan" if x is None else x) for x in columns["margin"]]
+    records = np.array(list(zip(*(columns[n] for n in RECORD.names or ()), strict=True)), RECORD)
+    certified = Outcome.CERTIFIED in columns["outcome"]
+    if data["guarantee"] not in (get_args(Guarantee) if certified else (None,)):
+        raise ValueError(f"its samples cannot have the guarantee {data['guarantee']!r}")
+    if data["semantics"] not in get_args(Semantics):
+        raise ValueError(f"{data['semantics']!r} is no semantics")
+    examples = tuple(
+        Example(
+            range(len(records)).index(example["sample"]),
+            decode_tensor(example["image"], example["layout"]),
+            decode_tensor(example["witness"], example["layout"]),
+            int(example["prediction"]),
+        )
+        for example in data["counterexamples"]
+    )
+    return Report(
+        eps=float(data["eps"]),
+        guarantee=data["guarantee"],
+        semantics=data["semantics"],
+        method=data["method"],
+        refine=bool(data["refine"]),
+        timeout=float(data["timeout"]),
+        seconds=float(data["seconds"]),
+        interrupted=bool(data["interrupted"]),
+        warnings=tuple(data["warnings"]),
+        fingerprint=data["fingerprint"],
+        region=data["region"],
+        counterexamples=examples,
+        _records=records,
+    )
+
+
+_READERS: dict[str, Callable[[dict[str, Any]], Result | Report]] = {
+    "result": _read_result,
+    "report": _read_report,
+}

@@ -19,24 +19,28 @@ from torchnodev.results.atomic import FilePath, write_atomically
 from torchnodev.results.panel import FRAME, INK, MUTED, Panel, to_array
 from torchnodev.results.result import Result, Verdict, headline, percentage
 
-_GREEN, _BLUE, _AMBER, _RED, _VIOLET = "#23875a", "#2f74c0", "#c9820a", "#d12f3f", "#7a52b3"
-_VERDICT_COLOURS = {Verdict.SAFE: _GREEN, Verdict.FALSIFIED: _RED, Verdict.UNKNOWN: _AMBER}
+GREEN, _BLUE, AMBER, RED, _VIOLET = "#23875a", "#2f74c0", "#c9820a", "#d12f3f", "#7a52b3"
+_VERDICT_COLOURS = {Verdict.SAFE: GREEN, Verdict.FALSIFIED: RED, Verdict.UNKNOWN: AMBER}
 
 Style = dict[str, Any]
 _BOX: Style = {"facecolor": "none", "edgecolor": INK, "linewidth": 1.4, "zorder": 4}
 _VERIFIED: Style = {"facecolor": "#cfe2f6", "edgecolor": _BLUE, "linewidth": 0.9, "zorder": 2}
-_OPEN: Style = {"facecolor": to_rgba("#fbd98e", 0.8), "edgecolor": _AMBER, "linewidth": 0.9}
+_OPEN: Style = {"facecolor": to_rgba("#fbd98e", 0.8), "edgecolor": AMBER, "linewidth": 0.9}
 _ENCLOSURE: Style = {"facecolor": "none", "edgecolor": _VIOLET, "linewidth": 1.4, "zorder": 5}
 _SAMPLES: Style = {"color": INK, "marker": "o", "markersize": 2.4, "markeredgewidth": 0, "ls": ""}
-_WITNESS: Style = {"color": _RED, "marker": "X", "markersize": 11, "mec": "white", "ls": ""}
+_WITNESS: Style = {"color": RED, "marker": "X", "markersize": 11, "mec": "white", "ls": ""}
 
 
 def save_plot(result: Result, path: FilePath, coordinates: tuple[int, int] = (0, 1)) -> None:
+    save_figure(draw(result, coordinates), path)
+
+
+def save_figure(figure: Figure, path: FilePath) -> None:
     suffix = Path(path).suffix.lower().removeprefix(".") or "png"
     if suffix not in FigureCanvasBase.get_supported_filetypes():
         raise SpecificationError(f"Cannot draw a .{suffix} file. End {path} in .png, .svg or .pdf.")
     picture = io.BytesIO()
-    draw(result, coordinates).savefig(picture, format=suffix, dpi=160, facecolor="white")
+    figure.savefig(picture, format=suffix, dpi=160, facecolor="white")
     write_atomically(path, picture.getvalue())
 
 
@@ -48,7 +52,7 @@ def draw(result: Result, coordinates: tuple[int, int] = (0, 1)) -> Figure:
     figure = Figure(figsize=(max(4.4 * len(titles), 9.6), 5.2), layout="constrained")
     axes = dict(zip(titles, figure.subplots(1, len(titles), squeeze=False)[0], strict=True))
     for title, one in axes.items():
-        _style(one, title)
+        style_axes(one, title)
     _draw_inputs(Panel(axes["Inputs"], "input", inputs, coordinates), result)
     if outputs:
         _draw_outputs(Panel(axes["Outputs"], "output", outputs, coordinates), result)
@@ -93,7 +97,7 @@ def _draw_outputs(panel: Panel, result: Result) -> None:
     panel.frame(subjects, [*enclosure, _nearest_limits(rows, subjects or enclosure)])
     if len(rows):
         panel.axes.set_facecolor("#fdf3f2")
-        panel.region(rows, "#eaf6ee", _GREEN, label)
+        panel.region(rows, "#eaf6ee", GREEN, label)
     if result.cell_enclosures is not None:
         style = _VERIFIED | {"facecolor": to_rgba("#8fbcec", 0.5)}
         panel.boxes(result.cell_enclosures, 0.3, label="cell enclosures", **style)
@@ -150,9 +154,9 @@ def _draw_trajectory(axes: Axes, result: Result, coordinates: tuple[int, int]) -
         if starts:
             panel.boxes(result.inputs, 0, **_BOX)
         if ends and len((safe := _safe_rows(panel, result))[0]):
-            panel.region(safe[0], "#eaf6ee", _GREEN, safe[1])
-    axes.plot(*path.T, color=_RED, linewidth=1.7, zorder=7, label="trajectory")
-    axes.plot(*path[0], color=_RED, marker="o", markersize=5, zorder=8)
+            panel.region(safe[0], "#eaf6ee", GREEN, safe[1])
+    axes.plot(*path.T, color=RED, linewidth=1.7, zorder=7, label="trajectory")
+    axes.plot(*path[0], color=RED, marker="o", markersize=5, zorder=8)
     axes.plot(*path[-1], zorder=8, **_WITNESS)
 
 
@@ -162,7 +166,7 @@ def _same(values: Any, state: Any) -> bool:
     return np.allclose(to_array(values).ravel(), to_array(state), rtol=1e-5, atol=1e-7)
 
 
-def _style(axes: Axes, title: str) -> None:
+def style_axes(axes: Axes, title: str) -> None:
     axes.set_title(title, loc="left", color=INK, fontsize=11, fontweight="bold")
     axes.tick_params(colors=MUTED, labelsize=8.5, length=3, color=FRAME)
     axes.locator_params(nbins=5)

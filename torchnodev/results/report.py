@@ -1,0 +1,223 @@
+"""What an evaluation over a data set found."""
+
+import csv
+import io
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torchnodev.graph.nodes import Semantics
+from torchnodev.properties.numbers import plain
+from torchnodev.results.atomic import FilePath, write_atomically
+from torchnodev.results.documents import encode, layout, write_document
+from torchnodev.results.result import Guarantee, Verdict
+
+
+class Outcome(IntEnum):
+    """Why a sample has its verdict. Files hold the names, in lower case."""
+
+    UNFINISHED = 0
+    CERTIFIED = 1
+    MISCLASSIFIED = 2
+    ATTACKED = 3
+    UNDECIDED = 4
+    TIMEOUT = 5
+    UNCONFIRMED = 6  # The user's model did not bear out a counterexample.
+    ERROR = 7
+
+    @property
+    def verdict(self) -> Verdict:
+        if self in (Outcome.MISCLASSIFIED, Outcome.ATTACKED):
+            return Verdict.FALSIFIED
+        return Verdict.SAFE if self == Outcome.CERTIFIED else Verdict.UNKNOWN
+
+
+# All that is kept of a sample. The prediction is -1 and the margin NaN where there is none.
+RECORD = np.dtype(
+    [
+        ("label", "i4"),
+        ("prediction", "i4"),
+        ("outcome", "u1"),
+        ("margin", "f8"),
+        ("seconds", "f4"),
+        ("checksum", "u4"),
+    ]
+)
+
+
+class Example(NamedTuple):
+    """A sample, an input in its ball that the model gets wrong, and the class given to that."""
+
+    sample: int
+    image: Tensor
+    witness: Tensor
+    prediction: int
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Report:
+    """A verdict for each sample of a data set.
+
+    Attributes:
+        eps: The radius of each sample's ball, in the units of the data.
+        guarantee: For the certified samples, as in `Result`. None if there are none.
+        interrupted: Whether Ctrl-C ended the run. Samples that were never read are then left out.
+        counterexamples: Those of the first samples that an attack falsified.
+        fingerprint: Identifies the model's graph.
+        region: Identifies `clip` and `mask`.
+    """
+
+    eps: float
+    guarantee: Guarantee | None
+    semantics: Semantics
+    method: str
+    refine: bool
+    timeout: float
+    seconds: float
+    interrupted: bool
+    warnings: tuple[str, ...]
+    fingerprint: str
+    region: str
+    counterexamples: tuple[Example, ...]
+    _records: np.ndarray
+
+    @property
+    def verdicts(self) -> list[Verdict]:
+        """One for each sample, in order. A misclassified sample is FALSIFIED."""
+        verdicts = [outcome.verdict for outcome in Outcome]
+        return [verdicts[outcome] for outcome in self._records["outcome"].tolist()]
+
+    @property
+    def total(self) -> int:
+        return len(self._records)
+
+    @property
+    def correct(self) -> int:
+        """The samples that the model classifies rightly as they are. A tie is wrong."""
+        return int((self._records["label"] == self._records["prediction"]).sum())
+
+    @property
+    def certified(self) -> int:
+        return self._count(Outcome.CERTIFIED)
+
+    @property
+    def falsified(self) -> int:
+        return self._count(Outcome.MISCLASSIFIED) + self._count(Outcome.ATTACKED)
+
+    @property
+    def unknown(self) -> int:
+        return self.total - self.certified - self.falsified
+
+    @property
+    def unfinished(self) -> int:
+        """The UNKNOWN samples that a resumed run would take up."""
+        return self._count(Outcome.UNFINISHED)
+
+    def __repr__(self) -> str:
+        return f"<Report: {self.certified:,} of {self.total:,} certified at eps {radius(self.eps)}>"
+
+    def __str__(self) -> str:
+        subject = "the exact flow" if self.semantics == "flow" else "the solver's fixed steps"
+        notes = {
+            "correct": "",
+            "certified": f"{self.guarantee}, for {subject}" if self.guarantee else "",
+            "falsified": self._reasons(Verdict.FALSIFIED),
+            "unknown": self._reasons(Verdict.UNKNOWN),
+        }
+        lines = [f"{self.total:,} sample{'s' * (self.total != 1)} at eps {radius(self.eps)}"]
+        for name, note in notes.items():
+            count, width = getattr(self, name), len(f"{self.total:,}")
+            share = count / max(self.total, 1)
+            lines.append(f"  {name:<9} {count:>{width},} {share:8.2%}  {note}".rstrip())
+        effort = "refined" if self.refine else "bounded once"
+        lines.append(
+            f"  work      {self.seconds:.2f} s (method {self.method}, {effort}, "
+            f"at most {self.timeout:g} s a sample)"
+        )
+        return "\n".join(lines + [f"  warning   {warning}" for warning in self.warnings])
+
+    def to_data(self) -> dict[str, Any]:
+        """The counts, the fields and the samples' columns, as strict JSON data."""
+        counts = ("total", "correct", "certified", "falsified", "unknown", "unfinished")
+        data = {name: getattr(self, name) for name in counts} | vars(self)
+        del data["_records"]
+        examples = [
+            {
+                **example._asdict(),
+                "image": encode(example.image),
+                "witness": encode(example.witness),
+                "layout": layout(example.witness),
+            }
+            for example in self.counterexamples
+        ]
+        return data | {
+            "timeout": plain(self.timeout),
+            "warnings": list(self.warnings),
+            "counterexamples": examples,
+            "verdicts": [verdict.value for verdict in self.verdicts],
+            "samples": self._columns(),
+        }
+
+    def save(self, path: FilePath) -> None:
+        """Write a JSON file that `torchnodev.load` reads back, and `evaluate` resumes from."""
+        write_document(path, "report", self.to_data())
+
+    def save_csv(self, path: FilePath) -> None:
+        """Write a table with one row for each sample."""
+        save_csv([self], path)
+
+    def plot(self, path: FilePath, *others: "Report") -> None:
+        """Draw certified and attacked accuracy against ε, for this report and the `others`."""
+        from torchnodev.results.report_plots import save_accuracy
+
+        save_accuracy([self, *others], path)
+
+    def plot_counterexamples(self, path: FilePath) -> None:
+        """Draw the first counterexamples below their samples."""
+        from torchnodev.results.report_plots import save_counterexamples
+
+        save_counterexamples([self], path)
+
+    def _count(self, outcome: Outcome) -> int:
+        return int((self._records["outcome"] == outcome).sum())
+
+    def _reasons(self, verdict: Verdict) -> str:
+        counts = {o.name.lower(): self._count(o) for o in Outcome if o.verdict == verdict}
+        return ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
+
+    def _columns(self) -> dict[str, list[Any]]:
+        columns = {name: self._records[name].tolist() for name in RECORD.names or ()}
+        names = [outcome.name.lower() for outcome in Outcome]
+        return columns | {
+            "prediction": [None if k < 0 else k for k in columns["prediction"]],
+            "outcome": [names[outcome] for outcome in columns["outcome"]],
+            "margin": [None if x != x else plain(x) for x in columns["margin"]],
+            "seconds": [round(x, 4) for x in columns["seconds"]],
+        }
+
+
+def radius(eps: float) -> str:
+    """ε as people write it: 2/255 or 0.1."""
+    levels = round(eps * 255, 2)
+    is_short = float(f"{eps:.3g}") == eps
+    return f"{levels:g}/255" if not is_short and levels / 255 == eps else f"{eps:g}"
+
+
+def save_csv(reports: Iterable[Report], path: FilePath) -> None:
+    names = ("label", "prediction", "verdict", "outcome", "margin", "seconds")
+
+    def rows(report: Report) -> Iterator[tuple[Any, ...]]:
+        columns = report._columns() | {"verdict": report.verdicts}
+        for sample, row in enumerate(zip(*(columns[name] for name in names), strict=True)):
+            yield report.eps, sample, *row
+
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(("eps", "sample", *names))
+    for report in reports:
+        writer.writerows(rows(report))
+    write_atomically(path, text.getvalue().encode())

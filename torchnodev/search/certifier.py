@@ -1,0 +1,89 @@
+"""A worker's part in an evaluation: bounding samples of one label, or refining one."""
+
+import math
+import time
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchnodev.deadline import Deadline, OutOfTime
+from torchnodev.graph.nodes import Graph
+from torchnodev.properties.label import Label
+from torchnodev.results.report import Outcome
+from torchnodev.results.result import Guarantee
+from torchnodev.search.faults import describe
+from torchnodev.search.perturbation import Perturbation
+from torchnodev.search.problem import Problem
+from torchnodev.search.sample import refine_sample
+
+_KEPT_PROBLEMS = 32  # Each holds its own fused graph, and there may be a thousand labels.
+
+
+class Task(NamedTuple):
+    """`last` says that the one sample has its whole time limit, and no turn after this one."""
+
+    samples: list[int]
+    images: Tensor
+    label: int
+    last: bool
+    budget: Deadline
+
+
+class Answer(NamedTuple):
+    """`outcome` is that of the samples whose margin, a lower bound, does not prove them."""
+
+    margins: list[float]
+    outcome: Outcome
+    guarantee: Guarantee | None = None
+    seconds: float = 0.0
+    witness: Tensor | None = None
+    error: str | None = None
+
+
+@dataclass
+class Certifier:
+    graph: Graph
+    perturbation: Perturbation
+    method: str
+    refine: bool
+    timeout: float
+    device: torch.device
+    _problems: dict[int, Problem] = field(default_factory=dict)
+
+    def problem(self, label: int) -> Problem:
+        """Built on first use. The one that was used longest ago makes room."""
+        problem = self._problems.pop(label, None)
+        if problem is None:
+            problem = Problem(self.graph, Label(label), self.method, "auto", 0, self.device)
+        if len(self._problems) >= _KEPT_PROBLEMS:
+            del self._problems[next(iter(self._problems))]
+        self._problems[label] = problem
+        return problem
+
+
+def certify(certifier: Certifier, task: Task) -> Answer:
+    """A batch gets no more time than one sample. If it fails, each has a turn alone."""
+    problem = certifier.problem(task.label)
+    guarantee = problem.method.guarantee  # A method that refuses the model ends the evaluation.
+    started = time.perf_counter()
+    deadline = Deadline(min(certifier.timeout, task.budget.remaining))
+    cells = certifier.perturbation.ball(task.images)
+    answer = Answer([-math.inf] * len(task.samples), Outcome.UNDECIDED, guarantee)
+    try:
+        if task.last and certifier.refine:
+            _, margin, found = refine_sample(problem, cells, deadline)
+            if found is None:
+                answer = answer._replace(margins=[margin])
+            else:
+                answer = answer._replace(witness=found.point)
+        else:
+            answer = answer._replace(margins=problem.margin(cells, deadline).tolist())
+        if deadline.remaining <= 0:
+            raise OutOfTime
+    except OutOfTime:
+        answer = answer._replace(outcome=Outcome.TIMEOUT)
+    except Exception as error:
+        answer = answer._replace(outcome=Outcome.ERROR, error=describe(error))
+    return answer._replace(seconds=time.perf_counter() - started)

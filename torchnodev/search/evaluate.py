@@ -1,0 +1,201 @@
+"""From a classifier, a data set and a radius to a report."""
+
+import itertools
+import math
+import os
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchnodev.arithmetic.rounding import Box
+from torchnodev.bounds.table import METHODS
+from torchnodev.deadline import Deadline, OutOfTime
+from torchnodev.errors import SpecificationError
+from torchnodev.graph.fingerprint import fingerprint
+from torchnodev.graph.nodes import Graph
+from torchnodev.graph.preservation import owner
+from torchnodev.graph.tracer import trace
+from torchnodev.properties.label import Label
+from torchnodev.results.atomic import FilePath
+from torchnodev.results.files import load
+from torchnodev.results.report import RECORD, Report
+from torchnodev.search.certifier import Certifier, certify
+from torchnodev.search.dataset import chunks, random_state_kept
+from torchnodev.search.evaluation import Evaluation
+from torchnodev.search.faults import Fault, interrupts_delayed
+from torchnodev.search.modes import plain_torch
+from torchnodev.search.options import look_up, require_count, require_seconds, require_workers
+from torchnodev.search.perturbation import Perturbation
+from torchnodev.search.problem import subject
+from torchnodev.search.workers import Workers
+
+_SECONDS_BETWEEN_SAVES = 10.0
+
+
+def evaluate(
+    model: Callable[..., Any],
+    data: Any,
+    eps: float,
+    *,
+    clip: tuple[Any, Any] | None = (0, 1),
+    mask: Any = None,
+    method: str = "auto",
+    refine: bool = True,
+    timeout: float = 5,
+    budget: float = math.inf,
+    workers: int = 1,
+    executor: Executor | None = None,
+    max_counterexamples: int = 32,
+    save: FilePath | None = None,
+    resume: Report | FilePath | None = None,
+    progress: Callable[[Report], None] | None = None,
+) -> Report:
+    """For each sample, prove that no change of up to `eps` in each entry alters the right class.
+
+    Args:
+        model: A classifier of batches. It is evaluated in eval mode and left as found.
+        data: A Dataset of (image, label), a DataLoader or other iterable of batches, or a pair
+            (images, labels). It is read once, a part at a time.
+        eps: The radius, in the units of the data as the model takes them: 2 / 255, not 2, for two
+            grey levels of pixels in [0, 1].
+        clip: The range of valid inputs in the same units, as numbers or for each channel, or None.
+        mask: True for the entries of a sample that may change. By default all may.
+        refine: Attack and search where the bound fails. If False, each sample is bounded once.
+        timeout: Seconds for one sample.
+        budget: Seconds for all. Samples that are then left are only classified.
+        workers: The number of processes that bound and refine. With 1, this one does.
+        executor: Does that work instead, as in `verify`.
+        max_counterexamples: How many the report keeps.
+        save: A file to which the report is written as it grows, and at the end.
+        resume: A report of the same model, data and settings, or its path, to go on from.
+        progress: Called with the growing report after each piece of work.
+
+    Ctrl-C returns the report so far, with `interrupted` set.
+    """
+    started = time.perf_counter()
+    if isinstance(eps, torch.Tensor) and eps.numel() == 1:
+        eps = eps.item()
+    if not isinstance(eps, Real) or not 0 <= float(eps) < math.inf:
+        raise SpecificationError(f"eps must be one finite number, 0 or more, not {eps!r:.80}.")
+    look_up(METHODS, method, "method")
+    require_seconds(timeout, "timeout")
+    require_seconds(budget, "budget")
+    require_count(max_counterexamples, "max_counterexamples", least=0)
+    require_workers(workers, executor)
+    deadline = Deadline(budget)
+    with plain_torch(), random_state_kept():
+        stream = chunks(data)
+        if (first := next(stream, None)) is None:
+            raise SpecificationError("The data are empty. Give at least one sample.")
+        device = _device(model)
+        perturbation = Perturbation(float(eps), clip, mask, first.images.shape[1:], device)
+        perturbation.require_within_limits(first)
+        graph = _trace(model, first.images, perturbation)
+        report = Report(
+            eps=float(eps),
+            guarantee=None,
+            semantics=graph.semantics,
+            method=method,
+            refine=bool(refine),
+            timeout=float(timeout),
+            seconds=0.0,
+            interrupted=False,
+            warnings=_unit_warnings(float(eps), perturbation.limits),
+            fingerprint=fingerprint(graph),
+            region=perturbation.fingerprint,
+            counterexamples=(),
+            _records=np.zeros(0, RECORD),
+        )
+        certifier = Certifier(graph, perturbation, method, report.refine, report.timeout, device)
+        report = report if resume is None else _earlier(resume, report)
+        stream = itertools.chain([first], stream)
+        evaluation = Evaluation(model, certifier, stream, report, max_counterexamples)
+        pool = Workers(certify, certifier, workers, executor)
+        return _run(evaluation, pool, deadline, started - report.seconds, save, progress)
+
+
+def _run(
+    evaluation: Evaluation,
+    pool: Workers[Any, Any],
+    budget: Deadline,
+    started: float,
+    save: FilePath | None,
+    progress: Callable[[Report], None] | None,
+) -> Report:
+    report, next_save = evaluation.report, Deadline(0)
+    report.interrupted = False
+
+    def tell() -> None:
+        nonlocal next_save
+        report.seconds = time.perf_counter() - started
+        if save is not None and next_save.remaining <= 0:
+            report.save(save)
+            next_save = Deadline(_SECONDS_BETWEEN_SAVES)
+        if progress is not None:
+            progress(report)
+
+    try:
+        try:
+            pool.start()
+            evaluation.run(pool, budget, tell)
+        except (OutOfTime, Fault) as error:
+            if isinstance(error, Fault):
+                evaluation.warn(str(error))
+            evaluation.classify_rest()
+    except KeyboardInterrupt:
+        report.interrupted = True
+    finally:
+        with interrupts_delayed():
+            pool.close()
+            for warning in pool.warnings:
+                evaluation.warn(warning)
+            report.seconds = time.perf_counter() - started
+            if save is not None and report.total:  # Also after an error.
+                report.save(save)
+    return report
+
+
+def _device(model: Any) -> torch.device:
+    module = owner(model)
+    tensors = () if module is None else itertools.chain(module.parameters(), module.buffers())
+    return next((tensor.device for tensor in tensors), torch.get_default_device())
+
+
+def _trace(model: Any, images: torch.Tensor, perturbation: Perturbation) -> Graph:
+    """The graph for a batch of one, compared with the model all over the images' balls."""
+    ends = perturbation.ball(torch.stack([images.amin(0), images.amax(0)]))
+    shape = (1, *images.shape[1:])
+    graph = trace(model, Box(ends.lower[0].reshape(shape), ends.upper[1].reshape(shape)))
+    if graph.output_size < 2 or graph.output_size not in graph.output_shape:
+        raise SpecificationError(
+            f"For one sample the model's output has the shape {graph.output_shape}. Return one "
+            "score for each class; for a binary classifier with one score y, return (0, y)."
+        )
+    return subject(graph, Label(0))
+
+
+def _unit_warnings(eps: float, limits: Box) -> tuple[str, ...]:
+    if eps < (limits.upper - limits.lower).max():
+        return ()
+    return (f"eps={eps:g} spans all of clip. For {eps:g} grey levels, write {eps:g}/255.",)
+
+
+def _earlier(resume: Any, fresh: Report) -> Report:
+    earlier = load(resume) if isinstance(resume, str | os.PathLike) else resume
+    if not isinstance(earlier, Report):
+        raise SpecificationError(
+            f"resume must be a Report or its path, not a {type(earlier).__name__}."
+        )
+    named = {name: name for name in ("eps", "method", "refine", "timeout")}
+    for field, name in ({"fingerprint": "model", "region": "clip or mask"} | named).items():
+        if (old := getattr(earlier, field)) != getattr(fresh, field):
+            raise SpecificationError(
+                f"The report to resume is of another {name}{f' ({old})' * (field in named)}. "
+                "Use the same, or start afresh."
+            )
+    return earlier

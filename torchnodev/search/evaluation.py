@@ -1,0 +1,200 @@
+"""The coordinator of an evaluation: which sample is due for what, and what became of it.
+
+A sample is bounded in a batch of its label. If that proves nothing, the user's model classifies it.
+If it is right, it has a last turn alone. Only unfinished samples' images are held.
+"""
+
+import math
+import zlib
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnodev.deadline import Deadline
+from torchnodev.errors import SpecificationError, TorchNODEVError
+from torchnodev.graph.recording import Model
+from torchnodev.results.report import RECORD, Example, Outcome, Report
+from torchnodev.search.certifier import Answer, Certifier, Task
+from torchnodev.search.dataset import Chunk
+from torchnodev.search.faults import interrupts_delayed
+from torchnodev.search.predictions import predict
+from torchnodev.search.workers import Finished, Workers
+
+_BATCH, _BATCH_ENTRIES = 256, 2**22  # The second limits a batch's linear bounds.
+_MOST_WARNINGS = 5
+_OTHER_DATA = "Resume with the same samples in the same order, unshuffled, or start afresh."
+
+
+class Evaluation:
+    """Fills in `report`, which may hold an earlier run's samples."""
+
+    def __init__(
+        self, model: Model, certifier: Certifier, data: Iterator[Chunk], report: Report, keep: int
+    ) -> None:
+        self.report = replace(report, _records=report._records.copy())
+        self._model, self._certifier, self._data, self._keep = model, certifier, data, keep
+        graph = certifier.graph
+        self._batch = max(1, min(_BATCH, _BATCH_ENTRIES // (graph.input_size * graph.output_size)))
+        self._read = 0
+        self._images: dict[int, Tensor] = {}
+        self._batches: deque[list[int]] = deque()
+        self._unproved: dict[int, Outcome] = {}  # UNFINISHED if a turn alone is due.
+        self._alone: deque[int] = deque()
+
+    def run(
+        self, workers: Workers[Task, Answer], budget: Deadline, tell: Callable[[], None]
+    ) -> None:
+        """Until every sample is finished. Raises OutOfTime when the budget is spent."""
+        running = 0
+        while True:
+            while workers.idle and (task := self._next_task(budget)):
+                workers.submit(task)
+                running += 1
+            if not running:
+                return
+            if finished := workers.collect(budget):
+                running -= 1
+                with interrupts_delayed():
+                    self._receive(finished, budget)
+                tell()
+
+    def classify_rest(self) -> None:
+        """Make the counts `total` and `correct` whole, where no time is left for bounds."""
+        while self._images or self._read_chunk():
+            self._classify(list(self._images))
+            self._images.clear()
+
+    def warn(self, warning: str) -> None:
+        if warning not in self.report.warnings and len(self.report.warnings) < _MOST_WARNINGS:
+            self.report.warnings += (warning,)
+
+    def _next_task(self, budget: Deadline) -> Task | None:
+        while not self._batches:
+            self._sort_unproved()
+            if self._alone:
+                return self._task([self._alone.popleft()], True, budget)
+            if not self._read_chunk():
+                return None
+        return self._task(self._batches.popleft(), False, budget)
+
+    def _task(self, samples: list[int], last: bool, budget: Deadline) -> Task:
+        label = int(self.report._records["label"][samples[0]])
+        return Task(samples, self._stack(samples), label, last, budget)
+
+    def _stack(self, samples: list[int]) -> Tensor:
+        return torch.stack([self._images[sample] for sample in samples]).to(self._certifier.device)
+
+    def _read_chunk(self) -> bool:
+        chunk = next(self._data, None)
+        if chunk is None:
+            if self._read < self.report.total:
+                raise SpecificationError(
+                    f"The report to resume has {self.report.total:,} samples, and the data have "
+                    f"{self._read:,}. {_OTHER_DATA}"
+                )
+            return False
+        records = self._enter(chunk)
+        self._read += len(records)
+        by_label: dict[int, list[int]] = {}
+        for row in np.flatnonzero(records["outcome"] == Outcome.UNFINISHED).tolist():
+            self._images[chunk.start + row] = chunk.images[row]
+            by_label.setdefault(records["label"][row], []).append(chunk.start + row)
+        for group in by_label.values():
+            self._batches += (group[i : i + self._batch] for i in range(0, len(group), self._batch))
+        return True
+
+    def _enter(self, chunk: Chunk) -> np.ndarray:
+        """The chunk's records: new ones, or an earlier run's if they are of the same samples."""
+        self._certifier.perturbation.require_within_limits(chunk)
+        classes, labels = self._certifier.graph.output_size, chunk.labels
+        if labels.max() >= classes:
+            raise SpecificationError(
+                f"Sample {chunk.start + int(labels.argmax())} has the label {int(labels.max())}, "
+                f"but the model has {classes} outputs. Give 0 to {classes - 1}."
+            )
+        new = np.zeros(len(labels), RECORD)
+        new["label"], new["prediction"], new["margin"] = labels.numpy(), -1, math.nan
+        new["checksum"] = [zlib.crc32(image.tobytes()) for image in chunk.images.numpy()]
+        place = slice(chunk.start, chunk.start + len(new))
+        old, identity = self.report._records[place], ["label", "checksum"]
+        if len(changed := np.flatnonzero(old[identity] != new[: len(old)][identity])):
+            raise SpecificationError(
+                f"Sample {chunk.start + changed[0]} is not that of the report to resume. "
+                + _OTHER_DATA
+            )
+        self.report._records = np.concatenate([self.report._records, new[len(old) :]])
+        return self.report._records[place]
+
+    def _receive(self, finished: Finished[Task, Answer], budget: Deadline) -> None:
+        task, answer, error = finished
+        if isinstance(error, TorchNODEVError):
+            raise error
+        if answer is None:
+            nothing = [-math.inf] * len(task.samples)
+            answer = Answer(nothing, Outcome.ERROR, error=str(error).rstrip("."))
+        if answer.error:
+            self.warn(f"An error stopped a bound: {answer.error}.")
+        # No sample is lost because another of its batch was slow or failed.
+        shared_failure = len(task.samples) > 1 and answer.outcome != Outcome.UNDECIDED
+        again = self._certifier.refine or shared_failure
+        records = self.report._records
+        records["seconds"][task.samples] += answer.seconds / len(task.samples)
+        records["margin"][task.samples] = np.fmax(records["margin"][task.samples], answer.margins)
+        for sample, margin in zip(task.samples, answer.margins, strict=True):
+            if margin >= 0:
+                self.report.guarantee = answer.guarantee
+                self._finish(sample, Outcome.CERTIFIED, prediction=task.label)
+            elif answer.witness is not None:
+                self._confirm(sample, task.label, answer.witness)
+            elif answer.outcome == Outcome.TIMEOUT and budget.remaining <= 0:
+                continue  # It has not had its time, so it stays unfinished.
+            elif task.last:
+                self._finish(sample, answer.outcome)
+            else:
+                self._unproved[sample] = Outcome.UNFINISHED if again else answer.outcome
+
+    def _sort_unproved(self) -> None:
+        unproved, self._unproved = self._unproved, {}
+        for sample in self._classify(sorted(unproved)):
+            if unproved[sample] == Outcome.UNFINISHED:
+                self._alone.append(sample)
+            else:
+                self._finish(sample, unproved[sample])
+
+    def _classify(self, samples: list[int]) -> list[int]:
+        """Finish the samples that the model gets wrong, and return the others."""
+        if not samples:
+            return []
+        labels = self.report._records["label"][samples].tolist()
+        classes, leads = predict(self._model, self._certifier.graph, self._stack(samples), labels)
+        self.report._records["prediction"][samples] = classes
+        for sample, lead in zip(samples, leads, strict=True):
+            if lead <= 0:
+                self._finish(sample, Outcome.MISCLASSIFIED, margin=lead)
+            elif math.isnan(lead):
+                self.warn("The model fails or gives NaN on a sample, which is UNKNOWN.")
+                self._finish(sample, Outcome.ERROR)
+        return [sample for sample in samples if sample in self._images]
+
+    def _confirm(self, sample: int, label: int, point: Tensor) -> None:
+        """A counterexample counts only inside its ball, and if the user's model agrees."""
+        image, graph = self._images[sample], self._certifier.graph
+        witness = point.to(graph.dtype).reshape(image.shape)
+        (prediction,), (lead,) = predict(self._model, graph, witness[None], [label])
+        if not (lead <= 0 and self._certifier.perturbation.holds(image, witness)):
+            self._finish(sample, Outcome.UNCONFIRMED)
+            return
+        example = Example(sample, image.to(graph.dtype, copy=True), witness.cpu(), prediction)
+        examples = sorted([*self.report.counterexamples, example], key=lambda one: one.sample)
+        self.report.counterexamples = tuple(examples[: self._keep])
+        self._finish(sample, Outcome.ATTACKED, margin=lead)
+
+    def _finish(self, sample: int, outcome: Outcome, **columns: Any) -> None:
+        for name, value in {**columns, "outcome": outcome}.items():
+            self.report._records[name][sample] = value
+        del self._images[sample]

@@ -1,0 +1,86 @@
+"""The ball round each sample: its radius, its limits, and the entries that may move."""
+
+import hashlib
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnodev.arithmetic.interval import as_tensor
+from torchnodev.arithmetic.rounding import Box, add_down, add_up
+from torchnodev.errors import SpecificationError
+from torchnodev.search.dataset import Chunk
+
+_SLACK = 1e-6  # Limits worked out in another precision than the data may miss them by this share.
+
+
+class Perturbation:
+    """For samples of one shape. Its methods take (samples, *shape) and give flat float64."""
+
+    def __init__(
+        self, eps: float, clip: Any, mask: Any, shape: torch.Size, device: torch.device
+    ) -> None:
+        clip = (-torch.inf, torch.inf) if clip is None else clip
+        if not isinstance(clip, tuple | list) or len(clip) != 2:
+            raise SpecificationError(f"clip must be (lower, upper) or None, not {clip!r:.80}.")
+        self.limits = Box(*(_spread(end, shape, "clip").to(device) for end in clip))
+        if not (self.limits.lower <= self.limits.upper).all():
+            raise SpecificationError("clip's lower end is above its upper end. Swap them.")
+        self._mask = _spread(1 if mask is None else mask, shape, "mask").to(device)
+        if not ((self._mask == 0) | (self._mask == 1)).all():
+            raise SpecificationError("mask must hold True where an entry may move, else False.")
+        self._radius = eps * self._mask
+
+    @property
+    def fingerprint(self) -> str:
+        """Of the limits and the mask."""
+        values = torch.cat([*self.limits, self._mask]) + 0.0  # Adding 0 drops the sign of -0.
+        return hashlib.sha256(values.numpy(force=True).tobytes()).hexdigest()
+
+    def ball(self, images: Tensor) -> Box:
+        """Rounded outwards, so that a proof covers the exact ball."""
+        centre = self._flat(images)
+        return self._cut(add_down(centre, -self._radius), add_up(centre, self._radius), centre)
+
+    def holds(self, image: Tensor, point: Tensor) -> bool:
+        """Whether the point is in one image's exact ball: here the rounding is inwards."""
+        centre, point = self._flat(image[None]), self._flat(point[None])
+        box = self._cut(add_up(centre, -self._radius), add_down(centre, self._radius), centre)
+        return bool(((box.lower <= point) & (point <= box.upper)).all())
+
+    def require_within_limits(self, chunk: Chunk) -> None:
+        flat = chunk.images.reshape(len(chunk.images), -1)
+        lower, upper = (end.cpu() for end in self.limits)
+        lower, upper = lower - _SLACK * lower.abs(), upper + _SLACK * upper.abs()
+        if (flat.amin(0) >= lower).all() and (flat.amax(0) <= upper).all():
+            return
+        row, entry = ((flat < lower) | (flat > upper)).nonzero()[0].tolist()
+        limits = ", ".join(f"{end[entry]:g}" for end in self.limits)
+        raise SpecificationError(
+            f"Sample {chunk.start + row} holds {flat[row, entry]:g}, outside clip=({limits}). "
+            "eps and clip are in the units that the model takes. If the images are normalised, "
+            "move the normalisation into the model, or give eps and clip in the normalised units. "
+            "For data with no limits, pass clip=None."
+        )
+
+    def _flat(self, images: Tensor) -> Tensor:
+        return images.reshape(len(images), -1).to(self._radius)
+
+    def _cut(self, lower: Tensor, upper: Tensor, centre: Tensor) -> Box:
+        """A centre that is outside the limits by their slack stays in its ball."""
+        lower, upper = lower.maximum(self.limits.lower), upper.minimum(self.limits.upper)
+        return Box(lower.minimum(centre), upper.maximum(centre))
+
+
+def _spread(values: Any, shape: torch.Size, name: str) -> Tensor:
+    """One number for each entry of a sample, from a number, one a channel, or what broadcasts."""
+    given = tensor = as_tensor(values, name).detach().double()
+    if tensor.ndim == 1 and len(shape) > 1 and len(tensor) == shape[0]:
+        tensor = tensor.reshape(-1, *[1] * (len(shape) - 1))
+    try:
+        return tensor.expand(1, *shape).reshape(-1).clone()
+    except RuntimeError as error:
+        raise SpecificationError(
+            f"{name} has the shape {tuple(given.shape)}, and a sample has {tuple(shape)}. "
+            "Give a number, one for each channel, or one for each entry."
+        ) from error

@@ -1,0 +1,41 @@
+"""What the user's own model says of some inputs."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import torch
+from torch import Tensor
+
+from torchnodev.graph.nodes import Graph
+from torchnodev.graph.preservation import preserved
+from torchnodev.graph.recording import Model, output_tensors
+
+_BATCH_ENTRIES = 2**18
+
+
+def predict(
+    model: Model, graph: Graph, images: Tensor, labels: Sequence[int]
+) -> tuple[list[int], list[float]]:
+    """Each image's class, and its label's lead over the best rival, in eval mode.
+
+    A tie goes to the rival. Where the model fails or gives NaN, they are -1 and NaN.
+    """
+    with preserved(model, images.device, gradients=False):
+        parts = images.split(max(1, _BATCH_ENTRIES // graph.input_size))
+        scores = torch.cat([_scores(model, graph, part) for part in parts])
+    own = torch.tensor(labels)[:, None]
+    rival_score, rival = scores.scatter(1, own, -torch.inf).max(1)
+    lead = scores.gather(1, own)[:, 0] - rival_score
+    classes = torch.where(lead > 0, own[:, 0], rival).masked_fill(lead.isnan(), -1)
+    return classes.tolist(), lead.tolist()
+
+
+def _scores(model: Model, graph: Graph, images: Tensor) -> Tensor:
+    # A model may take only batches of one, and one sample's solve may fail for a whole batch.
+    with suppress(Exception):
+        (scores,) = output_tensors(model(images.to(graph.dtype, copy=True)))
+        if len(images) == 1 or len(scores) == len(images):
+            return scores.reshape(len(images), graph.output_size).cpu().double()
+    if len(images) == 1:
+        return torch.full((1, graph.output_size), torch.nan, dtype=torch.float64)
+    return torch.cat([_scores(model, graph, image) for image in images.split(1)])
