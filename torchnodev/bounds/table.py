@@ -5,6 +5,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from torchnodev.bounds.auto import choose
+from torchnodev.bounds.boxed.method import BoxFastMethod, BoxLpMethod
 from torchnodev.bounds.crown.method import CrownMethod
 from torchnodev.bounds.ctmm import CtmmMethod
 from torchnodev.bounds.interval import IntervalMethod
@@ -14,6 +15,8 @@ from torchnodev.graph.nodes import Graph
 
 METHODS: dict[str, Callable[[Graph, Tensor], Method]] = {
     "auto": choose,
+    "box-fast": BoxFastMethod,
+    "box-lp": BoxLpMethod,
     "crown": CrownMethod,
     "ctmm": CtmmMethod,
     "interval": IntervalMethod,
@@ -21,4 +24,4 @@ METHODS: dict[str, Callable[[Graph, Tensor], Method]] = {
 }
 
 # The methods whose `Bounds` have no `linear` part.
-WITHOUT_LINEAR_FORM = frozenset({"ctmm", "interval"})
+WITHOUT_LINEAR_FORM = frozenset({"box-fast", "box-lp", "ctmm", "interval"})

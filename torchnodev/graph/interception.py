@@ -13,6 +13,8 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from torchnodev.nn.closed_forms import without_closed_forms
+
 Field = Callable[[Tensor, Tensor], Tensor]
 
 
@@ -105,7 +107,8 @@ def intercepting(handler: Handler) -> Iterator[None]:
             SOLVERS.update({name: _Switch(name, solver) for name, solver in SOLVERS.items()})
         outer, _handlers[thread] = _handlers.get(thread), handler
     try:
-        yield
+        with without_closed_forms():
+            yield
     finally:
         with _lock:
             if outer is None:

@@ -13,8 +13,8 @@ from torchnodev.cli.config.bundled import find_config
 from torchnodev.cli.config.keys import KEYS, OPTIONS, overridden, section
 from torchnodev.cli.config.models import build_model
 from torchnodev.cli.config.text import read_yaml
-from torchnodev.cli.config.weights import load_weights
 from torchnodev.errors import SpecificationError
+from torchnodev.nn.weights.loading import load_weights
 from torchnodev.properties.base import Property
 from torchnodev.properties.numbers import parse_number, parse_tensor
 from torchnodev.properties.table import from_data

@@ -1,10 +1,14 @@
+import argparse
+from pathlib import Path
+
+import numpy as np
 import pytest
 import safetensors.torch
+import scipy.io
 import torch
 from torch import nn
 
-from torchnodev import ODEBlock, SpecificationError
-from torchnodev.cli.config.weights import load_weights
+from torchnodev import ODEBlock, SpecificationError, load_weights
 
 
 @pytest.fixture
@@ -65,3 +69,47 @@ def test_a_truncated_file_is_refused(path, save):
     path.write_bytes(path.read_bytes()[:-10])
     with pytest.raises(SpecificationError, match="cut short"):
         load_weights(nn.Linear(2, 2), path)
+
+
+class Settings(dict):
+    pass
+
+
+class Toucher:
+    """Unpickling it would create a file."""
+
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)
+
+
+def test_a_checkpoint_s_other_objects_are_skipped_and_never_run(path):
+    trained, model = (nn.Sequential(nn.Linear(3, 2), nn.BatchNorm1d(2)) for _ in range(2))
+    trained[0].weight.data = torch.randn(4, 2)[1:].T
+    marker = path.with_name("marker")
+    settings = Settings(
+        net=trained, options=argparse.Namespace(rate=np.float64(0.1)), trap=Toucher(marker)
+    )
+    state = trained.state_dict(prefix="net.", keep_vars=True)
+    torch.save({"hyper_parameters": settings, "state_dict": state}, path)
+    load_weights(model, str(path))
+    torch.testing.assert_close(model.state_dict(), trained.state_dict(), rtol=0, atol=0)
+    assert not marker.exists()
+
+
+def test_matlab_files(path):
+    trained, model = (nn.Sequential(nn.Conv2d(2, 3, 1), nn.BatchNorm2d(3)) for _ in range(2))
+    state = trained.state_dict()
+    cells = np.empty(len(state), object)
+    for index, value in enumerate(state.values()):
+        cells[index] = value.squeeze().numpy()
+    scipy.io.savemat(path, {"names": list(state), "Wb": cells}, appendmat=False)
+    load_weights(model, path)
+    torch.testing.assert_close(model.state_dict(), state, rtol=0, atol=0)
+    with pytest.raises(SpecificationError, match="another shape"):
+        load_weights(nn.Sequential(nn.Conv2d(3, 2, 1), nn.BatchNorm2d(3)), path)
+    scipy.io.savemat(path, {"W": np.ones(2)}, appendmat=False)
+    with pytest.raises(SpecificationError, match="another form"):
+        load_weights(model, path)

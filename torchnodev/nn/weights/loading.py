@@ -1,26 +1,35 @@
-"""Weights from a file, without running any code that the file holds."""
+"""Fitting a stored state dict to a model."""
 
-import pickle
-from collections.abc import Collection, Iterable, Mapping
+import os
+from collections.abc import Collection, Iterable
 from pathlib import Path
-from typing import Any
 
-import safetensors.torch
 import torch
 from torch import Tensor, nn
 
 from torchnodev.errors import SpecificationError
+from torchnodev.nn.weights.formats import is_matlab, read_state_dict
 
 # What DataParallel, a LightningModule, torch.compile and ODEBlock put before a module's keys.
 _WRAPPERS = {"module", "model", "_orig_mod", "field"}
-# Where checkpoints keep the state dict.
-_CHECKPOINT_KEYS = ("state_dict", "model_state_dict", "model")
 
 
-def load_weights(model: nn.Module, path: Path) -> None:
-    """Give every parameter and buffer of `model` its value in the file."""
-    stored, wanted = _read(path), model.state_dict(keep_vars=True)
-    sources = _match(wanted, stored)
+def load_weights(model: nn.Module, path: str | os.PathLike[str]) -> None:
+    """Give every parameter and buffer of `model` its value in the file. No stored code is run.
+
+    The file is safetensors, a state dict saved by `torch.save`, a Lightning checkpoint, or a MATLAB
+    file with the keys in `names` and the values in the cell array `Wb`.
+    """
+    if not isinstance(model, nn.Module) or not isinstance(path, str | os.PathLike):
+        raise SpecificationError(
+            f"load_weights takes a module and a path, not a {type(model).__name__} and a "
+            f"{type(path).__name__}."
+        )
+    path = Path(path)
+    stored, wanted = dict(read_state_dict(path)), model.state_dict(keep_vars=True)
+    sources = _match(wanted, stored) or _match_inside(wanted, stored)
+    if is_matlab(path):
+        stored |= {name: _in_shape(stored[name], wanted[key]) for key, name in sources.items()}
     # Tied weights have several keys, and safetensors keeps one of them.
     by_identity = {id(wanted[key]): source for key, source in sources.items()}
     sources = {k: by_identity[id(v)] for k, v in wanted.items() if id(v) in by_identity} | sources
@@ -38,7 +47,7 @@ def load_weights(model: nn.Module, path: Path) -> None:
         listed = " ".join(f"{fault}: {_some(keys)}." for fault, keys in faults.items() if keys)
         raise SpecificationError(
             f"The weights in {path} do not fit the model. {listed} "
-            "Check the model's class_path and init_args."
+            "Check the model's class and its arguments."
         )
     for key, source in sources.items():
         # Copying float64 weights into float32 parameters would verify another model.
@@ -47,38 +56,11 @@ def load_weights(model: nn.Module, path: Path) -> None:
     model.load_state_dict({key: stored[source] for key, source in sources.items()})
 
 
-def _read(path: Path) -> Mapping[str, Tensor]:
-    if not path.is_file():
-        raise SpecificationError(
-            f"There is no weights file {path}. In a config, a path is relative to the config."
-        )
-    fix = "Save the model's state_dict() with torch.save or as safetensors."
-    try:
-        data: Any = (
-            safetensors.torch.load_file(path)
-            if _is_safetensors(path)
-            else torch.load(path, map_location="cpu", weights_only=True)
-        )
-    except pickle.UnpicklingError as error:
-        raise SpecificationError(
-            f"{path} holds something other than tensors, and loading it could run code. {fix}"
-        ) from error
-    except Exception as error:  # A damaged file fails in many ways.
-        raise SpecificationError(
-            f"{path} is unreadable, cut short or no weights file. {fix}"
-        ) from error
-    if isinstance(data, Mapping):
-        data = next((data[k] for k in _CHECKPOINT_KEYS if isinstance(data.get(k), Mapping)), data)
-    if not isinstance(data, Mapping) or not all(
-        isinstance(key, str) and isinstance(value, Tensor) for key, value in data.items()
-    ):
-        raise SpecificationError(f"{path} holds no state dict. {fix}")
-    return data
-
-
-def _is_safetensors(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(9)[8:] == b"{"  # Eight bytes of length, then a JSON header.
+def _in_shape(value: Tensor, like: Tensor) -> Tensor:
+    """MATLAB stores a vector or a number as a matrix, and drops last axes of length 1."""
+    if nn.parameter.is_lazy(like) or value.squeeze().shape != like.squeeze().shape:
+        return value
+    return value.reshape(like.shape)
 
 
 def _match(wanted: Collection[str], stored: Collection[str]) -> dict[str, str]:
@@ -88,6 +70,14 @@ def _match(wanted: Collection[str], stored: Collection[str]) -> dict[str, str]:
         # Those names tell keys apart here, so only a prefix that all keys share may go.
         bare_wanted, bare_stored = _without_shared_prefix(wanted), _without_shared_prefix(stored)
     return {key: bare_stored[bare] for bare, key in bare_wanted.items() if bare in bare_stored}
+
+
+def _match_inside(wanted: Collection[str], stored: Collection[str]) -> dict[str, str]:
+    """The same, for a file of a wrapper that holds the model under a name of its own."""
+    inner = {key.partition(".")[2]: key for key in stored}
+    if len({key.partition(".")[0] for key in stored}) != 1:
+        return {}
+    return {key: inner[source] for key, source in _match(wanted, inner).items()}
 
 
 def _by_bare_key(keys: Iterable[str]) -> dict[str, str]:

@@ -1,0 +1,85 @@
+"""A module that solves an affine ODE by the matrix exponential."""
+
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import linear, pad
+
+from torchnodev.errors import SpecificationError
+from torchnodev.nn.closed_forms import closed_forms_allowed
+from torchnodev.nn.ode_block import ODEBlock, _time_span
+
+
+class LinearODEBlock(ODEBlock):
+    """The state at time `t` of x' = A x + b, along the input's last axis. A and b are trained.
+
+    `.field` is one `nn.Linear`, or with `rank` two in a row that meet in that many units. The
+    exponential's size then depends on the rank alone. `t` is the end time, or (start, end).
+    """
+
+    def __init__(
+        self, features: int, rank: int | None = None, t: float | tuple[float, float] = 1.0
+    ) -> None:
+        _require_count("features", features)
+        if rank is None:
+            layers = [nn.Linear(features, features)]
+        else:
+            _require_count("rank", rank)
+            layers = [nn.Linear(features, rank), nn.Linear(rank, features)]
+        super().__init__(layers[0] if rank is None else nn.Sequential(*layers), t)
+        self.features, self.rank = features, rank
+        start, end = _time_span(t)
+        with torch.no_grad():
+            # The flow starts near the identity, however long it runs.
+            layers[-1].weight /= 4 * max(abs(end - start), 1)
+            for layer in layers:
+                layer.bias.zero_()
+
+    def forward(self, x: Tensor) -> Tensor:
+        if x.shape[-1:] != (self.features,):
+            raise SpecificationError(
+                f"LinearODEBlock has {self.features} features, but its input has the shape "
+                f"{tuple(x.shape)}. Flatten the input, or change `features`."
+            )
+        if not closed_forms_allowed():
+            return super().forward(x)
+        start, end = _time_span(self.t)
+        field: Any = self.field
+        if torch.is_autocast_enabled(x.device.type):
+            x = x.to(next(field.parameters()).dtype)
+        # Half precision is too short for the exponential's repeated squaring.
+        with torch.autocast(x.device.type, enabled=False):
+            if self.rank is None:
+                return _dense_flow(field, x, end - start)
+            return _narrow_flow(field[0], field[1], x, end - start)
+
+    def extra_repr(self) -> str:
+        return f"features={self.features}, rank={self.rank}, t={self.t!r}"
+
+
+def _dense_flow(field: nn.Linear, x: Tensor, duration: float) -> Tensor:
+    """exp([[A, b], [0, 0]] T) = [[M, c], [0, 1]], and x(T) = M x + c."""
+    flow = torch.linalg.matrix_exp(pad(_with_bias(field), (0, 0, 0, 1)) * duration)
+    return linear(x, flow[:-1, :-1], flow[:-1, -1])
+
+
+def _narrow_flow(inward: nn.Linear, outward: nn.Linear, x: Tensor, duration: float) -> Tensor:
+    """For x' = U w with w = (V x + v, 1): x(T) = x + U φ w, where φ = ∫ exp([V; 0] U s) ds."""
+    matrix = _with_bias(outward)
+    size = matrix.shape[1]
+    loop = pad(inward.weight @ matrix, (0, 0, 0, 1))
+    # exp([[B, I], [0, 0]] T) has φ in its upper right block.
+    system = pad(torch.cat([loop, torch.diag(loop.new_ones(size))], 1), (0, 0, 0, size))
+    gain = matrix @ torch.linalg.matrix_exp(system * duration)[:size, size:]
+    return x + linear(inward(x), gain[:, :-1], gain[:, -1])
+
+
+def _with_bias(layer: nn.Linear) -> Tensor:
+    return torch.cat([layer.weight, layer.bias[:, None]], 1)
+
+
+def _require_count(name: str, value: Any) -> None:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < 1:
+        raise SpecificationError(f"{name} must be a whole number, 1 or more, not {value!r:.80}.")

@@ -1,0 +1,1 @@
+"""Weights from files, without running any code that they hold."""

@@ -1,0 +1,85 @@
+"""A state dict from a file. Its first bytes tell the format, whatever its name."""
+
+import pickle
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from torchnodev.errors import SpecificationError
+from torchnodev.nn.weights.checkpoints import Unknown, read_checkpoint
+
+# Where checkpoints keep the state dict.
+_CHECKPOINT_KEYS = ("state_dict", "model_state_dict", "model")
+_FIX = "Save the model's state_dict() with torch.save or as safetensors."
+
+
+def read_state_dict(path: Path) -> Mapping[str, Tensor]:
+    if not path.is_file():
+        raise SpecificationError(
+            f"There is no weights file {path}. In a config, a path is relative to the config."
+        )
+    try:
+        data = _read(path)
+    except SpecificationError:
+        raise
+    except Exception as error:  # A damaged file fails in many ways.
+        raise SpecificationError(
+            f"{path} is unreadable, cut short or no weights file. {_FIX}"
+        ) from error
+    if isinstance(data, Mapping):
+        data = next((data[k] for k in _CHECKPOINT_KEYS if isinstance(data.get(k), Mapping)), data)
+    values = data.values() if isinstance(data, Mapping) else [data]
+    if any(isinstance(value, Unknown) for value in values):
+        raise SpecificationError(
+            f"{path} holds something other than tensors, and loading it could run code. {_FIX}"
+        )
+    if not isinstance(data, Mapping) or not all(
+        isinstance(key, str) and isinstance(value, Tensor) for key, value in data.items()
+    ):
+        raise SpecificationError(f"{path} holds no state dict. {_FIX}")
+    return data
+
+
+def is_matlab(path: Path) -> bool:
+    return _head(path).startswith(b"MATLAB")
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(10)
+
+
+def _read(path: Path) -> Any:
+    if is_matlab(path):
+        return _read_matlab(path)
+    if _head(path)[8:9] == b"{":  # Eight bytes of length, then a JSON header.
+        return safetensors.torch.load_file(path)
+    try:
+        return torch.load(path, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError:
+        return read_checkpoint(path) if zipfile.is_zipfile(path) else Unknown()
+
+
+def _read_matlab(path: Path) -> dict[str, Tensor]:
+    """The form of Manzanas Lopez et al.: `names` lists the keys, and the cells `Wb` the values."""
+    import numpy as np
+    from scipy.io import loadmat
+
+    if _head(path) == b"MATLAB 7.3":
+        raise SpecificationError(f"{path} is a MATLAB 7.3 file. Save it again with '-v7'.")
+    content = loadmat(path, variable_names=("names", "Wb"))
+    names, cells = content.get("names"), content.get("Wb")
+    if names is None or cells is None or cells.dtype != object or names.size != cells.size:
+        raise SpecificationError(
+            f"{path} is a MATLAB file of another form. Save the state dict's keys as `names`, "
+            "and their values in the same order as the cell array `Wb`."
+        )
+    return {
+        np.asarray(name).item().strip(): torch.tensor(np.ascontiguousarray(cell))
+        for name, cell in zip(names.flat, cells.flat, strict=True)
+    }
