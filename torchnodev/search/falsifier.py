@@ -65,7 +65,7 @@ class Falsifier:
         rows = Margins(*(part.to(points.device) for part in self._rows))
         replay = Replay(self._simulator, self._property, rows, self._generator)
         for point in self._snap(points, self._shrink_to_dtype(cell, True)[0]):
-            if found := replay.confirm(point[None], deadline):
+            if found := replay.confirm(point[None], deadline, quick=True):
                 return found
         return None
 

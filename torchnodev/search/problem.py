@@ -9,6 +9,9 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic.rounding import Box
+from torchnodev.bounds.crown.method import CrownMethod
+from torchnodev.bounds.crown.network import Network
+from torchnodev.bounds.crown.tightening import tighten
 from torchnodev.bounds.limits import SMALL_STATE
 from torchnodev.bounds.margins import with_margins
 from torchnodev.bounds.method import Goal, Method
@@ -24,6 +27,7 @@ from torchnodev.search.splits.table import SPLITS, require_compatible
 from torchnodev.search.targeted import TargetedAttack
 
 _TIE = 1e-12  # Scores that agree this closely count as equal.
+_FEW_INPUTS = 16  # With more, branching on ReLUs beats halving inputs.
 
 
 class Examined(NamedTuple):
@@ -81,28 +85,41 @@ class Problem:
         box = self.method.settle(cells, self.goal, deadline).box
         return self.property.combine(self.goal.values(box))
 
-    @staticmethod
-    def has_few_inputs(cells: Box) -> bool:
+    @cached_property
+    def _branchable(self) -> Network | None:
+        method = self.method
+        return (
+            method.network if isinstance(method, CrownMethod) and method.network.has_relus else None
+        )
+
+    def has_few_inputs(self, cells: Box) -> bool:
         """Whether so few inputs vary that halving them pays."""
-        return int((cells.lower < cells.upper).any(0).sum()) <= SMALL_STATE
+        most = SMALL_STATE if self._branchable is None else _FEW_INPUTS
+        return int((cells.lower < cells.upper).any(0).sum()) <= most
 
     def attack_rows(self, cell: Box, deadline: Deadline) -> Counterexample | None:
         """Attack each row of the property in a (1, inputs) cell."""
         return self.falsifier.confirm(self._targeted.candidates(cell, deadline), cell, deadline)
 
     def branched_margin(self, cell: Box, deadline: Deadline) -> float:
-        return -math.inf
+        """A lower bound on a (1, inputs) cell's margin by branching on ReLUs, or −∞ without it."""
+        if self._branchable is None:
+            return -math.inf
+        return float(self.goal.combine(tighten(self._branchable, cell, self.goal, deadline)))
 
     def examine(self, cells: Cells, deadline: Deadline) -> Examined:
         bounds = self.method.settle(cells.box, self.goal, deadline)
         rows, values = self.goal.rows, self.goal.values(bounds.box)
         cells = cells._replace(margin=self.property.combine(values))
+        counterexample = None
+        if not self.has_few_inputs(cells.box):
+            cells, counterexample = self._examine_singly(cells, deadline)
         proved = cells.margin >= 0
         outputs = Box(*(end[:, rows:] for end in bounds.box))
         rest = cells.take(~proved)
-        halves, stuck, counterexample = rest, rest, None
-        if rest.number:
-            failing = (values == cells.margin[:, None]).int().argmax(1)[~proved]
+        halves, stuck = rest, rest.take(slice(0))
+        if rest.number and counterexample is None:
+            failing = (values == self.property.combine(values)[:, None]).int().argmax(1)[~proved]
             undecided = Undecided(
                 rest.box, bounds.take(~proved), failing, self.method, deadline, self.graph
             )
@@ -114,6 +131,22 @@ class Problem:
         return Examined(
             verified, halves, stuck, outputs.take(proved), outputs, counterexample, cells.number
         )
+
+    def _examine_singly(
+        self, cells: Cells, deadline: Deadline
+    ) -> tuple[Cells, Counterexample | None]:
+        """Attack and branch on undecided cells, worst first, until one withstands both."""
+        margins, found = cells.margin.clone(), None
+        for row in margins.argsort(stable=True).tolist():
+            if margins[row] >= 0 or (self._branchable is None and cells.share[row] < 1):
+                break
+            cell = cells.box.take(slice(row, row + 1))
+            if found := self.attack_rows(cell, deadline):
+                break
+            margins[row] = max(float(margins[row]), self.branched_margin(cell, deadline))
+            if not margins[row] >= 0:
+                break
+        return cells._replace(margin=margins), found
 
 
 def subject(graph: Graph, property: Property) -> Graph:

@@ -20,6 +20,7 @@ from torchnodev.properties.base import Margins, Property
 
 # The second is for violations that the first one's error hides.
 _TOLERANCES = (1e-10, 1e-12)
+_QUICK_TOLERANCE = 1e-7  # Tried first on large states, whose tight solves take seconds.
 _LOOSER = 100
 _COPIES = 8
 _SAFETY = 4
@@ -42,12 +43,14 @@ class Replay:
         self._simulator, self._property, self._rows = simulator, property, rows
         self._generator = generator
 
-    def confirm(self, points: Tensor, deadline: Deadline) -> Counterexample | None:
+    def confirm(
+        self, points: Tensor, deadline: Deadline, *, quick: bool = False
+    ) -> Counterexample | None:
         """The worst of some float64 points that surely violates, as does its cast to the dtype."""
         dtype = self._simulator.graph.dtype
         cast = points.to(dtype).double()
         versions = cast[None] if torch.equal(cast, points) else torch.stack([cast, points])
-        for tolerance in _TOLERANCES:
+        for tolerance in (_QUICK_TOLERANCE, *_TOLERANCES) if quick else _TOLERANCES:
             outputs = self._simulator.outputs(versions.flatten(0, 1), tolerance, deadline)
             outputs = outputs.unflatten(0, versions.shape[:2])
             margins = self._property.combine(self._values(outputs))

@@ -22,7 +22,7 @@ _SURVIVORS = 3  # The rows that go on after the first round.
 _FLOW_STEPS = 4
 # Restarts for each row, and steps, in the first round and in the second.
 _ROUNDS = (1, 10), (6, 40)
-_ROUNDS_WITH_FLOWS = (1, 4), (1, 16)
+_ROUNDS_WITH_FLOWS = (1, 4), (2, 16)
 
 
 class TargetedAttack:

@@ -1,7 +1,7 @@
 """The backward pass: substitute each node's lines into linear forms, down to the input."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TypeVar
 
 from torch import Tensor
@@ -18,7 +18,17 @@ def lower_bounds(
     lines: Mapping[int, Lines], target: int, rows: R, deadline: Deadline
 ) -> tuple[Tensor, R | None]:
     """Lower bounds on forms in the target node, and the forms in the input that gave them."""
-    pending, total, last = {target: rows}, None, None
+    return summed_lower_bounds(lines, [(target, rows)], deadline)
+
+
+def summed_lower_bounds(
+    lines: Mapping[int, Lines], seeds: Iterable[tuple[int, R]], deadline: Deadline
+) -> tuple[Tensor, R | None]:
+    """The same for sums of forms in several nodes, up to the rounding of adding each seed in."""
+    pending: dict[int, R] = {}
+    for index, rows in seeds:
+        pending[index] = pending[index] + rows if index in pending else rows
+    total, last = None, None
     while pending:
         deadline.check()
         index = max(pending)

@@ -44,6 +44,8 @@ class Network:
         self._fields = {field: fuse(field, like) for field in fields - small}
         # The nodes whose box shapes a relaxation, and whether only ReLUs read it.
         self.shaping: dict[int, bool] = {}
+        functions = [node.function.name for node in graph.nodes if isinstance(node, Elementwise)]
+        self.has_relus = "relu" in functions
         self._local, self._exact = [True], [True]
         for node in graph.nodes[1:]:
             if not isinstance(node, Affine):
@@ -61,6 +63,10 @@ class Network:
             return False
         source, linear = node.terms[0]
         return source == 0 or (linear.fan_in == 1 and self._exact[source])
+
+    def is_sparse(self, index: int) -> bool:
+        """Whether a node's entries are better bounded with sparse rows."""
+        return self._local[index] and self.widest >= _SPARSE_FROM
 
     def relax(self, cells: Box, deadline: Deadline, *, tighten: bool) -> Relaxed:
         """Boxes come from intervals, and with `tighten` also from backward passes."""
@@ -93,7 +99,7 @@ class Network:
             return box
         ends = torch.stack([box.lower, -box.upper])
         size, signs = ends.shape[2], ends.new_tensor([1.0, -1.0])
-        if self._local[index] and self.widest >= _SPARSE_FROM and not ends.requires_grad:
+        if self.is_sparse(index) and not ends.requires_grad:
             for part in wanted.expand_as(ends).nonzero().split(_SPARSE_ROWS):
                 sides, cells, entries = places = part.unbind(1)
                 rows = SparseRows.units(cells, entries, signs[sides], size)

@@ -59,6 +59,10 @@ class DenseRows:
             return DenseRows(self.weight @ linear)
         return DenseRows(linear.transposed()(self.weight))
 
+    def columns(self, entries: Tensor) -> Tensor:
+        """The first cell's coefficients on some entries."""
+        return self.weight[0][:, entries]
+
     def __add__(self, other: "DenseRows") -> "DenseRows":
         return DenseRows(self.weight + other.weight)
 
@@ -101,6 +105,9 @@ class SparseRows:
     def through(self, linear: LinearMap | Tensor) -> "SparseRows":
         assert isinstance(linear, LinearMap), "a flow is not local"
         return SparseRows(self.matrix @ sparse_matrix(linear), self.cells)
+
+    def columns(self, entries: Tensor) -> Tensor:
+        return torch.from_numpy(self.matrix[:, entries.cpu().numpy()].toarray())
 
     def __add__(self, other: "SparseRows") -> "SparseRows":
         return SparseRows(self.matrix + other.matrix, self.cells)

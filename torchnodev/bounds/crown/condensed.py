@@ -1,0 +1,114 @@
+"""An opened network with its stable ReLUs multiplied out, in float32. It serves the search alone.
+
+What is left is one matrix for each watch. Its variables are noise in [−1, 1], which stands for the
+input and for the bands round other functions, and then the outputs of the earlier open ReLUs.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchnodev.bounds.crown.opened import Opened, Watch
+from torchnodev.bounds.crown.rows import DenseRows, Sided, SparseRows
+from torchnodev.bounds.limits import MAX_ENTRIES
+from torchnodev.deadline import Deadline
+from torchnodev.graph.nodes import Affine
+
+_SPARSE_BELOW = 0.15  # The share of nonzero entries.
+
+
+class Layer(NamedTuple):
+    """watched[span] = matrix @ variables + bias."""
+
+    span: slice
+    matrix: Tensor
+    transposed: Tensor
+    bias: Tensor
+
+
+def fits(opened: Opened) -> bool:
+    """Whether the matrices, and the forms that they come from, are small enough to build."""
+    network = opened.network
+    sizes = [node.size for node in network.graph.nodes]
+    entries = 0
+    for watch in opened.watches:
+        width = sum(sizes[: watch.node + 1])
+        if network.is_sparse(watch.node):
+            width = sum(sizes[index] for index in _noise(opened)) + watch.span.start
+        entries += len(watch.entries) * width
+    return entries <= MAX_ENTRIES // 2
+
+
+def condense(opened: Opened, deadline: Deadline) -> list[Layer]:
+    """One layer for each watch."""
+    noise = _noise(opened)
+    return [_layer(opened, watch, noise, deadline) for watch in opened.watches]
+
+
+def _noise(opened: Opened) -> dict[int, Tensor]:
+    """The radius of each node that is neither affine nor a ReLU."""
+    noise = {}
+    for index, node in enumerate(opened.network.graph.nodes):
+        slopes, (below, above) = opened.relaxed.lines[index]
+        is_relu = any(isinstance(s, Sided) and s.positive is not s.negative for _, s in slopes)
+        if not is_relu and not isinstance(node, Affine):
+            noise[index] = (above - below).flatten() / 2
+    return noise
+
+
+def _layer(opened: Opened, watch: Watch, noise: dict[int, Tensor], deadline: Deadline) -> Layer:
+    forms, bias = _forms(opened, watch, deadline)
+    variables = [
+        (index, (radius > 1e-6 * radius.max()).nonzero()[:, 0]) for index, radius in noise.items()
+    ]
+    variables += [
+        (i, w.entries) for i, w in opened.relus.items() if w.span.stop <= watch.span.start
+    ]
+    blocks = []
+    for index, entries in variables:
+        block = bias.new_zeros(len(bias), len(entries), dtype=torch.float32)
+        if index in forms:
+            block = forms[index].columns(entries).to(block)
+        blocks.append(block * noise[index][entries].float() if index in noise else block)
+    matrix, bias = torch.cat(blocks, 1), bias.float()[:, None]
+    if matrix.count_nonzero() >= _SPARSE_BELOW * matrix.numel():
+        return Layer(watch.span, matrix, matrix.T, bias)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse")  # Torch calls the format a beta.
+        sparse = matrix.to_sparse_csr()
+        return Layer(watch.span, sparse, sparse.t().to_sparse_csr(), bias)
+
+
+def _forms(
+    opened: Opened, watch: Watch, deadline: Deadline
+) -> tuple[dict[int, DenseRows | SparseRows], Tensor]:
+    """The watched entries' coefficients on each node, and their constants. Open ReLUs pass none."""
+    network, count = opened.network, len(watch.entries)
+    size, bias = network.graph.nodes[watch.node].size, opened.box.lower.new_zeros(count)
+    forms: dict = {}
+    if network.is_sparse(watch.node):
+        forms[watch.node] = SparseRows.units(watch.entries * 0, watch.entries, bias + 1, size)
+    else:
+        forms[watch.node] = DenseRows(
+            torch.nn.functional.one_hot(watch.entries, size)[None].to(bias)
+        )
+    for index in range(watch.node, -1, -1):
+        if index not in forms:
+            continue
+        deadline.check()
+        rows, (slopes, (below, above)) = forms[index], opened.relaxed.lines[index]
+        passing = torch.ones_like(below)
+        if index in opened.relus:
+            passing[..., opened.relus[index].entries] = 0
+        centre = passing * (below + above) / 2
+        bias += rows.dot(Sided(centre, centre)).flatten()
+        for source, slope in slopes:
+            if isinstance(slope, Sided):
+                factor = slope.positive * passing
+                part = rows.scaled(Sided(factor, factor))
+            else:
+                part = rows.through(slope)
+            forms[source] = forms[source] + part if source in forms else part
+    return forms, bias
