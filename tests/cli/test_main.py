@@ -21,12 +21,12 @@ def strict_json(text):
     return json.loads(text, parse_constant=lambda name: pytest.fail(f"{name} is not JSON"))
 
 
-@pytest.mark.parametrize("words", [[], ["verify"], ["reach"]])
+@pytest.mark.parametrize("words", [[], ["verify"], ["reach"], ["evaluate"]])
 def test_help_lists_the_configs_and_does_not_import_torch(words):
     command = [sys.executable, "-X", "importtime", "-m", "torchnodev", *words, "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
-    assert "spiral_nonlinear" in done.stdout
+    assert ("cnode_s" if words == ["evaluate"] else "spiral_nonlinear") in done.stdout
     assert "torchnodev.cli.main" in imported
     assert "torch" not in imported
 
@@ -61,8 +61,8 @@ def test_what_the_model_prints_stays_out_of_the_json(run, user_config, command):
 
 def test_reach_encloses_a_known_flow(run, user_config, tmp_path):
     flags = ["--model.init_args.field", "my_field.decay", *NO_WEIGHTS, "--inputs.radius", "1"]
-    status, out, _ = run("reach", user_config, *flags, "--save", "e.json", "--plot", "e.svg")
-    saved = strict_json((tmp_path / "e.json").read_text())
+    status, out, _ = run("reach", user_config, *flags, "--plot", "e.svg")
+    saved = strict_json(run("reach", user_config, *flags, "--json")[1])
     _, lower, upper = map(float, out.splitlines()[1].split())
     assert status == 0
     assert lower <= saved["lower"][0] <= 1 / math.e < 3 / math.e <= saved["upper"][0] <= upper

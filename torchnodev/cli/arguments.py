@@ -2,15 +2,18 @@
 
 import argparse
 import os
+import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from torchnodev.cli.config.bundled import bundled_configs
+from torchnodev.cli.config.bundled import PROBLEMS, bundled_configs
 from torchnodev.cli.config.keys import KEYS, suggestion
 from torchnodev.cli.config.text import parse_yaml
 from torchnodev.errors import SpecificationError
+
+_RADIUS = re.compile(r"[0-9.][0-9./eE+-]*,?")
 
 
 class Parser(argparse.ArgumentParser):
@@ -18,6 +21,7 @@ class Parser(argparse.ArgumentParser):
 
     def __init__(self, **settings: Any) -> None:
         self.flags: list[str] = []
+        self.keys: Mapping[str, str] = {}
         super().__init__(
             allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **settings
         )
@@ -42,13 +46,15 @@ class Parser(argparse.ArgumentParser):
                 others.append(word)
                 continue
             root = root.replace("-", "_")
-            if root not in KEYS:
-                near = suggestion(f"--{root}", [*self.flags, *(f"--{key}" for key in KEYS)])
+            if root not in self.keys:
+                near = suggestion(f"--{root}", [*self.flags, *(f"--{key}" for key in self.keys)])
                 raise SpecificationError(
                     f"There is no flag {flag}.{near} See `{self.prog} --help`."
                 )
             if not equals and remaining and not remaining[0].startswith("--"):
                 text = remaining.pop(0)
+            while root == "eps" and remaining and _RADIUS.fullmatch(remaining[0]):
+                text = f"{text.rstrip(',')},{remaining.pop(0)}"
             if not text.strip():
                 self.error(f"{flag} needs a value")
             overrides.pop(root + dot + rest, None)  # Flags apply in the order given.
@@ -56,20 +62,42 @@ class Parser(argparse.ArgumentParser):
         return self.parse_args(others, argparse.Namespace(overrides=overrides))
 
 
-def bundled_help() -> str:
+def bundled_help(group: str, title: str = "bundled configs") -> str:
     """The names of the bundled configs, as a section of a help text."""
-    names = textwrap.fill(", ".join(bundled_configs()), 76)
-    return f"bundled configs:\n{textwrap.indent(names, '  ')}"
+    names = textwrap.fill(", ".join(bundled_configs(group)), 76)
+    return f"{title}:\n{textwrap.indent(names, '  ')}"
 
 
 def add_problem_arguments(parser: Parser) -> None:
-    """The arguments of a command that takes a config and writes what it finds."""
+    """The arguments of a command that takes a model and a box."""
+    add_config(parser, KEYS, PROBLEMS, "--inputs.radius 2/255 or --model.init_args.t 2")
+    _add_outputs(parser, "draw the result")
+    add_coordinates(parser)
+
+
+def add_config(parser: Parser, keys: Mapping[str, str], group: str, example: str) -> None:
     parser.add_argument("config", help="a YAML file, or the name of a bundled config")
-    parser.add_argument("--json", action="store_true", help="print the result alone, as JSON")
-    parser.add_argument("--save", type=_output, metavar="PATH", help="write the result as JSON")
-    parser.add_argument(
-        "--plot", type=_picture, metavar="PATH", help="draw the result: .png, .pdf, .svg, ..."
+    parser.keys = keys
+    listed = "\n".join(f"  --{key:<16}{meaning}" for key, meaning in keys.items())
+    parser.epilog = (
+        "Any key of the config can be set by a flag, nested keys too, as in\n"
+        f"{example}:\n{listed}\n\n{bundled_help(group)}"
     )
+
+
+def add_save(parser: Parser, meaning: str) -> None:
+    parser.add_argument("--save", type=_output, metavar="PATH", help=meaning)
+
+
+def add_report_outputs(parser: Parser, plot: str) -> None:
+    _add_outputs(parser, plot)
+    parser.add_argument("--csv", type=_output, metavar="PATH", help="write a row for each sample")
+    parser.add_argument(
+        "--counterexamples", type=_picture, metavar="PATH", help="draw the first counterexamples"
+    )
+
+
+def add_coordinates(parser: Parser) -> None:
     parser.add_argument(
         "--coordinates",
         type=_coordinate,
@@ -78,11 +106,11 @@ def add_problem_arguments(parser: Parser) -> None:
         metavar=("I", "J"),
         help="the coordinates to draw, counted from 0 (default: 0 1)",
     )
-    keys = "\n".join(f"  --{key:<16}{meaning}" for key, meaning in KEYS.items())
-    parser.epilog = (
-        "Any key of the config can be set by a flag, nested keys too, as in\n"
-        f"--inputs.radius 2/255 or --model.init_args.t 2:\n{keys}\n\n{bundled_help()}"
-    )
+
+
+def _add_outputs(parser: Parser, plot: str) -> None:
+    parser.add_argument("--json", action="store_true", help="print the result alone, as JSON")
+    parser.add_argument("--plot", type=_picture, metavar="PATH", help=f"{plot}: .png, .pdf, .svg")
 
 
 def _coordinate(text: str) -> int:

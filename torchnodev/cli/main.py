@@ -4,15 +4,16 @@ import sys
 import traceback
 from collections.abc import Sequence
 
-from torchnodev.cli import reach, verify
+from torchnodev.cli import evaluate, reach, report, verify
 from torchnodev.cli.arguments import Parser, bundled_help
+from torchnodev.cli.config.bundled import EVALUATIONS, PROBLEMS
 from torchnodev.cli.config.imports import describe
 from torchnodev.cli.config.keys import suggestion
 from torchnodev.cli.output import Status
 from torchnodev.errors import SpecificationError, TorchNODEVError
 
 # A command is a module with SUMMARY, add_arguments(parser) and run(arguments).
-_COMMANDS = {"verify": verify, "reach": reach}
+_COMMANDS = {"verify": verify, "reach": reach, "evaluate": evaluate, "report": report}
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -55,6 +56,7 @@ def _overview() -> str:
     return (
         "usage: torchnodev COMMAND CONFIG [flags]\n\n"
         "Verify neural ODEs. Try `torchnodev verify spiral_nonlinear`, or add --help to it.\n\n"
-        f"commands:\n{commands}\n\n{bundled_help()}\n\n"
+        f"commands:\n{commands}\n\n{bundled_help(PROBLEMS)}\n\n"
+        f"{bundled_help(EVALUATIONS, 'bundled configs for evaluate')}\n\n"
         "exit status: 0 SAFE, 2 bad input, 3 FALSIFIED, 4 UNKNOWN"
     )

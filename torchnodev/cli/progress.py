@@ -8,19 +8,40 @@ from typing import TYPE_CHECKING
 from rich import progress as bars
 from rich.console import Console
 
+from torchnodev.results.report import Report, radius
+
 if TYPE_CHECKING:
     from torchnodev.search.progress import Progress
 
 _QUIET_SECONDS = 1.0  # A shorter run shows nothing.
 _SECONDS_BETWEEN_LINES = 10.0  # In a log file, where no bar can be redrawn.
 
+# Takes the share that is done, if it is known, a summary, and the seconds so far.
+_Update = Callable[[float | None, str, float], None]
+
 
 @contextmanager
 def progress_display() -> Iterator[Callable[["Progress"], None]]:
     """Gives the function to pass to `verify` as `progress`."""
-    console = Console(stderr=True)
-    with (_bar if console.is_interactive else _lines)(console) as update:
-        yield update
+    with _display("Bounding the whole box") as update:
+        yield lambda now: update(now.verified_fraction, _summary(now), now.seconds)
+
+
+@contextmanager
+def count_display(eps: float, total: int | None) -> Iterator[Callable[[Report], None]]:
+    """Gives the function to pass to `evaluate` as `progress`."""
+    title = f"eps {radius(eps)}"
+
+    def tell(now: Report) -> None:
+        done = now.total - now.unfinished
+        counts = (
+            f"{title}: {done:,}/{f'{total:,}' if total else '?'}, {now.certified:,} certified, "
+            f"{now.falsified:,} falsified, {now.unknown - now.unfinished:,} unknown"
+        )
+        update(done / total if total else None, counts, now.seconds)
+
+    with _display(title) as update:
+        yield tell
 
 
 def _summary(progress: "Progress") -> str:
@@ -32,17 +53,22 @@ def _summary(progress: "Progress") -> str:
 
 
 @contextmanager
-def _bar(console: Console) -> Iterator[Callable[["Progress"], None]]:
+def _display(title: str) -> Iterator[_Update]:
+    console = Console(stderr=True)
+    with _bar(console, title) if console.is_interactive else _lines(console) as update:
+        yield update
+
+
+@contextmanager
+def _bar(console: Console, title: str) -> Iterator[_Update]:
     columns = bars.BarColumn(20), bars.TextColumn("{task.description}"), bars.TimeElapsedColumn()
     bar = bars.Progress(*columns, console=console, transient=True, refresh_per_second=4)
-    task = bar.add_task("Bounding the whole box", total=1.0)
+    task = bar.add_task(title, total=1.0)
     # A timer, since the first report may itself be long in coming.
     timer = threading.Timer(_QUIET_SECONDS, bar.start)
     timer.start()
     try:
-        yield lambda now: bar.update(
-            task, completed=now.verified_fraction, description=_summary(now)
-        )
+        yield lambda share, summary, _: bar.update(task, completed=share, description=summary)
     finally:
         timer.cancel()
         timer.join()
@@ -50,13 +76,13 @@ def _bar(console: Console) -> Iterator[Callable[["Progress"], None]]:
 
 
 @contextmanager
-def _lines(console: Console) -> Iterator[Callable[["Progress"], None]]:
+def _lines(console: Console) -> Iterator[_Update]:
     last_line = 0.0
 
-    def update(now: "Progress") -> None:
+    def update(share: float | None, summary: str, seconds: float) -> None:
         nonlocal last_line
-        if now.seconds - last_line >= _SECONDS_BETWEEN_LINES:
-            last_line = now.seconds
-            console.out(f"{now.seconds:.0f} s: {_summary(now)}", highlight=False)
+        if seconds - last_line >= _SECONDS_BETWEEN_LINES:
+            last_line = seconds
+            console.out(f"{seconds:.0f} s: {summary}", highlight=False)
 
     yield update

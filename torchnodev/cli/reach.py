@@ -26,7 +26,6 @@ def run(arguments: Namespace) -> Status:
     from torchnodev.cli.config.problem import load_problem
     from torchnodev.cli.plots import checked_coordinates, plot_enclosure
     from torchnodev.properties.numbers import plain
-    from torchnodev.results.atomic import write_atomically
     from torchnodev.results.documents import encode
 
     with running_user_code():
@@ -35,8 +34,6 @@ def run(arguments: Namespace) -> Status:
         enclosure = nv.reach(model, inputs, method=options.get("method", "auto"))
     data = {**encode(enclosure), "mean_width": plain(enclosure.mean_width())}
     show(as_json(data) if arguments.json else _table(enclosure))
-    if arguments.save:
-        write_atomically(arguments.save, f"{as_json(data)}\n".encode())
     if arguments.plot:
         plot_enclosure(inputs, enclosure, arguments.plot, coordinates)
     return Status.SAFE if math.isfinite(enclosure.mean_width()) else Status.UNKNOWN

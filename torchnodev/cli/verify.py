@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 import torchnodev as nv
-from torchnodev.cli.arguments import Parser, add_problem_arguments
+from torchnodev.cli.arguments import Parser, add_problem_arguments, add_save
 from torchnodev.cli.output import Status, as_json, running_user_code, show
 from torchnodev.errors import SpecificationError
 
@@ -12,6 +12,7 @@ SUMMARY = "Prove that a model's outputs satisfy a property over a box, or find a
 
 def add_arguments(parser: Parser) -> None:
     add_problem_arguments(parser)
+    add_save(parser, "write the result as JSON")
 
 
 def run(arguments: Namespace) -> Status:

@@ -6,22 +6,28 @@ from pathlib import Path
 from torchnodev.cli.config.keys import suggestion
 from torchnodev.errors import SpecificationError
 
+# The folders of the configs for `verify` and `reach`, and for `evaluate`.
+PROBLEMS, EVALUATIONS = ".", "evaluate"
 
-def bundled_configs() -> dict[str, Path]:
+
+def bundled_configs(group: str = PROBLEMS) -> dict[str, Path]:
     """Each bundled config's file, by its name."""
     package = Path(__file__).parents[2]
     # A wheel holds the folder inside the package, and a checkout beside it.
     folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
-    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+    return {path.stem: path for path in sorted((folder / group).glob("*.yaml"))}
 
 
-def find_config(config: str | os.PathLike[str]) -> Path:
+def find_config(config: str | os.PathLike[str], group: str = PROBLEMS) -> Path:
     """The file at this path if there is one, or else the bundled config of this name."""
-    path, bundled = Path(config).expanduser(), bundled_configs()
+    path, bundled = Path(config).expanduser(), bundled_configs(group)
     if path.exists() and not path.is_dir():
         return path
     if str(config) in bundled:
         return bundled[str(config)]
+    for other, command in {PROBLEMS: "verify", EVALUATIONS: "evaluate"}.items():
+        if str(config) in bundled_configs(other):
+            raise SpecificationError(f"{config} is for another command: `torchnodev {command}`.")
     if path.is_dir():
         raise SpecificationError(f"{path} is a folder. Give a YAML file or a bundled config.")
     nearby = [str(file) for pattern in ("*.yaml", "*.yml") for file in path.parent.glob(pattern)]

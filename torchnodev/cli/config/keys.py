@@ -29,6 +29,30 @@ OPTIONS: dict[str, type] = {
     "seed": int,
 }
 
+EVALUATION_KEYS = {
+    "model": KEYS["model"],
+    "weights": "a weights file for the model, or the folder that holds it",
+    "data": "name and root of a torchvision data set, or a class_path with init_args",
+    "samples": "how many samples to take from the start (default: all)",
+    "eps": "a radius or a list of radii, in the units of the data, such as 2/255",
+    "clip": "[lower, upper], the range of valid inputs (default: [0, 1]), or null",
+    "mask": "1 for the entries of a sample that may change, 0 for the others",
+    "method": KEYS["method"],
+    "refine": "false to bound each sample once, with no attack or search",
+    "timeout": "the limit in seconds for one sample",
+    "budget": "the limit in seconds for one radius",
+    "workers": "the number of processes that bound samples",
+    "resume": "what --save named in a run to go on from",
+}
+EVALUATION_OPTIONS: dict[str, type] = {
+    "samples": int,
+    "method": str,
+    "refine": bool,
+    "timeout": float,
+    "budget": float,
+    "workers": int,
+}
+
 
 def suggestion(word: object, choices: Iterable[str]) -> str:
     """A sentence that names the choice nearest to `word`, if any is near."""

@@ -24,15 +24,15 @@ _IMPORTED_TYPES = re.compile(r"\b(Callable|Module|dtype|type\[|Type\[)")
 def build_model(data: Any, folder: Path) -> Callable[..., Any]:
     """The model that `data` names. Its code may lie in `folder` or in the working folder."""
     with importing_from(folder):
-        model = import_object(data) if isinstance(data, str) else _instance(data, "model")
+        model = import_object(data) if isinstance(data, str) else build_instance(data, "model")
         if isinstance(model, type):
-            model = _instance({"class_path": data}, "model")
+            model = build_instance({"class_path": data}, "model")
     if not callable(model):
         raise SpecificationError(f"model must name a module or a function, not {model!r:.80}.")
     return model
 
 
-def _instance(data: Any, name: str) -> Any:
+def build_instance(data: Any, name: str) -> Any:
     data = section(data, name, ("class_path", "init_args", "dict_kwargs"))
     path = data.get("class_path")
     if not isinstance(path, str):
@@ -77,7 +77,7 @@ def _value(data: Any, annotation: Any, name: str) -> Any:
         if isinstance(data, list):
             return [_value(item, None, f"{name}.{i}") for i, item in enumerate(data)]
         if _names_class(data):
-            return _instance(data, name)
+            return build_instance(data, name)
         return {key: _value(item, None, f"{name}.{key}") for key, item in data.items()}
     if isinstance(data, str) and "." in data and _IMPORTED_TYPES.search(str(annotation)):
         return import_object(data)

@@ -1,0 +1,11 @@
+# Two convolutions of 16 channels and an affine ODE, on MNIST.
+# Model: Manzanas Lopez et al., FORMATS 2022 (github.com/mldiego/neuralODE_examples).
+model:
+  class_path: torchnodev.benchmarks.classifiers.CNODE
+  init_args: {channels: 16}
+weights: cnode_l.safetensors
+data:
+  name: MNIST
+  root: data
+samples: 50
+eps: [0.5/255, 1/255, 2/255]

@@ -1,0 +1,80 @@
+"""A config as the arguments of `evaluate`."""
+
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torchnodev.cli.config.bundled import EVALUATIONS, bundled_configs, find_config
+from torchnodev.cli.config.datasets import build_dataset, first_samples
+from torchnodev.cli.config.keys import EVALUATION_KEYS, EVALUATION_OPTIONS
+from torchnodev.cli.config.reading import load_model, option, path_at, read_config
+from torchnodev.cli.config.text import parse_yaml, read_yaml
+from torchnodev.errors import SpecificationError
+from torchnodev.properties.numbers import parse_number, parse_tensor
+from torchnodev.results.report import radius
+from torchnodev.search.options import require_count
+
+
+class Setup(NamedTuple):
+    """The arguments of `evaluate(model, data, eps, **options)`, for each eps in `radii`."""
+
+    model: Callable[..., Any]
+    data: Any
+    radii: list[float]
+    options: dict[str, Any]
+    resume: Path | None
+
+
+def load_evaluation(
+    config: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None
+) -> Setup:
+    """Like `load_problem`. No files ship with a bundled config: it looks in the working folder."""
+    path, overrides = find_config(config, EVALUATIONS), overrides or {}
+    data = read_config(path, overrides, EVALUATION_KEYS, ("model", "data", "eps"))
+    written = read_yaml(path)
+    is_bundled = path in bundled_configs(EVALUATIONS).values()
+
+    def folder(*keys: str) -> Path:
+        return Path() if is_bundled or overrides.keys() & keys else path.parent
+
+    radii = _radii(data["eps"])
+    options = {k: option(k, data[k], kind) for k, kind in EVALUATION_OPTIONS.items() if k in data}
+    if "clip" in data:
+        options["clip"] = _clip(data["clip"])
+    elif "clip" in overrides or "clip" in written:  # As null, which here means no limits.
+        options["clip"] = None
+    if "mask" in data:
+        options["mask"] = parse_tensor(data["mask"], "mask")
+    if (samples := options.pop("samples", None)) is not None:
+        require_count(samples, "samples")
+
+    weights = path_at(data, "weights", folder("weights"))
+    if weights is not None and weights.is_dir():
+        weights /= Path(str(written.get("weights") or f"{path.stem}.safetensors")).name
+    if is_bundled and weights is not None and not weights.exists():
+        raise SpecificationError(
+            f"There is no weights file {weights}: the published weights are not part of "
+            "TorchNODEV. Name the file, or its folder, with --weights."
+        )
+    model = load_model(data["model"], path.parent, weights)
+    dataset = build_dataset(data["data"], path.parent, folder("data", "data.root"))
+    resume = path_at(data, "resume", folder("resume"))
+    return Setup(model, first_samples(dataset, samples), radii, options, resume)
+
+
+def _radii(value: Any) -> list[float]:
+    if isinstance(value, str) and "," in value:
+        value = parse_yaml(f"[{value}]", "eps")
+    radii = [parse_number(eps, "eps") for eps in (value if isinstance(value, list) else [value])]
+    if not radii or not all(0 <= eps < float("inf") for eps in radii):
+        raise SpecificationError(f"eps must be a radius, 0 or more, or a list, not {value!r:.80}.")
+    if len(set(map(radius, radii))) < len(radii):
+        raise SpecificationError("eps holds the same radius twice. Keep one of them.")
+    return radii
+
+
+def _clip(value: Any) -> tuple[Any, Any]:
+    if not isinstance(value, list) or len(value) != 2:
+        raise SpecificationError(f"clip must be [lower, upper] or null, not {value!r:.80}.")
+    return parse_tensor(value[0], "clip"), parse_tensor(value[1], "clip")

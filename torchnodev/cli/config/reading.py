@@ -1,0 +1,68 @@
+"""What all configs share: the file with its overrides, options, paths and the model."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchnodev.cli.config.keys import overridden, section
+from torchnodev.cli.config.models import build_model
+from torchnodev.cli.config.text import read_yaml
+from torchnodev.errors import SpecificationError
+from torchnodev.nn.weights.loading import load_weights
+from torchnodev.properties.numbers import parse_number
+
+
+def read_config(
+    path: Path, overrides: Mapping[str, Any], keys: Mapping[str, str], required: Sequence[str]
+) -> dict[str, Any]:
+    data = read_yaml(path)
+    if data is None:
+        raise SpecificationError(f"{path} is empty. A config needs {' and '.join(required)}.")
+    data = section(data, str(path), keys)
+    for key, value in overrides.items():
+        data = overridden(data, key, value)
+    data = section(data, "The config", keys)
+    for key in required:
+        if key not in data:
+            raise SpecificationError(f"{path} has no {key!r}. Add it: {keys[key]}.")
+    return data
+
+
+def option(key: str, value: Any, kind: type) -> Any:
+    """The value in its option's type. The function that takes it checks its range."""
+    if kind is str:
+        return str(value)
+    if kind is bool:
+        if not isinstance(value, bool):
+            raise SpecificationError(f"{key} must be true or false, not {value!r:.80}.")
+        return value
+    number = parse_number(value, key)
+    if kind is int and not number.is_integer():
+        raise SpecificationError(f"{key} must be a whole number, not {value!r}.")
+    return value if isinstance(value, int) else kind(number)
+
+
+def path_at(data: Mapping[str, Any], key: str, folder: Path) -> Path | None:
+    if key not in data:
+        return None
+    if not isinstance(data[key], str | os.PathLike):
+        raise SpecificationError(f"{key} must be the path of a file, not {data[key]!r:.80}.")
+    return folder / Path(data[key]).expanduser()
+
+
+def load_model(data: Any, folder: Path, weights: Path | None) -> Callable[..., Any]:
+    # A model without a weights file starts from the same random weights in every run.
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        model = build_model(data, folder)
+    if weights is not None:
+        if not isinstance(model, nn.Module):
+            raise SpecificationError(
+                "The model is a function, and takes no weights. Leave them out."
+            )
+        load_weights(model, weights)
+    return model
