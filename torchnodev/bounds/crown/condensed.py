@@ -5,7 +5,7 @@ input and for the bands round other functions, and then the outputs of the earli
 """
 
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -87,7 +87,7 @@ def _forms(
     """The watched entries' coefficients on each node, and their constants. Open ReLUs pass none."""
     network, count = opened.network, len(watch.entries)
     size, bias = network.graph.nodes[watch.node].size, opened.box.lower.new_zeros(count)
-    forms: dict = {}
+    forms: dict[int, Any] = {}  # All dense or all sparse.
     if network.is_sparse(watch.node):
         forms[watch.node] = SparseRows.units(watch.entries * 0, watch.entries, bias + 1, size)
     else:

@@ -92,12 +92,13 @@ class Opened:
 
     def narrowed(self, box: Box) -> "Opened":
         """The network for the inputs whose watched values lie in a box within `self.box`."""
-        boxes, lines = map(dict, self.relaxed)
+        boxes, lines = dict(self.relaxed.boxes), dict(self.relaxed.lines)
         for node, entries, span in self.relus.values():
             pairs = zip(boxes[node], box.take(span), strict=True)
             boxes[node] = Box(*(old.index_copy(1, entries, new[None]) for old, new in pairs))
         for index, watch in self.relus.items():
             relu = self.network.graph.nodes[index]
+            assert isinstance(relu, Elementwise)
             lines[index] = self.network.relaxer.elementwise(relu, boxes[watch.node])
         return replace(self, relaxed=Relaxed(boxes, lines))
 
