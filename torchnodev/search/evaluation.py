@@ -184,9 +184,11 @@ class Evaluation:
     def _confirm(self, sample: int, label: int, point: Tensor) -> None:
         """A counterexample counts only inside its ball, and if the user's model agrees."""
         image, graph = self._images[sample], self._certifier.graph
-        witness = point.to(graph.dtype).reshape(image.shape)
-        (prediction,), (lead,) = predict(self._model, graph, witness[None], [label])
-        if not (lead <= 0 and self._certifier.perturbation.holds(image, witness)):
+        witness = self._certifier.perturbation.nearest(image, point.to(graph.dtype))
+        prediction, lead = -1, math.nan
+        if witness is not None:
+            (prediction,), (lead,) = predict(self._model, graph, witness[None], [label])
+        if witness is None or not lead <= 0:
             self._finish(sample, Outcome.UNCONFIRMED)
             return
         example = Example(sample, image.to(graph.dtype, copy=True), witness.cpu(), prediction)

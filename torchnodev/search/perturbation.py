@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic.interval import as_tensor
-from torchnodev.arithmetic.rounding import Box, add_down, add_up
+from torchnodev.arithmetic.rounding import Box, add_down, add_up, cast_down, cast_up
 from torchnodev.errors import SpecificationError
 from torchnodev.search.dataset import Chunk
 
@@ -42,11 +42,18 @@ class Perturbation:
         centre = self._flat(images)
         return self._cut(add_down(centre, -self._radius), add_up(centre, self._radius), centre)
 
-    def holds(self, image: Tensor, point: Tensor) -> bool:
-        """Whether the point is in one image's exact ball: here the rounding is inwards."""
-        centre, point = self._flat(image[None]), self._flat(point[None])
+    def nearest(self, image: Tensor, point: Tensor) -> Tensor | None:
+        """The point of one image's exact ball that is nearest to a flat one, in the same dtype.
+
+        Here the rounding is inwards. None if the ball holds no point of that dtype.
+        """
+        centre = self._flat(image[None])
         box = self._cut(add_up(centre, -self._radius), add_down(centre, self._radius), centre)
-        return bool(((box.lower <= point) & (point <= box.upper)).all())
+        lower, upper = cast_up(box.lower, point.dtype), cast_down(box.upper, point.dtype)
+        inside = point.clamp(lower, upper)
+        return (
+            inside.reshape(image.shape) if ((lower <= inside) & (inside <= upper)).all() else None
+        )
 
     def require_within_limits(self, chunk: Chunk) -> None:
         flat = chunk.images.reshape(len(chunk.images), -1)

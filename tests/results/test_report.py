@@ -1,0 +1,66 @@
+import csv
+import json
+from pathlib import Path
+
+import pytest
+
+import torchnodev as nv
+from torchnodev.results.report import radius
+from torchnodev.results.report_plots import draw_accuracy, draw_counterexamples
+
+# The identity on four points at eps 0.1: robust, misclassified, attacked and robust.
+STORED = Path(__file__).parent / "stored" / "report_version_1.json"
+
+
+def test_version_1_opens_and_is_saved_as_it_was(tmp_path):
+    report = nv.load(STORED)
+    assert report.verdicts == ["SAFE", "FALSIFIED", "FALSIFIED", "SAFE"]
+    assert (report.correct, report.certified, report.falsified, report.unknown) == (3, 2, 2, 0)
+    assert "1 misclassified, 1 attacked" in str(report)
+    report.save(tmp_path / "again.json")
+    assert nv.load(tmp_path / "again.json").to_data() == report.to_data()
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data: data["samples"]["label"].pop(),
+        lambda data: data["samples"].pop("outcome"),
+        lambda data: data.update(guarantee=None),
+        lambda data: data["counterexamples"][0].update(sample=9),
+    ],
+)
+def test_damage_is_refused(tmp_path, damage):
+    data = json.loads(STORED.read_text())
+    damage(data)
+    (tmp_path / "bad.json").write_text(json.dumps(data))
+    with pytest.raises(nv.SpecificationError, match="damaged"):
+        nv.load(tmp_path / "bad.json")
+
+
+def test_the_table(tmp_path):
+    nv.load(STORED).save_csv(tmp_path / "rows.csv")
+    rows = list(csv.DictReader((tmp_path / "rows.csv").read_text().splitlines()))
+    assert [row["outcome"] for row in rows[:3]] == ["certified", "misclassified", "attacked"]
+    assert [row["prediction"] for row in rows] == ["0", "1", "0", "1"]
+    assert float(rows[0]["margin"]) == pytest.approx(0.6)
+
+
+def test_the_pictures():
+    report = nv.load(STORED)
+    lines = {
+        line.get_label(): line.get_ydata()[0] for line in draw_accuracy([report]).axes[0].lines
+    }
+    assert lines == {"unperturbed": 0.75, "under attack": 0.5, "certified": 0.5}
+    titles = [axes.get_title() for axes in draw_counterexamples([report]).axes]
+    assert titles == ["sample 2: class 0", "taken for 1", "±0.1"]
+
+
+def test_radii_read_as_people_write_them():
+    assert [*map(radius, [0, 0.5 / 255, 8 / 255, 0.1, 0.2])] == [
+        "0",
+        "0.5/255",
+        "8/255",
+        "0.1",
+        "0.2",
+    ]
