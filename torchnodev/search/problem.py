@@ -97,9 +97,12 @@ class Problem:
         most = SMALL_STATE if self._branchable is None else _FEW_INPUTS
         return int((cells.lower < cells.upper).any(0).sum()) <= most
 
-    def attack_rows(self, cell: Box, deadline: Deadline) -> Counterexample | None:
+    def attack_rows(
+        self, cell: Box, deadline: Deadline, *, thorough: bool = False
+    ) -> Counterexample | None:
         """Attack each row of the property in a (1, inputs) cell."""
-        return self.falsifier.confirm(self._targeted.candidates(cell, deadline), cell, deadline)
+        points = self._targeted.candidates(cell, deadline, thorough=thorough)
+        return self.falsifier.confirm(points, cell, deadline)
 
     def branched_margin(self, cell: Box, deadline: Deadline) -> float:
         """A lower bound on a (1, inputs) cell's margin by branching on ReLUs, or −∞ without it."""
@@ -145,6 +148,8 @@ class Problem:
                 break
             margins[row] = max(float(margins[row]), self.branched_margin(cell, deadline))
             if not margins[row] >= 0:
+                if cells.share[row] == 1:
+                    found = self.attack_rows(cell, deadline, thorough=True)
                 break
         return cells._replace(margin=margins), found
 

@@ -25,14 +25,18 @@ class Decision(NamedTuple):
 
 def refine_sample(problem: Problem, cell: Box, deadline: Deadline) -> Decision:
     """Decide a (1, inputs) cell. The verdict is UNKNOWN at the deadline, or once hope is lost."""
+    margin = -math.inf
     with plain_torch(), suppress(OutOfTime):
         if problem.has_few_inputs(cell):
             found = problem.falsifier.attack(cell, deadline, thorough=True).counterexample
             return _falsified(found) if found else _bisect(problem, cell, deadline)
         if found := problem.attack_rows(cell, deadline):
             return _falsified(found)
-        return _bounded(problem.branched_margin(cell, deadline))
-    return _bounded(-math.inf)
+        margin = problem.branched_margin(cell, deadline)
+        # Where branching has given up, a counterexample is the likelier answer.
+        if -math.inf < margin < 0 and (found := problem.attack_rows(cell, deadline, thorough=True)):
+            return _falsified(found)
+    return _bounded(margin)
 
 
 def _bisect(problem: Problem, cell: Box, deadline: Deadline) -> Decision:

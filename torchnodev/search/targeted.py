@@ -23,6 +23,7 @@ _FLOW_STEPS = 4
 # Restarts for each row, and steps, in the first round and in the second.
 _ROUNDS = (1, 10), (6, 40)
 _ROUNDS_WITH_FLOWS = (1, 4), (2, 16)
+_MORE_RESTARTS = 8  # Times as many, in a thorough attack.
 
 
 class TargetedAttack:
@@ -37,7 +38,7 @@ class TargetedAttack:
         has_flows = any(isinstance(node, Flow) for node in graph.nodes)
         self._rounds = _ROUNDS_WITH_FLOWS if has_flows else _ROUNDS
 
-    def candidates(self, cell: Box, deadline: Deadline) -> Tensor:
+    def candidates(self, cell: Box, deadline: Deadline, *, thorough: bool = False) -> Tensor:
         """Points near a (1, inputs) cell that seem to violate, the clearest first."""
         generator = torch.Generator().manual_seed(self._seed)
         cell = Box(cell.lower.float(), cell.upper.float())
@@ -45,6 +46,7 @@ class TargetedAttack:
         rows = self._values(centre)[0].argsort()[:_ROWS]
         starts = centre.expand(len(rows), -1)
         for restarts, steps in self._rounds:
+            restarts *= _MORE_RESTARTS if thorough else 1
             shape = (restarts - 1) * len(rows), centre.shape[1]
             shares = torch.rand(shape, generator=generator, dtype=centre.dtype, device="cpu")
             starts = torch.cat([starts, torch.lerp(*cell, shares.to(centre.device))])
