@@ -114,7 +114,7 @@ def _images(images: Any) -> Tensor:
         kind = f"{type(images).__module__}.{type(images).__name__}"
         raise SpecificationError(f"An image is a {kind}, not a tensor. {_TO_TENSOR}")
     if isinstance(images, np.ndarray):
-        images = torch.from_numpy(np.require(images, requirements="CW"))
+        images = torch.from_numpy(np.require(images, requirements=["C", "W"]))
     if not images.is_floating_point():
         raise SpecificationError(f"The images are {images.dtype}, not floats. {_TO_TENSOR}")
     return images.detach()

@@ -82,7 +82,8 @@ def _from_torchvision(data: dict[str, Any], root: Path) -> Any:
     given = data.get("init_args", {})
     arguments |= section(given, "data.init_args", given if isinstance(given, dict) else ())
     # Files that are there are taken as they are, so the network is the last resort.
-    for download in [{}] + [{"download": True}] * data.get("download", False):
+    attempts: list[dict[str, Any]] = [{}] + [{"download": True}] * data.get("download", False)
+    for download in attempts:
         try:
             return kind(**arguments | download)
         except (TypeError, ValueError) as error:
