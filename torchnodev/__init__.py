@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from torchnodev.nn.linear_ode_block import LinearODEBlock as LinearODEBlock
     from torchnodev.nn.ode_block import ODEBlock as ODEBlock
     from torchnodev.nn.weights.loading import load_weights as load_weights
+    from torchnodev.properties.always import Always as Always
+    from torchnodev.properties.avoid import Avoid as Avoid
     from torchnodev.properties.half_spaces import HalfSpaces as HalfSpaces
     from torchnodev.properties.inside import Inside as Inside
     from torchnodev.properties.label import Label as Label
@@ -26,6 +28,8 @@ if TYPE_CHECKING:
 
 # Each name is imported on first use, so that the command line starts without torch.
 _MODULES = {
+    "Always": "properties.always",
+    "Avoid": "properties.avoid",
     "Bounded": "training.bounded",
     "HalfSpaces": "properties.half_spaces",
     "Inside": "properties.inside",

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.crown.method import CrownMethod
-from torchnodev.bounds.flows.affine import is_affine
+from torchnodev.bounds.flows.affine import has_closed_form
 from torchnodev.bounds.interval import IntervalMethod
 from torchnodev.bounds.limits import SMALL_STATE
 from torchnodev.bounds.method import Bounds, Goal, Method, escalate
@@ -22,7 +22,7 @@ _DEEP = 48  # Nonlinear nodes. Backward bounds cost the square of the depth.
 
 def choose(graph: Graph, like: Tensor) -> Method:
     """Zonotopes for few inputs, backward bounds for layers, boxes then zonotopes for the rest."""
-    flows = [node for node in graph.nodes if isinstance(node, Flow) and not is_affine(node.field)]
+    flows = [node for node in graph.nodes if isinstance(node, Flow) and not has_closed_form(node)]
     if max(graph.input_size, *(node.size for node in flows), 0) <= SMALL_STATE:
         with suppress(UnsupportedModelError):  # Too large for a zonotope.
             return ZonotopeMethod(graph, like)

@@ -2,15 +2,16 @@
 
 import math
 
+import torch
 from torch import Tensor
 
-from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.flows.ctmm import FlowTube, mixed_monotone_flow
 from torchnodev.bounds.fusion import fuse
 from torchnodev.bounds.limits import CHUNK_ENTRIES, require_entries
-from torchnodev.bounds.method import Bounds, Method
-from torchnodev.bounds.propagation import propagate
+from torchnodev.bounds.method import Bounds, Method, concatenate
+from torchnodev.bounds.monitor import Monitor
+from torchnodev.bounds.propagation import bound_by_boxes
 from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Flow, Graph
 
@@ -31,14 +32,22 @@ class CtmmMethod(Method):
         self.batch = min(self.batch, self.chunk)
 
     def bound(self, cells: Box, deadline: Deadline) -> Bounds:
-        def flow(node: Flow, start: Box) -> Box:
-            return self.tube(node, start, deadline).end
+        def flow(node: Flow, start: Box, monitor: Monitor | None) -> Box:
+            times, swept, end = self.tube(node, start, deadline)
+            if monitor is not None:
+                rows = torch.arange(len(start.lower), device=times.device)
+                shares = torch.linspace(0, 1, len(times), dtype=times.dtype, device=times.device)
+                steps = Box(*(part.transpose(0, 1) for part in swept))
+                monitor.record_boxes(rows, shares[:, None].expand(-1, len(rows)), steps)
+            return end
 
-        parts = [propagate(self.graph, part, flow, deadline) for part in cells.chunks(self.chunk)]
-        return Bounds(boxes.concatenate(parts))
+        parts = cells.chunks(self.chunk)
+        return concatenate([bound_by_boxes(self.graph, part, flow, deadline) for part in parts])
 
     def tube(self, flow: Flow, start: Box, deadline: Deadline) -> FlowTube:
         """The states of one of the graph's flows over time."""
         share = (flow.end - flow.start) / self.horizon
         stretches = max(math.ceil(_STRETCHES * share - 1e-9), 1)
+        if flow.watch is not None:
+            stretches = max(stretches, flow.watch.slices)
         return mixed_monotone_flow(flow, start, stretches, deadline)

@@ -2,14 +2,14 @@
 
 from torch import Tensor
 
-from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.flows.affine import solve_affine_flows
 from torchnodev.bounds.flows.box_steps import box_steps
 from torchnodev.bounds.fusion import fuse
 from torchnodev.bounds.limits import CHUNK_ENTRIES
-from torchnodev.bounds.method import Bounds, Method
-from torchnodev.bounds.propagation import propagate
+from torchnodev.bounds.method import Bounds, Method, concatenate
+from torchnodev.bounds.monitor import Monitor
+from torchnodev.bounds.propagation import bound_by_boxes
 from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Flow, Graph
 
@@ -22,8 +22,9 @@ class IntervalMethod(Method):
         self.chunk = max(CHUNK_ENTRIES // 4 // max(node.size for node in self.graph.nodes), 1)
 
     def bound(self, cells: Box, deadline: Deadline) -> Bounds:
-        def flow(node: Flow, start: Box) -> Box:
-            return box_steps(self.fields[node.field], start, node.end - node.start, deadline)
+        def flow(node: Flow, start: Box, monitor: Monitor | None) -> Box:
+            duration = node.end - node.start
+            return box_steps(self.fields[node.field], start, duration, deadline, monitor)
 
-        parts = [propagate(self.graph, part, flow, deadline) for part in cells.chunks(self.chunk)]
-        return Bounds(boxes.concatenate(parts))
+        parts = cells.chunks(self.chunk)
+        return concatenate([bound_by_boxes(self.graph, part, flow, deadline) for part in parts])

@@ -25,10 +25,12 @@ class LinearPart(NamedTuple):
 class Bounds(NamedTuple):
     box: Box  # (cells, outputs), NaN where there is no bound.
     linear: LinearPart | None = None
+    # (cells, slices, states + clauses): the watched flows' states and margins, in the graph's order.
+    tube: Box | None = None
 
     def take(self, cells: Tensor) -> "Bounds":
         linear = self.linear and LinearPart(*(part[cells] for part in self.linear))
-        return Bounds(self.box.take(cells), linear)
+        return Bounds(self.box.take(cells), linear, self.tube and self.tube.take(cells))
 
 
 class Goal(NamedTuple):
@@ -65,7 +67,7 @@ class Method(ABC):
 
 def escalate(stages: Sequence[Callable[[Box], Bounds]], cells: Box, goal: Goal) -> Bounds:
     """Give each stage only the cells for which those before it missed the goal."""
-    box, linear = stages[0](cells)
+    box, linear, tube = stages[0](cells)
     for stage in stages[1:]:
         rest = (~(goal.combine(goal.values(box)) >= 0)).nonzero()[:, 0]
         if not len(rest):
@@ -74,17 +76,24 @@ def escalate(stages: Sequence[Callable[[Box], Bounds]], cells: Box, goal: Goal) 
             closer = stage(cells.take(rest))
         except OutOfTime:  # What the earlier stages proved still counts.
             break
-        both = boxes.intersect(box.take(rest), closer.box)
-        box = Box(*(whole.index_copy(0, rest, part) for whole, part in zip(box, both, strict=True)))
+        box = _narrowed(box, rest, closer.box)
+        tube = tube and closer.tube and _narrowed(tube, rest, closer.tube)
         if closer.linear is not None:
             # It matters for the undecided cells alone, and this stage has seen them all.
             blank = [part.new_zeros(len(box.lower), *part.shape[1:]) for part in closer.linear]
             pairs = zip(blank, closer.linear, strict=True)
             linear = LinearPart(*(whole.index_copy_(0, rest, part) for whole, part in pairs))
-    return Bounds(box, linear)
+    return Bounds(box, linear, tube)
+
+
+def _narrowed(box: Box, rows: Tensor, closer: Box) -> Box:
+    both = boxes.intersect(box.take(rows), closer)
+    return Box(*(whole.index_copy(0, rows, part) for whole, part in zip(box, both, strict=True)))
 
 
 def concatenate(parts: Sequence[Bounds]) -> Bounds:
     linears = [part.linear for part in parts if part.linear is not None]
     linear = LinearPart(*map(torch.cat, zip(*linears, strict=True))) if linears else None
-    return Bounds(boxes.concatenate([part.box for part in parts]), linear)
+    tubes = [part.tube for part in parts if part.tube is not None]
+    box = boxes.concatenate([part.box for part in parts])
+    return Bounds(box, linear, boxes.concatenate(tubes) if tubes else None)

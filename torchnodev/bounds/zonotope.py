@@ -14,7 +14,8 @@ from torchnodev.bounds.flows.affine import solve_affine_flows
 from torchnodev.bounds.flows.field import Field
 from torchnodev.bounds.flows.relaxed import RelaxedFlow, symbol_budget
 from torchnodev.bounds.limits import CHUNK_ENTRIES, require_entries
-from torchnodev.bounds.method import Bounds, LinearPart, Method
+from torchnodev.bounds.method import Bounds, LinearPart, Method, concatenate
+from torchnodev.bounds.monitor import Trail
 from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Node, Product
 from torchnodev.graph.rewriting import expiring
@@ -23,8 +24,10 @@ from torchnodev.graph.rewriting import expiring
 class ZonotopeMethod(Method):
     def __init__(self, graph: Graph, like: Tensor) -> None:
         self.graph = solve_affine_flows(graph, like)
-        fields = {node.field for node in self.graph.nodes if isinstance(node, Flow)}
-        self.flows = {field: RelaxedFlow(Field(field, like), graph.input_size) for field in fields}
+        flows = {node.field: node for node in self.graph.nodes if isinstance(node, Flow)}
+        self.flows = {
+            field: RelaxedFlow(Field(flow, like), graph.input_size) for field, flow in flows.items()
+        }
         self.expiring = expiring(self.graph)
         self.widest = max(node.size for node in self.graph.nodes)
         require_entries(graph.input_size * self.widest, "A zonotope of this model")
@@ -33,9 +36,7 @@ class ZonotopeMethod(Method):
         self.batch = min(self.batch, 4 * min(chunks))
 
     def bound(self, cells: Box, deadline: Deadline) -> Bounds:
-        parts = [_Walk(self, part, deadline).run() for part in cells.chunks(self.chunk)]
-        box, slopes, blame = zip(*parts, strict=True)
-        return Bounds(boxes.concatenate(list(box)), LinearPart(torch.cat(slopes), torch.cat(blame)))
+        return concatenate([_Walk(self, part, deadline).run() for part in cells.chunks(self.chunk)])
 
 
 @dataclass
@@ -59,9 +60,10 @@ class _Walk:
         self.inputs = method.graph.input_size
         self.values = {0: _Value(Zonotope.from_box(cells), cells)}
         self.blame = torch.zeros_like(cells.lower)
+        self.trail = Trail(cells, slopes=True)
         self.ones = cells.lower.new_ones(len(cells.lower), 1)
 
-    def run(self) -> tuple[Box, Tensor, Tensor]:
+    def run(self) -> Bounds:
         graph = self.method.graph
         for index, node in enumerate(graph.nodes[1:], 1):
             self.deadline.check()
@@ -70,7 +72,8 @@ class _Walk:
                 del self.values[source]
         output = self.values[graph.output]
         slopes = output.zonotope.padded(max(self.inputs, output.zonotope.symbols))
-        return output.box, slopes[:, : self.inputs].detach(), self.blame
+        linear = LinearPart(slopes[:, : self.inputs].detach(), self.blame)
+        return self.trail.complete(Bounds(output.box, linear))
 
     def _value(self, node: Node) -> _Value:
         match node:
@@ -93,7 +96,8 @@ class _Walk:
         start = self.values[node.source].zonotope
         # The flow's new symbols must come after every symbol that a live value uses.
         start = Zonotope(start.centre, start.padded(self._symbols()), start.slack)
-        end, blame = self.method.flows[node.field](start, node.end - node.start, self.deadline)
+        flow, monitor = self.method.flows[node.field], self.trail.monitor(node)
+        end, blame = flow(start, node.end - node.start, self.deadline, monitor)
         self.blame += blame
         return _Value(end)
 

@@ -5,6 +5,7 @@ first, and node 0 is the input. The graph stands for a function in real arithmet
 float64 cannot hold, such as the 1/3 of a mean, carries a bound on its error.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -72,6 +73,22 @@ class Product:
 
 
 @dataclass(frozen=True, eq=False)
+class Watch:
+    """Conditions, the clauses, that a flow's state must meet at every instant.
+
+    `combine` maps the rows `weight @ state + bias` to a margin for each clause, and rises with every
+    row. All flows of a graph have the same rows and clauses, and the graph's first outputs are
+    placeholders, one a clause, for its least margin over the flows in which it is `active`.
+    """
+
+    weight: Tensor
+    bias: Tensor
+    combine: Callable[[Tensor], Tensor]
+    active: tuple[bool, ...]
+    slices: int  # The equal stretches of time in which the flow's tube is reported.
+
+
+@dataclass(frozen=True, eq=False)
 class Flow:
     """The exact solution of x' = field(x) at `end`, from x = source at `start` < `end`.
 
@@ -84,6 +101,7 @@ class Flow:
     field: "Graph"
     start: float
     end: float
+    watch: Watch | None = None
 
     @property
     def sources(self) -> tuple[int, ...]:

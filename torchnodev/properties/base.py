@@ -1,11 +1,16 @@
 """What every property gives: linear margins, and how they combine."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from torch import Tensor
 
 from torchnodev.arithmetic.rounding import TINY
+from torchnodev.errors import SpecificationError
+
+if TYPE_CHECKING:
+    from torchnodev.properties.always import Always
 
 
 class Margins(NamedTuple):
@@ -18,26 +23,64 @@ class Margins(NamedTuple):
     bias: Tensor
 
 
-class Property(ABC):
-    """A condition on a model's flattened output."""
+# From the values (..., rows) of all rows to one margin (...) that is ≥ 0 where a property holds.
+# It is exact and rises with every value, so it maps lower bounds to a lower bound.
+Combiner = Callable[[Tensor], Tensor]
 
-    # Whether it holds of a final softmax exactly when it holds of the softmax's input.
-    reads_logits = False
+
+class Book(Protocol):
+    """Gathers the rows of a property's parts."""
+
+    def add(self, part: "LinearProperty") -> Combiner: ...
+
+    def add_always(self, part: "Always") -> Combiner: ...
+
+
+class Property(ABC):
+    """What must hold of a model. Join properties with `&` and `|`."""
+
+    @property
+    def reads_logits(self) -> bool:
+        """Whether it holds of a final softmax exactly when it holds of the softmax's input."""
+        return False
 
     @abstractmethod
-    def margins(self, size: int) -> Margins:
-        """The rows for an output of `size` entries. Raises SpecificationError if it cannot fit."""
-
-    def combine(self, values: Tensor) -> Tensor:
-        """From the rows' values (..., rows) to one margin (...) that is ≥ 0 where this holds.
-
-        It is exact and rises with every value, so it maps lower bounds to a lower bound.
-        """
-        return values.amin(-1)
+    def enter(self, book: Book) -> Combiner:
+        """Hand the book every part, and say how their rows combine."""
 
     @abstractmethod
     def to_data(self) -> dict[str, Any]:
         """Plain data that `properties.table.from_data` turns back into this property."""
+
+    def __and__(self, other: "Property") -> "Property":
+        from torchnodev.properties.logic import AllOf
+
+        return AllOf([self, other])
+
+    def __or__(self, other: "Property") -> "Property":
+        from torchnodev.properties.logic import AnyOf
+
+        return AnyOf([self, other])
+
+    def __bool__(self) -> bool:
+        raise SpecificationError(
+            "A property has no truth value, and `and` or `or` would drop one side. Use & and |."
+        )
+
+
+class LinearProperty(Property):
+    """A condition on one flat vector: the model's output, or within `Always` the state."""
+
+    @abstractmethod
+    def margins(self, size: int) -> Margins:
+        """The rows for a vector of `size` entries. Raises SpecificationError if it cannot fit."""
+
+    def combine(self, values: Tensor) -> Tensor:
+        """The `Combiner` of its own rows."""
+        return values.amin(-1)
+
+    def enter(self, book: Book) -> Combiner:
+        return book.add(self)
 
 
 def strictly(margin: Tensor) -> Tensor:

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 
 from torchnodev.errors import SpecificationError
-from torchnodev.properties.base import Margins, Property
+from torchnodev.properties.base import LinearProperty, Margins
 from torchnodev.properties.numbers import parse_tensor, plain, show
 
 
-class HalfSpaces(Property):
+class HalfSpaces(LinearProperty):
     """A y ≤ b for the flattened output y, the boundary included.
 
     A is a matrix or a single row. b has one number for each row, or is one number for them all.

@@ -7,19 +7,21 @@ import torch
 from torch import Tensor
 
 from torchnodev.errors import SpecificationError
-from torchnodev.properties.base import Margins, Property, strictly
+from torchnodev.properties.base import LinearProperty, Margins, strictly
 
 
-class Label(Property):
+class Label(LinearProperty):
     """Entry k of the output is above every other entry. A tie violates."""
-
-    reads_logits = True
 
     def __init__(self, k: Any) -> None:
         number = k.item() if isinstance(k, Tensor) and k.numel() == 1 else k
         if not isinstance(number, Integral) or isinstance(number, bool) or int(number) < 0:
             raise SpecificationError(f"A label is the index of a class, 0 or more, not {k!r:.80}.")
         self.k = int(number)
+
+    @property
+    def reads_logits(self) -> bool:
+        return True
 
     def margins(self, size: int) -> Margins:
         if size < 2:

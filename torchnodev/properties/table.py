@@ -6,16 +6,23 @@ from difflib import get_close_matches
 from typing import Any
 
 from torchnodev.errors import SpecificationError
+from torchnodev.properties.always import Always
+from torchnodev.properties.avoid import Avoid
 from torchnodev.properties.base import Property
 from torchnodev.properties.half_spaces import HalfSpaces
 from torchnodev.properties.inside import Inside
 from torchnodev.properties.label import Label
+from torchnodev.properties.logic import AllOf, AnyOf
 
 # The keys under a name are its constructor's parameters.
 PROPERTIES: dict[str, Callable[..., Property]] = {
     "inside": Inside,
     "half_spaces": HalfSpaces,
     "label": Label,
+    "avoid": Avoid,
+    "always": Always,
+    "all_of": AllOf,
+    "any_of": AnyOf,
 }
 
 
@@ -28,6 +35,12 @@ def from_data(data: Any) -> Property:
         )
     ((name, arguments),) = data.items()
     check_key(name, PROPERTIES, "a property")
+    if name in ("all_of", "any_of"):
+        if not isinstance(arguments, list):
+            raise SpecificationError(f"{name} takes a list of properties, not {arguments!r:.80}.")
+        return PROPERTIES[name]([from_data(part) for part in arguments])
+    if name == "always" and isinstance(arguments, Mapping):
+        arguments = _always_arguments(arguments)
     parameters = inspect.signature(PROPERTIES[name]).parameters
     if not isinstance(arguments, Mapping) and len(parameters) == 1:
         arguments = dict.fromkeys(parameters, arguments)  # As in {label: 3}.
@@ -41,6 +54,14 @@ def from_data(data: Any) -> Property:
         if key not in arguments and parameter.default is parameter.empty:
             raise SpecificationError(f"The property {name} lacks the key {key!r}. Add it.")
     return PROPERTIES[name](**arguments)
+
+
+def _always_arguments(data: Mapping[Any, Any]) -> dict[str, Any]:
+    """The inner property stands beside `window`, as in {always: {inside: …, window: [0, 1]}}."""
+    for key in data:
+        check_key(key, [*PROPERTIES, "window"], "the property always")
+    inner = from_data({key: value for key, value in data.items() if key != "window"})
+    return {"property": inner, "window": data.get("window")}
 
 
 def check_key(key: Any, known: Collection[str], place: str) -> None:

@@ -10,7 +10,7 @@ from torchnodev.arithmetic.rounding import Box, cast_down, cast_up
 from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Graph
 from torchnodev.graph.simulation import Simulator
-from torchnodev.properties.base import Margins, Property
+from torchnodev.properties.base import LinearProperty, Margins
 from torchnodev.search.replay import Counterexample, Replay
 
 _TOLERANCE = 1e-5
@@ -36,7 +36,7 @@ class Falsifier:
     if the unrounded point in the box violates too.
     """
 
-    def __init__(self, graph: Graph, property: Property, seed: int = 0) -> None:
+    def __init__(self, graph: Graph, property: LinearProperty, seed: int = 0) -> None:
         self._graph, self._property = graph, property
         self._rows = property.margins(graph.output_size)
         self._simulator = Simulator(graph)

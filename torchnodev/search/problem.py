@@ -20,6 +20,7 @@ from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Graph
 from torchnodev.graph.pruning import prune
 from torchnodev.properties.base import Margins, Property
+from torchnodev.properties.claim import Claim
 from torchnodev.search.cells import Cells
 from torchnodev.search.falsifier import Counterexample, Falsifier
 from torchnodev.search.splits.rule import Undecided
@@ -59,31 +60,36 @@ class Problem:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
+    def claim(self) -> Claim:
+        like = torch.zeros((), dtype=torch.float64, device=self.device)
+        return Claim(self.graph, self.property, like)
+
+    @cached_property
     def margins(self) -> Margins:
-        margins = self.property.margins(self.graph.output_size)
+        margins = self.claim.margins(self.claim.graph.output_size)
         return Margins(*(part.to(self.device) for part in margins))
 
     @cached_property
     def method(self) -> Method:
-        graph = with_margins(self.graph, self.margins)
+        graph = with_margins(self.claim.graph, self.margins)
         return METHODS[self.method_name](graph, self.margins.bias)
 
     @cached_property
     def falsifier(self) -> Falsifier:
-        return Falsifier(self.graph, self.property, self.seed)
+        return Falsifier(self.claim.graph, self.claim, self.seed)
 
     @cached_property
     def _targeted(self) -> TargetedAttack:
-        return TargetedAttack(self.graph, self.property, self.margins, self.seed)
+        return TargetedAttack(self.claim.graph, self.claim, self.margins, self.seed)
 
     @cached_property
     def goal(self) -> Goal:
-        return Goal(len(self.margins.bias), self.property.combine)
+        return Goal(len(self.margins.bias), self.claim.combine)
 
     def margin(self, cells: Box, deadline: Deadline) -> Tensor:
         """A lower bound on each cell's margin. The property is proved where it is ≥ 0."""
         box = self.method.settle(cells, self.goal, deadline).box
-        return self.property.combine(self.goal.values(box))
+        return self.claim.combine(self.goal.values(box))
 
     @cached_property
     def _branchable(self) -> Network | None:
@@ -113,16 +119,16 @@ class Problem:
     def examine(self, cells: Cells, deadline: Deadline) -> Examined:
         bounds = self.method.settle(cells.box, self.goal, deadline)
         rows, values = self.goal.rows, self.goal.values(bounds.box)
-        cells = cells._replace(margin=self.property.combine(values))
+        cells = cells._replace(margin=self.claim.combine(values))
         counterexample = None
         if not self.has_few_inputs(cells.box):
             cells, counterexample = self._examine_singly(cells, deadline)
         proved = cells.margin >= 0
-        outputs = Box(*(end[:, rows:] for end in bounds.box))
+        outputs = Box(*(end[:, rows : rows + self.claim.outputs] for end in bounds.box))
         rest = cells.take(~proved)
         halves, stuck = rest, rest.take(slice(0))
         if rest.number and counterexample is None:
-            failing = (values == self.property.combine(values)[:, None]).int().argmax(1)[~proved]
+            failing = (values == self.claim.combine(values)[:, None]).int().argmax(1)[~proved]
             undecided = Undecided(
                 rest.box, bounds.take(~proved), failing, self.method, deadline, self.graph
             )

@@ -16,7 +16,7 @@ from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.evaluation import output_value
 from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Product
 from torchnodev.graph.simulation import Simulator
-from torchnodev.properties.base import Margins, Property
+from torchnodev.properties.base import LinearProperty, Margins
 
 # The second is for violations that the first one's error hides.
 _TOLERANCES = (1e-10, 1e-12)
@@ -38,7 +38,11 @@ class Counterexample(NamedTuple):
 
 class Replay:
     def __init__(
-        self, simulator: Simulator, property: Property, rows: Margins, generator: torch.Generator
+        self,
+        simulator: Simulator,
+        property: LinearProperty,
+        rows: Margins,
+        generator: torch.Generator,
     ) -> None:
         self._simulator, self._property, self._rows = simulator, property, rows
         self._generator = generator

@@ -15,7 +15,7 @@ from torchnodev.deadline import Deadline
 from torchnodev.errors import UnsupportedModelError
 from torchnodev.graph.evaluation import output_value
 from torchnodev.graph.nodes import Affine, Flow, Graph, Term
-from torchnodev.properties.base import Margins, Property
+from torchnodev.properties.base import LinearProperty, Margins
 
 _ROWS = 16  # The most rows that are attacked.
 _SURVIVORS = 3  # The rows that go on after the first round.
@@ -29,7 +29,7 @@ _MORE_RESTARTS = 8  # Times as many, in a thorough attack.
 class TargetedAttack:
     """Searches a rough float32 copy of the model. What it finds has yet to be confirmed."""
 
-    def __init__(self, graph: Graph, property: Property, margins: Margins, seed: int) -> None:
+    def __init__(self, graph: Graph, property: LinearProperty, margins: Margins, seed: int) -> None:
         graph = with_margins(graph, margins)
         with suppress(UnsupportedModelError):  # Too large for an exponential.
             graph = solve_affine_flows(graph, margins.bias)

@@ -4,11 +4,11 @@ from functools import partial
 
 from torch import Tensor
 
-from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.boxed.stages import Layers, box_flow
 from torchnodev.bounds.limits import CHUNK_ENTRIES
-from torchnodev.bounds.method import Bounds, Goal, Method, escalate
+from torchnodev.bounds.method import Bounds, Goal, Method, concatenate, escalate
+from torchnodev.bounds.monitor import Trail
 from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Flow, Graph
 
@@ -33,11 +33,11 @@ class BoxFastMethod(Method):
     ) -> Bounds:
         parts = []
         for part in cells.chunks(self._chunk):
-            known = {0: part}
+            known, trail = {0: part}, Trail(part)
             for index, (layers, flow) in self._blocks.items():
-                known[index] = flow(layers.bound(known, deadline, programs), deadline)
-            parts.append(self._head.bound(known, deadline, programs, rows))
-        return Bounds(boxes.concatenate(parts))
+                known[index] = flow(layers.bound(known, deadline, programs), deadline, trail)
+            parts.append(trail.complete(Bounds(self._head.bound(known, deadline, programs, rows))))
+        return concatenate(parts)
 
 
 class BoxLpMethod(BoxFastMethod):

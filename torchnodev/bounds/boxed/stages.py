@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import torch
@@ -12,9 +13,10 @@ from torchnodev.arithmetic.linear import Sparse
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.boxed.programs import tightened_by_programs
 from torchnodev.bounds.crown.network import Network
-from torchnodev.bounds.flows.affine import is_affine, solve_affine_flows
+from torchnodev.bounds.flows.affine import has_closed_form, solve_affine_flows
 from torchnodev.bounds.forms import backward_form
 from torchnodev.bounds.limits import MAX_DENSE
+from torchnodev.bounds.monitor import Trail
 from torchnodev.bounds.propagation import propagate
 from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Input, Node, Term
@@ -61,14 +63,15 @@ class Layers:
         return lower != upper
 
 
-def box_flow(flow: Flow, like: Tensor) -> Callable[[Box, Deadline], Box]:
+def box_flow(flow: Flow, like: Tensor) -> Callable[[Box, Deadline, Trail], Box]:
     """From the box at a flow's start to a box at its end, the tightest if the field is affine."""
     shape = (flow.size,)
     graph = Graph((Input(flow.size), replace(flow, source=0)), 1, shape, shape)
-    if not is_affine(flow.field):
+    if not has_closed_form(flow):
         network = Network(graph, like)
         output = network.graph.output
-        return lambda start, deadline: network.relax(start, deadline, tighten=False).boxes[output]
+        relax = partial(network.relax, tighten=False)
+        return lambda start, deadline, trail: relax(start, deadline, trail=trail).boxes[output]
     solved, duration = _SOLVED.setdefault(flow.field, {}), flow.end - flow.start
     if duration not in solved:
         graph = solve_affine_flows(graph, like)
@@ -77,7 +80,7 @@ def box_flow(flow: Flow, like: Tensor) -> Callable[[Box, Deadline], Box]:
             matrix = backward_form(graph.nodes, graph.output, range(1, len(graph.nodes)), like)
             graph = Graph((graph.nodes[0], matrix), 1, shape, shape)
         solved[duration] = graph
-    return lambda start, deadline: propagate(solved[duration], start, deadline=deadline)
+    return lambda start, deadline, _: propagate(solved[duration], start, deadline=deadline)
 
 
 def _between_flows(graph: Graph, target: int, like: Tensor) -> tuple[list[int], Graph]:

@@ -9,6 +9,7 @@ from torchnodev.bounds.crown.network import Network
 from torchnodev.bounds.crown.rows import DenseRows
 from torchnodev.bounds.limits import CHUNK_ENTRIES
 from torchnodev.bounds.method import Bounds, Goal, LinearPart, Method, concatenate, escalate
+from torchnodev.bounds.monitor import Trail
 from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Graph
 
@@ -32,17 +33,19 @@ class CrownMethod(Method):
 
     def _both_ends(self, cells: Box, deadline: Deadline) -> Bounds:
         network, output = self.network, self.network.graph.output
-        boxes, lines = network.relax(cells, deadline, tighten=True)
+        trail = Trail(cells)
+        boxes, lines = network.relax(cells, deadline, tighten=True, trail=trail)
         everything = torch.ones_like(boxes[output].lower, dtype=torch.bool)
-        return Bounds(network.tightened(lines, output, boxes[output], everything, deadline))
+        box = network.tightened(lines, output, boxes[output], everything, deadline)
+        return trail.complete(Bounds(box))
 
     def _lower_ends(self, cells: Box, rows: int, tighten: bool, deadline: Deadline) -> Bounds:
-        output = self.network.graph.output
-        boxes, lines = self.network.relax(cells, deadline, tighten=tighten)
+        output, trail = self.network.graph.output, Trail(cells)
+        boxes, lines = self.network.relax(cells, deadline, tighten=tighten, trail=trail)
         lower, upper = boxes[output]
         units = torch.eye(rows, lower.shape[1], dtype=lower.dtype, device=lower.device)
         found, forms = lower_bounds(lines, output, DenseRows(units[None]), deadline)
         lower = torch.cat([lower[:, :rows].fmax(found), lower[:, rows:]], 1)
         radius = (cells.upper - cells.lower)[..., None] / 2
         slopes = radius * (radius.new_zeros(rows) if forms is None else forms.weight.mT)
-        return Bounds(Box(lower, upper), LinearPart(slopes, slopes.abs().sum(2)))
+        return trail.complete(Bounds(Box(lower, upper), LinearPart(slopes, slopes.abs().sum(2))))

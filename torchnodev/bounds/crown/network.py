@@ -18,6 +18,7 @@ from torchnodev.bounds.flows.field import Field
 from torchnodev.bounds.flows.relaxed import RelaxedFlow
 from torchnodev.bounds.fusion import fuse
 from torchnodev.bounds.limits import CHUNK_ENTRIES, SMALL_STATE
+from torchnodev.bounds.monitor import Monitor, Trail
 from torchnodev.bounds.propagation import node_box
 from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Product
@@ -38,10 +39,10 @@ class Network:
         self.graph = graph = fuse(solve_affine_flows(graph, like), like)
         self.relaxer = Relaxer(graph)
         self.widest = max(node.size for node in graph.nodes)
-        fields = {node.field for node in graph.nodes if isinstance(node, Flow)}
-        small = {field for field in fields if field.input_size <= SMALL_STATE}
-        self._flows = {field: RelaxedFlow(Field(field, like), field.input_size) for field in small}
-        self._fields = {field: fuse(field, like) for field in fields - small}
+        flows = {node.field: node for node in graph.nodes if isinstance(node, Flow)}
+        small = [flow for flow in flows.values() if flow.size <= SMALL_STATE]
+        self._flows = {flow.field: RelaxedFlow(Field(flow, like), flow.size) for flow in small}
+        self._fields = {field: fuse(field, like) for field in flows.keys() - self._flows.keys()}
         # The nodes whose box shapes a relaxation, and whether only ReLUs read it.
         self.shaping: dict[int, bool] = {}
         functions = [node.function.name for node in graph.nodes if isinstance(node, Elementwise)]
@@ -68,14 +69,17 @@ class Network:
         """Whether a node's entries are better bounded with sparse rows."""
         return self._local[index] and self.widest >= _SPARSE_FROM
 
-    def relax(self, cells: Box, deadline: Deadline, *, tighten: bool) -> Relaxed:
+    def relax(
+        self, cells: Box, deadline: Deadline, *, tighten: bool, trail: Trail | None = None
+    ) -> Relaxed:
         """Boxes come from intervals, and with `tighten` also from backward passes."""
         known, relaxer = {0: cells}, self.relaxer
         lines = {0: relaxer.leaf(cells)}
         for index, node in enumerate(self.graph.nodes[1:], 1):
             deadline.check()
             if isinstance(node, Flow):
-                known[index], lines[index] = self._flow(node, known[node.source], deadline)
+                monitor = trail and trail.monitor(node)
+                known[index], lines[index] = self._flow(node, known[node.source], deadline, monitor)
                 continue
             known[index] = node_box(node, known)
             match node:
@@ -117,10 +121,12 @@ class Network:
             )
         return Box(ends[0], -ends[1])
 
-    def _flow(self, node: Flow, start: Box, deadline: Deadline) -> tuple[Box, Lines]:
+    def _flow(
+        self, node: Flow, start: Box, deadline: Deadline, monitor: Monitor | None
+    ) -> tuple[Box, Lines]:
         duration = node.end - node.start
         if node.field in self._flows:
-            end = self._flows[node.field](Zonotope.from_box(start), duration, deadline).end
+            end = self._flows[node.field](Zonotope.from_box(start), duration, deadline, monitor).end
             return end.hull(), self.relaxer.flow(node, start, end)
-        box = box_steps(self._fields[node.field], start, duration, deadline)
+        box = box_steps(self._fields[node.field], start, duration, deadline, monitor)
         return box, self.relaxer.leaf(box)

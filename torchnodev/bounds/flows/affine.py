@@ -21,15 +21,16 @@ Builder = Callable[[int, Add], int]
 _SMALL = 32  # Up to this size the dense exponential is cheaper than looking for a narrow layer.
 
 
-def is_affine(field: Graph) -> bool:
-    return all(isinstance(node, Affine) for node in field.nodes[1:])
+def has_closed_form(flow: Flow) -> bool:
+    """Whether its field is affine, and only its end matters."""
+    return flow.watch is None and all(isinstance(node, Affine) for node in flow.field.nodes[1:])
 
 
 def solve_affine_flows(graph: Graph, like: Tensor) -> Graph:
     """The same function, with every flow of an affine field replaced by affine nodes."""
     spans: dict[Graph, set[float]] = defaultdict(set)
     for node in graph.nodes:
-        if isinstance(node, Flow) and is_affine(node.field):
+        if isinstance(node, Flow) and has_closed_form(node):
             spans[node.field].add(node.end - node.start)
     if not spans:
         return graph
@@ -42,7 +43,7 @@ def solve_affine_flows(graph: Graph, like: Tensor) -> Graph:
         builders[field] = dict(zip(sorted(lengths), built, strict=True))
 
     def solve(_: int, node: Node, add: Add) -> int:
-        if isinstance(node, Flow) and node.field in builders:
+        if isinstance(node, Flow) and has_closed_form(node):
             return builders[node.field][node.end - node.start](node.source, add)
         return add(node)
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic.rounding import TINY, Box, gamma, round_up
+from torchnodev.bounds.monitor import Monitor
 from torchnodev.bounds.propagation import propagate
 from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Graph
@@ -21,7 +22,9 @@ _MAX_ATTEMPTS = 4096
 _ROOM = 0.25  # How far the derivative is expected to stray in a step, as a share of its mean size.
 
 
-def box_steps(field: Graph, start: Box, duration: float, deadline: Deadline) -> Box:
+def box_steps(
+    field: Graph, start: Box, duration: float, deadline: Deadline, monitor: Monitor | None = None
+) -> Box:
     """The (cells, states) box at the end of the span, NaN where none was found."""
     state, slope = start, propagate(field, start)
     left = torch.full_like(start.lower[:, :1], _TICKS, dtype=torch.long)
@@ -41,12 +44,20 @@ def box_steps(field: Graph, start: Box, duration: float, deadline: Deadline) -> 
         inside = ((end.lower > trial.lower) & (end.upper < trial.upper)).all(1, keepdim=True)
         # A step that underflowed is not the span's share that it should be.
         moved = going & inside & (step >= TINY)
+        if monitor is not None:
+            cells = moved[:, 0].nonzero()[:, 0]
+            times = torch.stack([_TICKS - left, _TICKS - left + ticks])[:, cells, 0].double()
+            # X + s f(B) lies between X and X + h f(B).
+            swept = Box(state.lower.minimum(end.lower), state.upper.maximum(end.upper))
+            monitor.record_boxes(cells, times / _TICKS, swept.take(cells[None]))
         state = _where(moved, end, state)
         slope = _where(moved | (~failed & _is_finite(found)), found, slope)
         left = torch.where(moved, left - ticks, left)
         longer = torch.where(failed, length, (length + length // 4 + 1).clamp(max=_TICKS // _STEPS))
         length = torch.where(moved, longer, torch.where(failed, length // 2, length))
         failed = ~moved
+    if monitor is not None:
+        monitor.lose(left[:, 0].nonzero()[:, 0])
     return Box(*(end.masked_fill(left > 0, math.nan) for end in state))
 
 

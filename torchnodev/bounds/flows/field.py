@@ -20,7 +20,7 @@ from torchnodev.arithmetic.rounding import Ball, Box, gamma, round_up
 from torchnodev.arithmetic.zonotope import relax_product
 from torchnodev.bounds.forms import forward_forms
 from torchnodev.bounds.limits import require_dense
-from torchnodev.graph.nodes import Affine, Elementwise, Graph, Product
+from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Product
 
 
 class Inclusion(NamedTuple):
@@ -99,7 +99,8 @@ class _Level:
 
 
 class Field:
-    def __init__(self, graph: Graph, like: Tensor) -> None:
+    def __init__(self, flow: Flow, like: Tensor) -> None:
+        graph = flow.field
         self.states = graph.input_size
         layout = _layout(graph)
         nonlinear = [index for level in layout for group in level.values() for index in group]
@@ -134,6 +135,12 @@ class Field:
         derivative = Ball(*(pad(part, (0, 1)) for part in forms[graph.output]))
         self.derivative = self._rows([derivative], columns)
         self.inputs = len(owners)
+        # A watch's rows are read like the nodes' inputs, after them, and no relaxation needs them.
+        self.watched = like.new_zeros(0, self.states + 1)
+        if flow.watch is not None:
+            weight = pad(flow.watch.weight, (0, self.states - flow.watch.weight.shape[1]))
+            self.watched = torch.cat([weight, flow.watch.bias[:, None]], 1).to(like)
+        self.readings = self.inputs + len(self.watched)
         # The output that each input feeds.
         self.owners = torch.tensor(owners, device=like.device, dtype=torch.long) - self.states - 1
 
@@ -150,8 +157,8 @@ class Field:
         """
         width, start = self.states + 1, 0
         outputs: Tensor | None = None
-        valid = [Box(size[:, :0], size[:, :0])]
-        radius, readings = size[:, :0], [size.new_zeros(len(size), 0, width)]
+        valid = []
+        radius, readings = size[:, :0], []
         for level in self.levels:
             forms = level.rows.substitute(outputs)
             reading = forms[..., :width].expand(len(size), -1, -1)
@@ -176,6 +183,9 @@ class Field:
             size, radius = torch.cat([size, output_size], 1), torch.cat([radius, error], 1)
             readings.append(reading)
             valid.append(level.validity(Box(lower, upper), fuzz))
+        readings.append(self.watched.expand(len(size), -1, -1))
+        anywhere = size.new_full(readings[-1].shape[:2], math.inf)
+        valid.append(Box(-anywhere, anywhere))
         forms = self.derivative.substitute(outputs).expand(len(size), -1, -1)
         error = round_up(size @ self.derivative.size.T * self.rounding, 0)
         return Inclusion(

@@ -10,25 +10,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchnodev.arithmetic.rounding import TINY
+from torchnodev.arithmetic.rounding import TINY, Box
 from torchnodev.arithmetic.zonotope import Zonotope, join
 from torchnodev.bounds.flows.field import Field, Inclusion
+from torchnodev.bounds.flows.pacing import first_step, review, stretch
 from torchnodev.bounds.flows.sweep import Sweep
 from torchnodev.bounds.flows.window import close_window, tangent
 from torchnodev.bounds.limits import CHUNK_ENTRIES
+from torchnodev.bounds.monitor import Monitor
 from torchnodev.deadline import Deadline
 
 # Clocks count whole ticks, and the steps are a power of two, so windows tile the span exactly.
 _TICKS = 2**44
 _MAX_WINDOWS = 4096
-_MAX_RATE = 1.0  # The rate of |A| times the step, beyond which remainders grow fast.
-_TURN = 0.125  # How far the first window's steps may turn or stretch the state.
-# The noise that is due to the steps' length may be this share of the set,
-_TOLERANCE = 0.04
-# plus this share of the noise that no shorter step would remove,
-_INHERENT = 0.2
-# plus this share of the way that the state travels.
-_FLOOR = 1e-6
+_SHARPEST = _TICKS // 256  # No window is made shorter than this for the sake of a watch.
+_MAX_EXCESS = 1.5
 
 
 class Flowed(NamedTuple):
@@ -63,123 +59,120 @@ class RelaxedFlow:
     def __init__(self, field: Field, inputs: int) -> None:
         self.field, self.inputs = field, inputs
         # A pass costs steps² times this, plus Python's overhead, which fewer windows would save.
-        cost = (field.inputs + field.states) * field.states
+        cost = (field.readings + field.states) * field.states
         self.steps = 2 ** min(max(int(math.log2(2**19 / cost) / 2), 0), 5)
         columns = inputs + symbol_budget(field.states) + self.steps * field.states + field.outputs
-        self.chunk = max(CHUNK_ENTRIES // (self.steps * (field.inputs + field.states) * columns), 1)
+        self.chunk = max(
+            CHUNK_ENTRIES // (self.steps * (field.readings + field.states) * columns), 1
+        )
 
-    def __call__(self, start: Zonotope, duration: float, deadline: Deadline) -> Flowed:
-        chunk = self.chunk
-        parts = [
-            self._march(start.take(slice(first, first + chunk)), duration, deadline)
-            for first in range(0, len(start.centre), chunk)
-        ]
-        return Flowed(join([part.end for part in parts], 0), torch.cat([p.blame for p in parts]))
+    def __call__(
+        self, start: Zonotope, duration: float, deadline: Deadline, monitor: Monitor | None = None
+    ) -> Flowed:
+        march = _March(self, start, duration, deadline, monitor)
+        cells = torch.arange(len(start.centre), device=start.centre.device)
+        return Flowed(join([march.run(part) for part in cells.split(self.chunk)], 0), march.blame)
 
-    def _march(self, start: Zonotope, duration: float, deadline: Deadline) -> Flowed:
-        count, shared = len(start.centre), start.symbols
-        cells = torch.arange(count, device=start.centre.device)
-        blame = start.centre.new_zeros(count, self.inputs)
+
+class _March:
+    """One flow of one batch of cells."""
+
+    def __init__(
+        self,
+        flow: RelaxedFlow,
+        start: Zonotope,
+        duration: float,
+        deadline: Deadline,
+        monitor: Monitor | None,
+    ) -> None:
+        self.field, self.steps, self.inputs = flow.field, flow.steps, flow.inputs
+        self.start, self.duration, self.deadline, self.monitor = start, duration, deadline, monitor
+        self.blame = start.centre.new_zeros(len(start.centre), flow.inputs)
+
+    def run(self, cells: Tensor) -> Zonotope:
+        """The end set of some cells."""
         zeros = torch.zeros_like(cells)
-        running = _Runner(cells, start, zeros, zeros, zeros + _TICKS)
+        running = _Runner(cells, self.start.take(cells), zeros, zeros, zeros + _TICKS)
         ended: list[_Runner] = []
         for _ in range(_MAX_WINDOWS):
-            parts = []
-            for part, share in self._advance(running, duration, shared, deadline):
-                parts.append(part)
-                blame.index_add_(0, part.cells, share)
-            running = _join(parts)
-            arrived = running.clock == _TICKS
+            running = self._advance(running)
             # Windows that shrink against the time gone by mean a blow-up, or a hopeless cell.
-            lost = ~arrived & (running.length * _MAX_WINDOWS <= running.clock + _MAX_WINDOWS)
-            if (arrived | lost).all():
+            stalled = running.length * _MAX_WINDOWS <= running.clock + _MAX_WINDOWS
+            done = (running.clock == _TICKS) | stalled
+            if done.all():
                 break
-            if (arrived | lost).any():
-                ended.append(running.take(arrived | lost))
-                running = running.take(~(arrived | lost))
+            if done.any():
+                ended.append(running.take(done))
+                running = running.take(~done)
         everyone = _join([*ended, running])
-        if count > 1:
+        if len(cells) > 1:
             everyone = everyone.take(everyone.cells.argsort())
-        end = everyone.state
-        slack = end.slack.masked_fill((everyone.clock != _TICKS)[:, None], math.nan)
-        return Flowed(Zonotope(end.centre, end.generators, slack), blame)
+        end, lost = everyone.state, everyone.clock != _TICKS
+        if self.monitor is not None:
+            self.monitor.lose(cells[lost])
+        return Zonotope(end.centre, end.generators, end.slack.masked_fill(lost[:, None], math.nan))
 
-    def _advance(
-        self, running: _Runner, duration: float, shared: int, deadline: Deadline
-    ) -> list[tuple[_Runner, Tensor]]:
+    def _advance(self, running: _Runner) -> _Runner:
         """Try one window for every cell. Those that fail stay put, and get a shorter one."""
-        guess = tangent(self.field, running.state.centre)
-        length = self._fit(running, guess, duration)
-        step = length.to(guess.system.dtype) * (duration / _TICKS / self.steps)
-        state = running.state
-        fresh = torch.cat([state.generators, torch.diag_embed(state.slack)], 1)
+        state, guess = running.state, tangent(self.field, running.state.centre)
+        running = running._replace(length=self._fit(running, guess))
+        step = running.length.to(state.centre.dtype) * (self.duration / _TICKS / self.steps)
         step = step.masked_fill(step < TINY, math.nan)  # It may have lost digits to underflow.
-        start = Zonotope(state.centre, fresh, torch.zeros_like(state.slack))
-        budget = symbol_budget(self.field.states)
-        staying, next_length = torch.ones_like(length, dtype=torch.bool), length // 2
-        hopeless = ~(guess.system.sum((1, 2)) + state.size.sum(1) + state.slack.sum(1)).isfinite()
-        next_length = next_length.masked_fill(hopeless, 0)
-        ceiling, moved = length * 2 // 3, []
-        for cells, swept in close_window(self.field, start, guess, step, self.steps, deadline):
-            end = swept.end_set().reduced(shared, budget)
-            with torch.no_grad():
-                excess, blame = self._review(swept, end, length[cells] / _TICKS)
-                factor = (0.9 * excess**-0.4).clamp(0.2, 2).minimum(_MAX_RATE / swept.rate.amax(0))
-                ceiling[cells] = (running.ceiling[cells] * 17 // 16).clamp(max=_TICKS)
-                next_length[cells] = (
-                    (length[cells] * factor.double()).long().minimum(ceiling[cells])
-                )
-            clock = running.clock[cells] + length[cells]
-            part = _Runner(running.cells[cells], end, clock, next_length[cells], ceiling[cells])
-            accepted = excess <= 1.5
-            staying[cells] = ~accepted
-            moved.append(
-                (part, blame) if accepted.all() else (part.take(accepted), blame[accepted])
-            )
-        if staying.any():
-            part = running._replace(length=next_length, ceiling=ceiling).take(staying)
-            moved.append((part, step.new_zeros(len(part.cells), self.inputs)))
-        return moved
+        generators = torch.cat([state.generators, torch.diag_embed(state.slack)], 1)
+        start = Zonotope(state.centre, generators, torch.zeros_like(state.slack))
+        parts, failed = [], torch.ones_like(running.cells, dtype=torch.bool)
+        for rows, swept in close_window(self.field, start, guess, step, self.steps, self.deadline):
+            failed[rows] = False
+            parts += self._judge(running if len(rows) == len(step) else running.take(rows), swept)
+        if failed.any():
+            hopeless = ~(guess.system.sum((1, 2)) + (state.size + state.slack).sum(1)).isfinite()
+            shorter = (running.length // 2).masked_fill(hopeless, 0)
+            parts.append(running._replace(length=shorter, ceiling=shorter * 4 // 3).take(failed))
+        return _join(parts)
 
     @torch.no_grad()
-    def _fit(self, running: _Runner, guess: Inclusion, duration: float) -> Tensor:
+    def _fit(self, running: _Runner, guess: Inclusion) -> Tensor:
         """Each cell's next window in ticks, such that equal ones fill the time that is left."""
         left, length = _TICKS - running.clock, running.length.double()
         if not running.length.all():
-            jacobian = guess.system[:, :-1, :-1].double()
-            rate = torch.maximum(
-                _spectral_radius(jacobian) / _TURN, 2 * _spectral_radius(jacobian.abs()) / _MAX_RATE
-            )
-            length = (self.steps * _TICKS / duration / rate).nan_to_num(1.0).clamp(1, _TICKS)
+            length = first_step(guess) * (self.steps * _TICKS / self.duration)
+            length = length.nan_to_num(1.0).clamp(1, _TICKS)
         windows = (left / length - 0.1).ceil().clamp(min=1).long()
         return (left + windows - 1) // windows
 
-    def _review(self, swept: Sweep, end: Zonotope, share: Tensor) -> tuple[Tensor, Tensor]:
-        """How far the steps' length overshoots its tolerance, and each input's blame."""
-        field, transitions = self.field, swept.transitions().abs()
-        radius, motion = swept.ranges.radius[..., : field.inputs], swept.motion[..., : field.inputs]
-        # A relaxation's error goes with the square of its range, and motion is part of the range.
-        avoidable = 1 - (1 - motion / radius) ** 2
-        by_output = avoidable.new_zeros(*radius.shape[:2], field.outputs)
-        avoidable = by_output.index_add_(2, field.owners, avoidable).clamp_(max=1)
-        noise = transitions @ (2 * swept.noise[..., : field.outputs].abs())
-        spread = end.spread + end.slack
-        spread = spread + 0.01 * spread.mean(1, keepdim=True)
-        travel = 2 * swept.motion[..., field.inputs :].sum(0).amax(1, keepdim=True)
-        allowed = _TOLERANCE * share.sqrt()[:, None] * spread + _FLOOR * travel
-        allowed = allowed + _INHERENT * noise.sum((0, 3))
-        excess = ((noise @ avoidable[..., None]).sum(0)[..., 0] / allowed).mean(1)
-        harm = (noise / spread[..., None]).sum(2)[..., field.owners] / radius
-        feeds = swept.coefficients[..., 1 : 1 + self.inputs].abs()
-        return excess.nan_to_num(0.0), (harm[:, :, None] @ feeds).sum(0)[:, 0]
+    def _judge(self, running: _Runner, swept: Sweep) -> list[_Runner]:
+        """Move on past a proved window, unless a shorter one would be much tighter."""
+        field, length = self.field, running.length
+        end = swept.end_set().reduced(self.start.symbols, symbol_budget(field.states))
+        with torch.no_grad():
+            excess, blame = review(field, swept, end, length / _TICKS, self.inputs)
+            if self.monitor is not None:
+                rows = slice(field.inputs, field.readings)
+                lowest = swept.ranges.box().lower[..., rows], swept.lowest_at_ends[..., rows]
+                blurred = self.monitor.is_blurred(running.cells, *lowest) & (length > _SHARPEST)
+                excess = excess.masked_fill(blurred, 4 * _MAX_EXCESS)
+            ceiling = (running.ceiling * 17 // 16).clamp(max=_TICKS)
+            following = (length * stretch(swept, excess)).long().minimum(ceiling)
+        accepted = excess <= _MAX_EXCESS
+        self.blame.index_add_(0, running.cells, blame * accepted[:, None])
+        moved = _Runner(running.cells, end, running.clock + length, following, ceiling)
+        if accepted.all():
+            self._report(running, swept)
+            return [moved]
+        self._report(running.take(accepted), swept.take(accepted))
+        return [moved.take(accepted), running._replace(length=following).take(~accepted)]
 
-
-def _spectral_radius(matrices: Tensor) -> Tensor:
-    """A rough one, from the growth between the fourth and the eighth power."""
-    square = matrices @ matrices
-    fourth = square @ square
-    ratio = (fourth @ fourth).abs().sum((1, 2)) / fourth.abs().sum((1, 2)).clamp(min=1e-300)
-    return ratio**0.25
+    def _report(self, running: _Runner, swept: Sweep) -> None:
+        if self.monitor is None or not len(running.cells):
+            return
+        marks = torch.arange(self.steps + 1, dtype=torch.float64, device=running.clock.device)
+        times = (running.clock + marks[:, None] / self.steps * running.length) / _TICKS
+        rows, (lower, upper) = slice(self.field.inputs, self.field.readings), swept.ranges.box()
+        states = Box(lower[..., rows.stop :], upper[..., rows.stop :])
+        slopes = swept.coefficients[:, :, rows, 1 : 1 + self.inputs].detach()
+        self.monitor.record(
+            running.cells, times, states, Box(lower[..., rows], upper[..., rows]), slopes
+        )
 
 
 def _join(parts: list[_Runner]) -> _Runner:

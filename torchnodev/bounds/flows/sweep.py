@@ -28,6 +28,8 @@ class Sweep:
     ranges: Ball
     # Half of how far each of those rows' centre moves in the step.
     motion: Tensor
+    # Those rows' lower bounds at the step's two ends, but for rounding; one more axis in front.
+    lowest_at_ends: Tensor
     # The readings' coefficients at the step's start, on the centre and then on each symbol.
     coefficients: Tensor
     rate: Tensor
@@ -41,7 +43,8 @@ class Sweep:
         tensors = self.motion, self.coefficients, self.rate, self.noise, self.remainder
         motion, coefficients, rate, noise, remainder = (part[:, cells] for part in tensors)
         ranges = Ball(self.ranges.centre[:, cells], self.ranges.radius[:, cells])
-        return Sweep(ranges, motion, coefficients, rate, noise, remainder, self.end[cells])
+        ends = self.lowest_at_ends[:, :, cells]
+        return Sweep(ranges, motion, ends, coefficients, rate, noise, remainder, self.end[cells])
 
     def transitions(self) -> Tensor:
         """The (steps, cells, states, states) matrices from each step's d to the window's end."""
@@ -142,6 +145,7 @@ def sweep(inclusion: Inclusion, size: Tensor, step: Tensor, start: Tensor) -> Sw
     return Sweep(
         ranges=Ball(centre.view(shape), radius.view(shape)),
         motion=motion.view(shape),
+        lowest_at_ends=(torch.stack(centres) - torch.stack(radii)).view(2, *shape),
         coefficients=before.unflatten(0, (steps, cells))[..., :symbols],
         rate=majorant.rate.view(steps, cells),
         noise=generators.unflatten(0, (steps, cells))[:, :, :states],

@@ -41,13 +41,13 @@ def close_window(
     guess = Inclusion(*(part.expand(steps, *part.shape).flatten(0, 1) for part in guess))
     inflation = _INFLATION if steps > 2 else _WIDE_INFLATION
     size = columns.new_zeros(steps, len(cells), field.states + 1)
-    assumed = _inflate(sweep(guess, size, step, columns).ranges.box(), field.inputs, inflation)
+    assumed = _inflate(sweep(guess, size, step, columns).ranges.box(), field.readings, inflation)
     closed: list[Closed] = []
     for attempt in range(1, _FREE_PASSES + 3 + len(field.levels)):
         deadline.check()
-        readings = Box(*(end[..., : field.inputs].flatten(0, 1) for end in assumed))
-        size = assumed.upper[..., field.inputs :]
-        inclusion = field.relax(size.flatten(0, 1), readings)
+        ranges = Box(*(end[..., : field.readings].flatten(0, 1) for end in assumed))
+        size = assumed.upper[..., field.readings :]
+        inclusion = field.relax(size.flatten(0, 1), ranges)
         swept = sweep(inclusion, size, step, columns)
         lowest = torch.cat([inclusion.lowest.unflatten(0, size.shape[:2]), -size], -1)
         highest = torch.cat([inclusion.highest.unflatten(0, size.shape[:2]), size], -1)
@@ -67,7 +67,7 @@ def close_window(
             going &= growth.amax((0, 2)) < 2
         if not going.any():
             break
-        inflated = _inflate(computed, field.inputs, inflation * 1.5 ** max(attempt - 2, 0))
+        inflated = _inflate(computed, field.readings, inflation * 1.5 ** max(attempt - 2, 0))
         if attempt >= _FREE_PASSES:
             inflated = Box(
                 inflated.lower.minimum(assumed.lower), inflated.upper.maximum(assumed.upper)
@@ -79,14 +79,14 @@ def close_window(
     return closed
 
 
-def _inflate(computed: Box, inputs: int, inflation: float) -> Box:
+def _inflate(computed: Box, readings: int, inflation: float) -> Box:
     """Ranges to assume next. Of the state only the magnitude matters, so it gets a wide berth."""
     magnitude = computed.magnitude()
-    state = magnitude[..., inputs:]
+    state = magnitude[..., readings:]
     floor = _FLOOR * state[..., :-1].amax(-1, keepdim=True) + 1e-100
     room = (computed.upper - computed.lower) * (inflation / 2) + _FLOOR * magnitude + floor
     size = 2 * state.amax(0, keepdim=True).expand_as(state) + floor
     return Box(
-        torch.cat([(computed.lower - room)[..., :inputs], -size], -1),
-        torch.cat([(computed.upper + room)[..., :inputs], size], -1),
+        torch.cat([(computed.lower - room)[..., :readings], -size], -1),
+        torch.cat([(computed.upper + room)[..., :readings], size], -1),
     )

@@ -1,0 +1,59 @@
+"""How long the relaxed flow's windows are. Nothing here bears on soundness."""
+
+import torch
+from torch import Tensor
+
+from torchnodev.arithmetic.zonotope import Zonotope
+from torchnodev.bounds.flows.field import Field, Inclusion
+from torchnodev.bounds.flows.sweep import Sweep
+
+_MAX_RATE = 1.0  # The rate of |A| times the step, beyond which remainders grow fast.
+_TURN = 0.125  # How far the first window's steps may turn or stretch the state.
+# The noise that is due to the steps' length may be this share of the set,
+_TOLERANCE = 0.04
+# plus this share of the noise that no shorter step would remove,
+_INHERENT = 0.2
+# plus this share of the way that the state travels.
+_FLOOR = 1e-6
+
+
+def first_step(tangent: Inclusion) -> Tensor:
+    """A length of step for each cell, from the field's Jacobian. It may be infinite."""
+    jacobian = tangent.system[:, :-1, :-1].double()
+    turning, bounding = _spectral_radius(jacobian), _spectral_radius(jacobian.abs())
+    return 1 / torch.maximum(turning / _TURN, 2 * bounding / _MAX_RATE)
+
+
+def stretch(swept: Sweep, excess: Tensor) -> Tensor:
+    """The factor by which the next window should be longer than this one."""
+    return (0.9 * excess**-0.4).clamp(0.2, 2).minimum(_MAX_RATE / swept.rate.amax(0)).double()
+
+
+def review(
+    field: Field, swept: Sweep, end: Zonotope, share: Tensor, inputs: int
+) -> tuple[Tensor, Tensor]:
+    """How far a window, this `share` of the span, overshoots its tolerance; and each input's blame."""
+    transitions = swept.transitions().abs()
+    radius, motion = swept.ranges.radius[..., : field.inputs], swept.motion[..., : field.inputs]
+    # A relaxation's error goes with the square of its range, and motion is part of the range.
+    avoidable = 1 - (1 - motion / radius) ** 2
+    by_output = avoidable.new_zeros(*radius.shape[:2], field.outputs)
+    avoidable = by_output.index_add_(2, field.owners, avoidable).clamp_(max=1)
+    noise = transitions @ (2 * swept.noise[..., : field.outputs].abs())
+    spread = end.spread + end.slack
+    spread = spread + 0.01 * spread.mean(1, keepdim=True)
+    travel = 2 * swept.motion[..., field.readings :].sum(0).amax(1, keepdim=True)
+    allowed = _TOLERANCE * share.sqrt()[:, None] * spread + _FLOOR * travel
+    allowed = allowed + _INHERENT * noise.sum((0, 3))
+    excess = ((noise @ avoidable[..., None]).sum(0)[..., 0] / allowed).mean(1)
+    harm = (noise / spread[..., None]).sum(2)[..., field.owners] / radius
+    feeds = swept.coefficients[:, :, : field.inputs, 1 : 1 + inputs].abs()
+    return excess.nan_to_num(0.0), (harm[:, :, None] @ feeds).sum(0)[:, 0]
+
+
+def _spectral_radius(matrices: Tensor) -> Tensor:
+    """A rough one, from the growth between the fourth and the eighth power."""
+    square = matrices @ matrices
+    fourth = square @ square
+    ratio = (fourth @ fourth).abs().sum((1, 2)) / fourth.abs().sum((1, 2)).clamp(min=1e-300)
+    return ratio**0.25
