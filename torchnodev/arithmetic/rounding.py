@@ -53,8 +53,7 @@ def add_down(left: Tensor, right: Tensor) -> Tensor:
         shifted = total - left
         error = (left - (total - shifted)) + (right - shifted)
         keep = (error >= 0) | left.isinf() | right.isinf()
-        towards = torch.where(keep, total, -math.inf)
-    return torch.nextafter(total, towards)
+    return torch.where(keep, total, next_down(total))
 
 
 def add_up(left: Tensor, right: Tensor) -> Tensor:
