@@ -52,12 +52,18 @@ class Majorant(NamedTuple):
         return torch.addcmul(rounding, self.outer, tail, value=2 / math.factorial(degree + 1))
 
 
-def taylor(matrices: Tensor, degree: int) -> Tensor:
-    """Σ_{j≤degree} X**j / j! by Horner's rule, for (batch, size, size) matrices."""
-    identity = _identity(matrices)
-    total = torch.add(identity, matrices, alpha=1 / degree)
-    for order in range(degree - 1, 0, -1):
-        total = torch.baddbmm(identity, matrices, total, alpha=1 / order)
+def taylor(matrices: Tensor, square: Tensor, degree: int) -> Tensor:
+    """Σ_{j≤degree} X**j / j! for (batch, size, size) matrices, by Horner's rule in X³.
+
+    The degree is a multiple of 3. No term meets more than (degree + 1)(size + 3) roundings.
+    """
+    cube = square @ matrices
+    powers = torch.stack([_identity(matrices).expand_as(matrices), matrices, square])
+    factors = matrices.new_tensor([1 / math.factorial(order) for order in range(degree)])
+    blocks = list(torch.tensordot(factors.view(-1, 3), powers, 1))
+    total = torch.add(blocks.pop(), cube, alpha=1 / math.factorial(degree))
+    while blocks:
+        total = torch.baddbmm(blocks.pop(), cube, total)
     return total
 
 
@@ -75,7 +81,8 @@ def exponential(matrices: Ball, states: int) -> Ball:
     radius = round_up(shift + majorant.taylor_error(_DEGREE), 2 * radius.shape[-1] + 1)
     # The last rows are those of the identity, exactly.
     moving = (torch.arange(radius.shape[-1], device=radius.device) < states)[:, None]
-    result = Ball(taylor(matrices.centre * scale, _DEGREE), radius * moving)
+    scaled = matrices.centre * scale
+    result = Ball(taylor(scaled, scaled @ scaled, _DEGREE), radius * moving)
     for _ in range(squarings):
         centre, radius = result.matmul(result)
         result = Ball(centre, radius * moving)

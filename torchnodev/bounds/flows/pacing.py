@@ -39,14 +39,18 @@ def review(
     avoidable = 1 - (1 - motion / radius) ** 2
     by_output = avoidable.new_zeros(*radius.shape[:2], field.outputs)
     avoidable = by_output.index_add_(2, field.owners, avoidable).clamp_(max=1)
-    noise = transitions @ (2 * swept.noise[..., : field.outputs].abs())
+    avoidable = avoidable.gather(2, swept.sources)
+    noise = transitions @ (2 * swept.noise[..., : swept.sources.shape[2]].abs())
     spread = end.spread + end.slack
     spread = spread + 0.01 * spread.mean(1, keepdim=True)
     travel = 2 * swept.motion[..., field.readings :].sum(0).amax(1, keepdim=True)
     allowed = _TOLERANCE * share.sqrt()[:, None] * spread + _FLOOR * travel
     allowed = allowed + _INHERENT * noise.sum((0, 3))
     excess = ((noise @ avoidable[..., None]).sum(0)[..., 0] / allowed).mean(1)
-    harm = (noise / spread[..., None]).sum(2)[..., field.owners] / radius
+    harm = torch.zeros_like(by_output).scatter_(
+        2, swept.sources, (noise / spread[..., None]).sum(2)
+    )
+    harm = harm[..., field.owners] / radius
     feeds = swept.coefficients[:, :, : field.inputs, 1 : 1 + inputs].abs()
     return excess.nan_to_num(0.0), (harm[:, :, None] @ feeds).sum(0)[:, 0]
 

@@ -18,6 +18,7 @@ from torchnodev.arithmetic.zonotope import Zonotope
 from torchnodev.bounds.flows.field import Inclusion
 
 _DEGREE = 9
+_FEW_OUTPUTS = 64
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Sweep:
     # Each step's noise is the zonotope of these columns, plus the box `remainder`.
     noise: Tensor
     remainder: Tensor
+    sources: Tensor  # The nonlinear output behind each column of the noise's first half.
     # x̃ at the window's end, (cells, size, columns): the centre, each symbol, then each step's d.
     end: Tensor
 
@@ -44,7 +46,17 @@ class Sweep:
         motion, coefficients, rate, noise, remainder = (part[:, cells] for part in tensors)
         ranges = Ball(self.ranges.centre[:, cells], self.ranges.radius[:, cells])
         ends = self.lowest_at_ends[:, :, cells]
-        return Sweep(ranges, motion, ends, coefficients, rate, noise, remainder, self.end[cells])
+        return Sweep(
+            ranges,
+            motion,
+            ends,
+            coefficients,
+            rate,
+            noise,
+            remainder,
+            self.sources[:, cells],
+            self.end[cells],
+        )
 
     def transitions(self) -> Tensor:
         """The (steps, cells, states, states) matrices from each step's d to the window's end."""
@@ -83,12 +95,12 @@ def sweep(inclusion: Inclusion, size: Tensor, step: Tensor, start: Tensor) -> Sw
     size = size.reshape(-1, width, 1)
     # `inclusion.error` leaves room for the rounding of these products, and of the step itself.
     system = inclusion.system * step
-    noise = inclusion.noise * (inclusion.radius[:, None] * step)
-    error = inclusion.error[..., None] * step
+    noise, error, sources = _noise(inclusion, size)
+    noise, error = noise * step, error * step
     majorant = Majorant.of(system.abs(), states)
     growth, rounding = majorant.growth, gamma(width + 4)
-    matrices = taylor(system, _DEGREE)
     square = system @ system
+    matrices = taylor(system, square, _DEGREE)
     square_size = torch.add(square.abs(), majorant.outer, alpha=rounding)
 
     # The noise is ∫ exp(A s) E ξ ds. The chord (1 − s) I + s M stands in for exp(A s), which gives
@@ -150,8 +162,26 @@ def sweep(inclusion: Inclusion, size: Tensor, step: Tensor, start: Tensor) -> Sw
         rate=majorant.rate.view(steps, cells),
         noise=generators.unflatten(0, (steps, cells))[:, :, :states],
         remainder=remainder.view(shape)[..., :states],
+        sources=sources.unflatten(0, (steps, cells)),
         end=sets[-1],
     )
+
+
+def _noise(inclusion: Inclusion, size: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """E, the bound on δ, and the nonlinear output that each column of E comes from.
+
+    In a wide ReLU field most units keep their sign. Their noise is mere rounding, and joins δ.
+    """
+    noise, radius, error = inclusion.noise, inclusion.radius, inclusion.error[..., None]
+    outputs = radius.shape[1]
+    if outputs <= _FEW_OUTPUTS:
+        sources = torch.arange(outputs, device=size.device).expand_as(radius)
+        return noise * radius[:, None], error, sources
+    matters = radius > 1e-8 * size.mean(1)
+    kept, sources = radius.topk(int(matters.sum(1).max()), sorted=False)
+    dropped = noise.abs() @ radius.scatter(1, sources, 0.0)[..., None]
+    noise = noise.gather(2, sources[:, None].expand(-1, noise.shape[1], -1))
+    return noise * kept[:, None], round_up(error + dropped, outputs + 2), sources
 
 
 def _carry(matrices: Tensor, start: Tensor) -> Tensor:
