@@ -50,7 +50,7 @@ class _Runner(NamedTuple):
 
 def symbol_budget(states: int) -> int:
     """How many symbols of earlier noise are worth carrying through a window."""
-    return min(64 + 8 * states, 384)
+    return min(64 + 8 * states, 1536)
 
 
 class RelaxedFlow:
