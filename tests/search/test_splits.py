@@ -2,6 +2,7 @@ import pytest
 import torch
 
 import torchnodev as nv
+from torchnodev.bounds.method import Goal
 from torchnodev.bounds.table import METHODS, WITHOUT_LINEAR_FORM
 from torchnodev.cli.config.problem import load_problem
 from torchnodev.deadline import NEVER
@@ -17,7 +18,8 @@ BOX = nv.Interval([1.0, 1.0], [2.0, 3.0])
 def undecided(model, inputs=BOX, method="interval"):
     samples = trace_samples(model, inputs.box(), check=False)
     bounder = METHODS[method](samples.graph, samples.cells.lower)
-    bounds, failing = bounder.bound(samples.cells, NEVER), torch.zeros(1, dtype=torch.long)
+    goal = Goal(1, lambda values: values[..., 0] - torch.inf)
+    bounds, failing = bounder.settle(samples.cells, goal, NEVER), torch.zeros(1, dtype=torch.long)
     return Undecided(samples.cells, bounds, failing, bounder, NEVER, samples.graph)
 
 
