@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from torchnodev.errors import SpecificationError as SpecificationError
     from torchnodev.errors import TorchNODEVError as TorchNODEVError
     from torchnodev.errors import UnsupportedModelError as UnsupportedModelError
+    from torchnodev.nn.closed_loop import ClosedLoop as ClosedLoop
     from torchnodev.nn.linear_ode_block import LinearODEBlock as LinearODEBlock
     from torchnodev.nn.ode_block import ODEBlock as ODEBlock
     from torchnodev.nn.weights.loading import load_weights as load_weights
@@ -31,6 +32,7 @@ _MODULES = {
     "Always": "properties.always",
     "Avoid": "properties.avoid",
     "Bounded": "training.bounded",
+    "ClosedLoop": "nn.closed_loop",
     "HalfSpaces": "properties.half_spaces",
     "Inside": "properties.inside",
     "Interval": "arithmetic.interval",

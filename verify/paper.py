@@ -34,6 +34,7 @@ EXACT_COUNTS = {
     "fpa": {"naive": "17 / 9", "msir": "9 / 5"},
 }
 MSIR_SECONDS = 15
+CRUISE_CONTROL = ("acc_linear", "acc_nonlinear")
 NEED_REFINEMENT = ("spiral_tight", "spiral_wide", "spiral_long", "fpa_wide", "cartpole_long")
 
 
@@ -92,6 +93,23 @@ def refinement_rows(name: str, limits: dict[str, float], folder: Path) -> list[R
     return rows
 
 
+def cruise_control_row(name: str, folder: Path | None, limits: dict[str, float]) -> Row:
+    """The paper checks the distance at the sampling instants, and we at all times."""
+    overrides = {} if folder is None else {"model.init_args.published": str(folder)}
+    model, inputs, property, _ = load_problem(name, overrides)
+    assert property is not None
+    row: Row = {"problem": name, "networks": "ours" if folder is None else "published"}
+    for method, split in [*(("ctmm", rule) for rule in RULES), ("auto", "auto")]:
+        result = nv.verify(
+            model, inputs, property, method=method, split=split, timeout=limits[split]
+        )
+        row["default" if method == "auto" else f"{method}, {split}"] = (
+            f"{result.verdict}, {result.stats.reach_calls} / {len(result.cells)}, "
+            f"{result.stats.seconds:.1f} s"
+        )
+    return row | {"met": bool(result)}
+
+
 def compare_rules(limits: dict[str, float], folder: Path) -> list[Row]:
     """A run that reaches its limit counts the calls made so far: it needs more than those."""
     runs = {
@@ -139,11 +157,12 @@ def draw_tube(name: str, folder: Path) -> None:
 
 
 def main() -> int:
-    tables = ("widths", "refinement", "rules")
+    tables = ("widths", "refinement", "acc", "rules")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
     parser.add_argument("--timeout", type=float, default=30, help="seconds a run")
     parser.add_argument("--ing-timeout", type=float, default=5, help="for ing, which may never end")
+    parser.add_argument("--published", type=Path, help="the folder of the published ACC weights")
     parser.add_argument("--out", type=Path, default=Path("out"), help="the folder for the plots")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     arguments = parser.parse_args()
@@ -167,6 +186,9 @@ def main() -> int:
     if "refinement" in arguments.tables:
         parts = [refinement_rows(name, limits, arguments.out) for name in PUBLISHED_COUNTS]
         show(f"Refinement ({limit})", [row for part in parts for row in part])
+    if "acc" in arguments.tables:
+        rows = [cruise_control_row(name, arguments.published, limits) for name in CRUISE_CONTROL]
+        show(f"Adaptive cruise control: verdict, calls / cells, time ({limit})", rows)
     if "rules" in arguments.tables:
         show(f"Calls of the default method ({limit})", compare_rules(limits, arguments.out))
     print(f"The plots are in {arguments.out}.")
