@@ -61,8 +61,8 @@ def fit(network: nn.Sequential, inputs: Tensor, targets: Tensor, steps: int) -> 
         schedule.step()
     with torch.no_grad():
         # The first layer takes over the scaling.
-        layers[0].weight /= scale
-        layers[0].bias -= layers[0].weight @ mean
+        layers[0].weight.div_(scale)
+        layers[0].bias.sub_(layers[0].weight @ mean)
         # An output whose target is always 0 is made exactly 0, or it would drift over time.
         silent = (targets == 0).all(0)
         layers[-1].weight[silent] = 0

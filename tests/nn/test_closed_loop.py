@@ -142,9 +142,11 @@ def test_every_method_encloses_a_loop(method):
 
 @pytest.mark.parametrize("split", ["naive", "msir", "ing"])
 def test_the_published_rules_refine_a_loop(split):
+    # With one wide side, since ing may halve the same side of a box for ever.
+    box = nv.Interval([1.0, -0.1], [1.0, 0.1])
     loop = nv.ClosedLoop(pendulum, damper, 0.1, 3)
-    coarse = nv.reach(loop, BOX, method="ctmm").upper[1]
-    limit = 0.8 * coarse + 0.2 * runs(loop, BOX)[:, 1].max()
+    coarse = nv.reach(loop, box, method="ctmm").upper[1]
+    limit = 0.8 * coarse + 0.2 * runs(loop, box)[:, 1].max()
     property = nv.Inside(-2, [2, limit.item()])
-    result = nv.verify(loop, BOX, property, method="ctmm", split=split, timeout=20)
+    result = nv.verify(loop, box, property, method="ctmm", split=split, max_iterations=8)
     assert result.verdict == "SAFE" and len(result.cells) > 1

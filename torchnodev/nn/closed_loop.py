@@ -39,9 +39,9 @@ class ClosedLoop(nn.Module):
                 )
         _check_call(plant, "plant", ("t", "x", "u"))
         _check_call(controller, "controller", ("x",))
-        if not (isinstance(period, Real) and 0 < float(period) < math.inf):
+        if not (isinstance(period, float | Real) and 0 < float(period) < math.inf):
             raise SpecificationError(f"period must be a finite number above 0, not {period!r:.80}.")
-        if isinstance(steps, bool) or not isinstance(steps, Integral) or steps < 1:
+        if isinstance(steps, bool) or not isinstance(steps, int | Integral) or steps < 1:
             raise SpecificationError(f"steps must be a whole number from 1 up, not {steps!r:.80}.")
         self.plant, self.controller = plant, controller
         self.period, self.steps = float(period), int(steps)
