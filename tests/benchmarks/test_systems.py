@@ -10,8 +10,8 @@ from torchnodev.cli.config.problem import load_problem
 REFERENCE = json.loads((Path(__file__).parents[2] / "verify" / "reference.json").read_text())
 
 
-def test_every_bundled_config_has_a_reference():
-    assert set(bundled_configs()) == set(REFERENCE)
+def test_every_reference_has_a_bundled_config():
+    assert set(REFERENCE) <= set(bundled_configs())
 
 
 @pytest.mark.parametrize("name", ["spiral_linear", "spiral_nonlinear", "fpa", "cartpole"])

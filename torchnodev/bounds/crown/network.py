@@ -78,7 +78,7 @@ class Network:
         for index, node in enumerate(self.graph.nodes[1:], 1):
             deadline.check()
             if isinstance(node, Flow):
-                monitor = trail and trail.monitor(node)
+                monitor = None if trail is None else trail.monitor(node)
                 known[index], lines[index] = self._flow(node, known[node.source], deadline, monitor)
                 continue
             known[index] = node_box(node, known)

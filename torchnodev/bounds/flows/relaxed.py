@@ -25,6 +25,7 @@ _TICKS = 2**44
 _MAX_WINDOWS = 4096
 _SHARPEST = _TICKS // 256  # No window is made shorter than this for the sake of a watch.
 _MAX_EXCESS = 1.5
+_FEW_STEPS = 8
 
 
 class Flowed(NamedTuple):
@@ -85,7 +86,8 @@ class _March:
         deadline: Deadline,
         monitor: Monitor | None,
     ) -> None:
-        self.field, self.steps, self.inputs = flow.field, flow.steps, flow.inputs
+        self.field, self.most_steps, self.inputs = flow.field, flow.steps, flow.inputs
+        self.steps = flow.steps
         self.start, self.duration, self.deadline, self.monitor = start, duration, deadline, monitor
         self.blame = start.centre.new_zeros(len(start.centre), flow.inputs)
 
@@ -115,6 +117,7 @@ class _March:
     def _advance(self, running: _Runner) -> _Runner:
         """Try one window for every cell. Those that fail stay put, and get a shorter one."""
         state, guess = running.state, tangent(self.field, running.state.centre)
+        self.steps = self._count_steps(running, guess)
         running = running._replace(length=self._fit(running, guess))
         step = running.length.to(state.centre.dtype) * (self.duration / _TICKS / self.steps)
         step = step.masked_fill(step < TINY, math.nan)  # It may have lost digits to underflow.
@@ -129,6 +132,14 @@ class _March:
             shorter = (running.length // 2).masked_fill(hopeless, 0)
             parts.append(running._replace(length=shorter, ceiling=shorter * 4 // 3).take(failed))
         return _join(parts)
+
+    @torch.no_grad()
+    def _count_steps(self, running: _Runner, guess: Inclusion) -> int:
+        """A span that is short for its field, as a control period is, first tries a few steps."""
+        is_first = not running.length.any()
+        if is_first and (first_step(guess) * _FEW_STEPS >= 2 * self.duration).all():
+            return min(_FEW_STEPS, self.most_steps)
+        return self.most_steps
 
     @torch.no_grad()
     def _fit(self, running: _Runner, guess: Inclusion) -> Tensor:
@@ -154,6 +165,8 @@ class _March:
             ceiling = (running.ceiling * 17 // 16).clamp(max=_TICKS)
             following = (length * stretch(swept, excess)).long().minimum(ceiling)
         accepted = excess <= _MAX_EXCESS
+        if self.steps < self.most_steps:  # The saving must cost next to nothing.
+            accepted, following = excess <= _MAX_EXCESS / 16, length
         self.blame.index_add_(0, running.cells, blame * accepted[:, None])
         moved = _Runner(running.cells, end, running.clock + length, following, ceiling)
         if accepted.all():
