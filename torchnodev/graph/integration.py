@@ -34,7 +34,9 @@ class _Supervisor:
         duration: float,
         budget: float,
         deadline: Deadline,
+        steps: dict[float, Tensor] | None,
     ) -> None:
+        self.visited = steps
         self.field, self.duration, self.budget, self.deadline = field, duration, budget, deadline
         self.lost, self.any_lost = lost, bool(lost.any())
         self.errors = torch.zeros(len(lost), device=lost.device)
@@ -52,6 +54,8 @@ class _Supervisor:
 
     def callback_step(self, time: Tensor, state: Tensor, step: Tensor) -> None:
         self.deadline.check()
+        if self.visited is not None:
+            self.visited[float(time)] = state
         progress = float(time) / self.duration
         earned = self.budget * (progress - self.progress)
         self.credit = min(max(self.credit - 1, 0) + earned, _CREDIT * self.budget)
@@ -73,13 +77,17 @@ def integrate(
     tolerance: float,
     longest_step: float,
     deadline: Deadline,
+    steps: dict[float, Tensor] | None = None,
 ) -> Tensor:
-    """The (times, rows, size) states of x' = field(x). `times` ascend from 0."""
+    """The (times, rows, size) states of x' = field(x). `times` ascend from 0.
+
+    `steps` is filled with the time and the states at which each of the solver's steps starts.
+    """
     duration = float(times[-1])
     with torch.no_grad():
         reach = torch.maximum(start.abs(), field(start).abs() * duration).amax(1)
     lost = ~reach.isfinite()
-    supervisor = _Supervisor(field, lost, duration, _BUDGET * tolerance**-0.2, deadline)
+    supervisor = _Supervisor(field, lost, duration, _BUDGET * tolerance**-0.2, deadline, steps)
     options = {
         "norm": supervisor.norm,
         "first_step": min(longest_step / 4, duration),

@@ -86,6 +86,7 @@ class Watch:
     combine: Callable[[Tensor], Tensor]
     active: tuple[bool, ...]
     slices: int  # The equal stretches of time in which the flow's tube is reported.
+    shift: float = 0.0  # The clock of all solves, less the flow's own time.
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchnodev.arithmetic.rounding import gamma
 from torchnodev.deadline import NEVER, Deadline
 from torchnodev.graph.evaluation import node_values, output_value
+from torchnodev.graph.instants import Instant, Track, worst_instant
 from torchnodev.graph.integration import integrate
 from torchnodev.graph.nodes import Affine, Flow, Graph
 
@@ -17,7 +18,7 @@ _LARGEST_EXPONENTIAL = 512
 
 
 class Simulator:
-    """Runs a graph on (rows, input size) float64 points, differentiably in the points.
+    """Runs a graph on (rows, input size) float64 points, differentiably in them and in its constants.
 
     A row that is NaN, blows up or is too stiff for the step budget gives NaN, and leaves the other
     rows alone. Raises OutOfTime at the deadline.
@@ -37,6 +38,59 @@ class Simulator:
         """The end states of one flow."""
         return self._path(flow, start, 1, tolerance, deadline)[-1]
 
+    def run(
+        self, points: Tensor, tolerance: float, deadline: Deadline = NEVER
+    ) -> tuple[Tensor, dict[int, Instant]]:
+        """The outputs, and the worst instant of each clause that is active in some flow."""
+        deadline.check()
+        tracks: list[Track] = []
+        solver = partial(self.follow, tracks=tracks, tolerance=tolerance, deadline=deadline)
+        outputs = output_value(self.graph, points, solver)
+        return outputs, self.instants(tracks, tolerance, deadline)
+
+    def follow(
+        self, flow: Flow, start: Tensor, tracks: list[Track], tolerance: float, deadline: Deadline
+    ) -> Tensor:
+        """Like `solve`, and if a clause is active in the flow, its steps are added to `tracks`."""
+        if flow.watch is None or not any(flow.watch.active):
+            return self.solve(flow, start, tolerance, deadline)
+        duration, steps = flow.end - flow.start, {0.0: start}
+        end = integrate(
+            partial(output_value, flow.field),
+            start,
+            start.new_tensor([0, duration]),
+            tolerance=tolerance,
+            longest_step=self._longest_step(tolerance),
+            deadline=deadline,
+            steps=steps,
+        )[-1]
+        steps[duration] = end
+        states = torch.stack(list(steps.values()))
+        states = states.masked_fill(end.isnan().any(1, keepdim=True), math.nan)
+        tracks.append(Track(flow, start.new_tensor(list(steps)), states))
+        return end
+
+    def instants(
+        self, tracks: list[Track], tolerance: float, deadline: Deadline
+    ) -> dict[int, Instant]:
+        """The worst instants on the tracks of one run, by clause."""
+
+        def advance(flow: Flow, start: Tensor, lapse: Tensor) -> Tensor:
+            end = integrate(
+                lambda state: lapse[:, None] * output_value(flow.field, state),
+                start,
+                start.new_tensor([0, 1]),
+                tolerance=tolerance,
+                longest_step=math.inf,  # It is part of a step that has been taken before.
+                deadline=deadline,
+            )[-1]
+            return end.where(lapse[:, None] > 0, start)
+
+        watch = tracks[0].flow.watch if tracks else None
+        clauses = range(len(watch.active) if watch else 0)
+        found = {clause: worst_instant(tracks, clause, advance) for clause in clauses}
+        return {clause: instant for clause, instant in found.items() if instant is not None}
+
     def relative_error(self, flow: Flow, tolerance: float, device: torch.device) -> float:
         """An estimate of `solve`'s error, as a share of the state."""
         if not _has_exponential(flow):
@@ -48,7 +102,14 @@ class Simulator:
     def trajectory(
         self, point: Tensor, tolerance: float, deadline: Deadline = NEVER
     ) -> tuple[Tensor, Tensor] | None:
-        """The times and the (times, size) states of the graph's solves from one flat point.
+        """`trajectories` from one flat point, with (times, size) states."""
+        paths = self.trajectories(point[None], tolerance, deadline)
+        return paths and (paths[0], paths[1][0])
+
+    def trajectories(
+        self, points: Tensor, tolerance: float, deadline: Deadline = NEVER
+    ) -> tuple[Tensor, Tensor] | None:
+        """The times and the (points, times, size) states of the solves of an unwatched graph.
 
         Each solve starts on the clock where the one before ended; the clock runs backwards if all
         solves do. Solves whose state differs in size from the first one's are left out.
@@ -60,7 +121,7 @@ class Simulator:
         stretches = max(1, sum(len(solve.times) - 1 for solve in solves))
         pieces = max(4, min(200, 100_000 // size) // stretches)
         solver = partial(self.solve, tolerance=tolerance, deadline=deadline)
-        values = node_values(self.graph, point[None], solver)
+        values = node_values(self.graph, points, solver)
         times: list[float] = []
         states: list[Tensor] = []
         for solve in solves:
@@ -71,11 +132,11 @@ class Simulator:
                     path = self._path(node, values[node.source], pieces, tolerance, deadline)
                     step = (time - solve.times[index - 1]) / pieces
                     times += [time + shift - step * left for left in range(pieces - 1, 0, -1)]
-                    states += path[1:-1, 0, :size]
+                    states += path[1:-1, :, :size]
                 times.append(time + shift)
-                states.append(values[place][0, :size])
-        clock = point.new_tensor(times)
-        return 0.0 - clock if all(s.backwards for s in solves) else clock, torch.stack(states)
+                states.append(values[place][:, :size])
+        clock = points.new_tensor(times)
+        return 0.0 - clock if all(s.backwards for s in solves) else clock, torch.stack(states, 1)
 
     def _path(
         self, flow: Flow, start: Tensor, pieces: int, tolerance: float, deadline: Deadline
@@ -95,20 +156,33 @@ class Simulator:
             start,
             torch.linspace(0, duration, pieces + 1, dtype=start.dtype, device=start.device),
             tolerance=tolerance,
-            # No error estimate sees a brief pulse that a step jumps over.
-            longest_step=4 * tolerance**0.2 * self._horizon,
+            longest_step=self._longest_step(tolerance),
             deadline=deadline,
         )
 
+    def _longest_step(self, tolerance: float) -> float:
+        """No error estimate sees a brief pulse that a step jumps over."""
+        return 4 * tolerance**0.2 * self._horizon
+
     def _exponential(self, field: Graph, time: float, device: torch.device) -> tuple[Tensor, float]:
         """The matrix that takes the row (x, 1) through an affine field, and its exponent's norm."""
-        if (field, time) not in self._exponentials:
-            with torch.inference_mode(False), torch.no_grad():
-                exponent = _field_matrix(field, device) * time
-                norm = float(exponent.abs().sum(1).max())
-                matrix = exponent.matrix_exp() if math.isfinite(norm) else exponent * math.nan
+        if (field, time) in self._exponentials:
+            return self._exponentials[field, time]
+        differentiable = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.set_grad_enabled(differentiable):
+            exponent = _field_matrix(field, device) * time
+            norm = float(exponent.detach().abs().sum(1).max())
+            matrix = exponent.matrix_exp() if math.isfinite(norm) else exponent * math.nan
+        if not _is_trainable(field):  # A kept matrix would serve for one backward pass only.
             self._exponentials[field, time] = matrix, norm
-        return self._exponentials[field, time]
+        return matrix, norm
+
+
+def _is_trainable(field: Graph) -> bool:
+    nodes = [node for node in field.nodes if isinstance(node, Affine)]
+    constants = [term.map.weight for node in nodes for term in node.terms]
+    constants += [node.bias for node in nodes if node.bias is not None]
+    return any(constant.requires_grad for constant in constants)
 
 
 def _has_exponential(flow: Flow) -> bool:

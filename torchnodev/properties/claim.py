@@ -28,6 +28,7 @@ class Claim(LinearProperty):
 
     def __init__(self, graph: Graph, property: Property, like: Tensor) -> None:
         self.property, self.outputs = property, graph.output_size
+        self.model, self.device = graph, like.device
         book = OutputBook(graph, property)
         self._combiner = property.enter(book)
         self.graph, self.timeline, self.clauses = graph, book.timeline, book.clauses
@@ -62,7 +63,8 @@ class Claim(LinearProperty):
             source = node.source
             for stretch in timeline.cut(timeline.flows[index], windows):
                 active = tuple(stretch.meets(window) for window in windows)
-                own = replace(watch, active=active, slices=self._slice(stretch, timeline))
+                slices, shift = self._slice(stretch, timeline), float(stretch.shift)
+                own = replace(watch, active=active, slices=slices, shift=shift)
                 source = add(Flow(node.size, source, node.field, stretch.start, stretch.end, own))
             return source
 

@@ -56,6 +56,7 @@ def _read_result(data: dict[str, Any]) -> Result:
         margin=None if data["margin"] is None else float(data["margin"]),
         witness=optional("witness", decode_tensor),
         witness_output=optional("witness_output", decode_tensor),
+        witness_time=None if data.get("witness_time") is None else float(data["witness_time"]),
         trajectory=optional("trajectory", decode_tensor),
         trajectory_times=optional("trajectory_times", decode_tensor),
         cells=required("cells", decode_interval),

@@ -43,6 +43,7 @@ class Result:
             UNKNOWN the worst open cell's lower bound, which may be -inf.
         witness: An input that violates the property, shaped like `inputs`, in the model's dtype.
         witness_output: The model's flat output there.
+        witness_time: When the witness fails an `Always` worst. None if it fails none.
         trajectory: The witness's ODE state, (times, state size), at `trajectory_times`.
         cells: The verified cells, (cells, input size).
         cells_guarantee: The guarantee for `cells`, whatever the verdict. None if there are none.
@@ -66,6 +67,7 @@ class Result:
     margin: float | None = None
     witness: Tensor | None = None
     witness_output: Tensor | None = None
+    witness_time: float | None = None
     trajectory: Tensor | None = None
     trajectory_times: Tensor | None = None
     cells: Interval
@@ -143,6 +145,8 @@ def _evidence(result: Result) -> list[tuple[str, str]]:
     rows = []
     if result.witness is not None:
         rows.append(("witness", _brief(result.witness)))
+    if result.witness_time is not None:
+        rows.append(("fails at", f"t = {result.witness_time:.6g}"))
     if result.witness_output is not None:
         rows.append(("output", _brief(result.witness_output)))
     if result.margin is not None:

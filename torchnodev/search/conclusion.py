@@ -31,6 +31,7 @@ def conclude(
             "margin": float(found.margin),
             "witness": witness,
             "witness_output": found.output,
+            "witness_time": found.time,
             "trajectory": found.trajectory,
             "trajectory_times": found.times,
         }

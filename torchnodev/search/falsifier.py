@@ -8,10 +8,9 @@ from torch import Tensor
 
 from torchnodev.arithmetic.rounding import Box, cast_down, cast_up
 from torchnodev.deadline import Deadline
-from torchnodev.graph.nodes import Graph
-from torchnodev.graph.simulation import Simulator
-from torchnodev.properties.base import LinearProperty, Margins
+from torchnodev.properties.claim import Claim
 from torchnodev.search.replay import Counterexample, Replay
+from torchnodev.search.runs import Runner
 
 _TOLERANCE = 1e-5
 _SAMPLES = 256
@@ -36,11 +35,12 @@ class Falsifier:
     if the unrounded point in the box violates too.
     """
 
-    def __init__(self, graph: Graph, property: LinearProperty, seed: int = 0) -> None:
-        self._graph, self._property = graph, property
-        self._rows = property.margins(graph.output_size)
-        self._simulator = Simulator(graph)
+    def __init__(self, claim: Claim, seed: int = 0) -> None:
+        self._claim, self._dtype = claim, claim.graph.dtype
+        with torch.inference_mode(False):  # Autograd refuses tensors that were made in that mode.
+            self._runner = Runner(claim)
         self._generator = torch.Generator().manual_seed(seed)
+        self._replay = Replay(self._runner, self._generator)
         self._lowest_margin = math.inf
 
     def attack(
@@ -52,20 +52,16 @@ class Falsifier:
         `hints`, a guess at its worst point.
         """
         with torch.inference_mode(False), torch.no_grad():
-            # Copied, since autograd refuses tensors that were made in inference mode.
-            self._rows = Margins(*(x.to(cells.lower.device, copy=True) for x in self._rows))
             cells, usable = self._shrink_to_dtype(cells, thorough)
             if not usable.any():
-                return Attack(None, cells.lower.new_empty(0, self._graph.output_size))
+                return Attack(None, cells.lower.new_empty(0, self._claim.outputs))
             hints = None if hints is None else hints[usable]
             return self._attack(cells.take(usable), hints, thorough, deadline)
 
     def confirm(self, points: Tensor, cell: Box, deadline: Deadline) -> Counterexample | None:
         """Move another attack's points into their (1, input size) cell, and replay them in turn."""
-        rows = Margins(*(part.to(points.device) for part in self._rows))
-        replay = Replay(self._simulator, self._property, rows, self._generator)
         for point in self._snap(points, self._shrink_to_dtype(cell, True)[0]):
-            if found := replay.confirm(point[None], deadline, quick=True):
+            if found := self._replay.confirm(point[None], deadline, quick=True):
                 return found
         return None
 
@@ -74,13 +70,13 @@ class Falsifier:
     ) -> Attack:
         samples = self._sample(cells, hints, thorough)
         points = samples.flatten(0, 1)
-        outputs = self._simulator.outputs(points, _TOLERANCE, deadline)
-        finite = outputs[outputs.isfinite().all(1)]
-        if found := self._confirm(points, outputs, deadline):
+        readings = self._runner.readings(points, _TOLERANCE, deadline)
+        finite = readings[readings.isfinite().all(1), : self._claim.outputs]
+        if found := self._confirm(points, readings, deadline):
             return Attack(found, finite)
 
         # Rows differ in their units, so each is measured by its spread over the cell.
-        values = self._values(outputs).unflatten(0, samples.shape[:2])
+        values = self._runner.values(readings).unflatten(0, samples.shape[:2])
         spread = values.nan_to_num(-math.inf).amax(0) - values.nan_to_num(math.inf).amin(0)
         spread = torch.where(spread > 0, spread, 1)
         scores = self._margins(values / spread).flatten()
@@ -99,15 +95,15 @@ class Falsifier:
 
     def _shrink_to_dtype(self, cells: Box, whole: bool) -> tuple[Box, Tensor]:
         """The cells cut to numbers of the model's dtype, and which of them can hold a witness."""
-        lower = cast_up(cells.lower, self._graph.dtype).double()
-        upper = cast_down(cells.upper, self._graph.dtype).double()
+        lower = cast_up(cells.lower, self._dtype).double()
+        upper = cast_down(cells.upper, self._dtype).double()
         empty = lower > upper
         # A side that only splitting made too narrow earns no exception.
         usable = (~empty | (cells.lower == cells.upper) | whole).all(1)
         return Box(cells.lower.where(empty, lower), cells.upper.where(empty, upper)), usable
 
     def _snap(self, points: Tensor, cells: Box) -> Tensor:
-        return points.to(self._graph.dtype).double().clamp(cells.lower, cells.upper)
+        return points.to(self._dtype).double().clamp(cells.lower, cells.upper)
 
     def _sample(self, cells: Box, hints: Tensor | None, thorough: bool) -> Tensor:
         """(samples, cells, size): the centre, opposite corners, random points and the hints."""
@@ -136,7 +132,7 @@ class Falsifier:
         self, points: Tensor, cells: Box, spread: Tensor, steps: int, deadline: Deadline
     ) -> Counterexample | None:
         """Signed gradient steps, each start with its own stride, which shrinks when it fails."""
-        scores, slopes, outputs = self._score(points, spread, deadline)
+        scores, slopes, readings = self._score(points, spread, deadline)
         starts, stride = points, (cells.upper - cells.lower) / 2
         for _ in range(steps):
             # To first order, the most that the score can still fall in two strides in the cell.
@@ -145,49 +141,43 @@ class Falsifier:
             if scores.min() < -0.01 or not (scores.clamp(min=0) < 2 * fall).any():
                 break
             trials = self._snap(points - stride * slopes.sign(), cells)
-            trial_scores, trial_slopes, trial_outputs = self._score(trials, spread, deadline)
+            trial_scores, trial_slopes, trial_readings = self._score(trials, spread, deadline)
             better = (trial_scores < scores)[:, None]
             points, slopes = trials.where(better, points), trial_slopes.where(better, slopes)
-            scores, outputs = trial_scores.minimum(scores), trial_outputs.where(better, outputs)
+            scores, readings = trial_scores.minimum(scores), trial_readings.where(better, readings)
             stride = stride.where(better, stride / 3)
-        lowest = float(self._margins(self._values(outputs)).min())
+        lowest = float(self._margins(self._runner.values(readings)).min())
         self._lowest_margin = min(self._lowest_margin, lowest)
         moved = (points != starts).any(1)
-        return self._confirm(points[moved], outputs[moved], deadline)
+        return self._confirm(points[moved], readings[moved], deadline)
 
     def _score(
         self, points: Tensor, spread: Tensor, deadline: Deadline
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The margins in units of `spread`, their gradients, and the outputs."""
+        """The margins in units of `spread`, their gradients, and the readings."""
         with torch.enable_grad():
             points = points.clone().requires_grad_()
-            outputs = self._simulator.outputs(points, _TOLERANCE, deadline)
-            scores = self._margins(self._values(outputs) / spread)
+            readings = self._runner.readings(points, _TOLERANCE, deadline)
+            scores = self._margins(self._runner.values(readings) / spread)
             slopes = torch.zeros_like(points)
             if scores.requires_grad:  # A constant model has no gradient.
                 (slopes,) = torch.autograd.grad(scores.sum(), points, materialize_grads=True)
-        return scores.detach(), slopes.nan_to_num(0), outputs.detach()
+        return scores.detach(), slopes.nan_to_num(0), readings.detach()
 
     def _confirm(
-        self, points: Tensor, outputs: Tensor, deadline: Deadline
+        self, points: Tensor, readings: Tensor, deadline: Deadline
     ) -> Counterexample | None:
         """Replay the worst points, if they violate or the loose solve's error may hide it."""
-        values = self._values(outputs)
-        doubt = 10 * _TOLERANCE * outputs.abs() @ self._rows.weight.abs().T
+        values = self._runner.values(readings)
+        doubt = 10 * _TOLERANCE * self._runner.magnitudes(readings)
         candidates = _lowest(self._margins(values), self._margins(values - doubt) < 0, _CANDIDATES)
         if not len(candidates):
             return None
-        replay = Replay(self._simulator, self._property, self._rows, self._generator)
-        return replay.confirm(points[candidates], deadline)
-
-    def _values(self, outputs: Tensor) -> Tensor:
-        """The property's rows, NaN for a run that failed."""
-        values = outputs @ self._rows.weight.T + self._rows.bias
-        return values.masked_fill(~values.isfinite().all(-1, keepdim=True), math.nan)
+        return self._replay.confirm(points[candidates], deadline)
 
     def _margins(self, values: Tensor) -> Tensor:
         """A run that failed is no counterexample, so it ranks last."""
-        return self._property.combine(values).nan_to_num(math.inf, math.inf)
+        return self._claim.combine(values).nan_to_num(math.inf, math.inf)
 
 
 def _lowest(values: Tensor, among: Tensor, count: int) -> Tensor:

@@ -76,7 +76,7 @@ class Problem:
 
     @cached_property
     def falsifier(self) -> Falsifier:
-        return Falsifier(self.claim.graph, self.claim, self.seed)
+        return Falsifier(self.claim, self.seed)
 
     @cached_property
     def _targeted(self) -> TargetedAttack:
@@ -93,6 +93,8 @@ class Problem:
 
     @cached_property
     def _branchable(self) -> Network | None:
+        if self.claim.clauses:  # Branching sees only their placeholders.
+            return None
         method = self.method
         return (
             method.network if isinstance(method, CrownMethod) and method.network.has_relus else None
@@ -107,6 +109,8 @@ class Problem:
         self, cell: Box, deadline: Deadline, *, thorough: bool = False
     ) -> Counterexample | None:
         """Attack each row of the property in a (1, inputs) cell."""
+        if self.claim.clauses:  # The targeted attack sees only their placeholders.
+            return self.falsifier.attack(cell, deadline, thorough=True).counterexample
         points = self._targeted.candidates(cell, deadline, thorough=thorough)
         return self.falsifier.confirm(points, cell, deadline)
 

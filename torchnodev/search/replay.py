@@ -14,9 +14,10 @@ from torch import Tensor
 from torchnodev.arithmetic.rounding import gamma
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.evaluation import output_value
+from torchnodev.graph.instants import Track, clause_margins
 from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Product
 from torchnodev.graph.simulation import Simulator
-from torchnodev.properties.base import LinearProperty, Margins
+from torchnodev.search.runs import Failure, Runner
 
 # The second is for violations that the first one's error hides.
 _TOLERANCES = (1e-10, 1e-12)
@@ -34,17 +35,12 @@ class Counterexample(NamedTuple):
     margin: float
     trajectory: Tensor | None
     times: Tensor | None
+    time: float | None = None  # When an `Always` fails worst.
 
 
 class Replay:
-    def __init__(
-        self,
-        simulator: Simulator,
-        property: LinearProperty,
-        rows: Margins,
-        generator: torch.Generator,
-    ) -> None:
-        self._simulator, self._property, self._rows = simulator, property, rows
+    def __init__(self, runner: Runner, generator: torch.Generator) -> None:
+        self._runner, self._claim, self._simulator = runner, runner.claim, runner.simulator
         self._generator = generator
 
     def confirm(
@@ -55,40 +51,74 @@ class Replay:
         cast = points.to(dtype).double()
         versions = cast[None] if torch.equal(cast, points) else torch.stack([cast, points])
         for tolerance in (_QUICK_TOLERANCE, *_TOLERANCES) if quick else _TOLERANCES:
-            outputs = self._simulator.outputs(versions.flatten(0, 1), tolerance, deadline)
-            outputs = outputs.unflatten(0, versions.shape[:2])
-            margins = self._property.combine(self._values(outputs))
-            violating = ((margins < 0) & outputs.isfinite().all(-1)).all(0)
-            if not violating.any():
+            outputs, instants = self._simulator.run(versions.flatten(0, 1), tolerance, deadline)
+            readings = self._runner.join(outputs, instants).unflatten(0, versions.shape[:2])
+            margins = self._claim.combine(self._runner.values(readings))
+            runs = ((margins < 0) & readings.isfinite().all(-1)).all(0).nonzero()[:, 0]
+            if not len(runs):
                 return None
-            versions, outputs, margins = (x[:, violating] for x in (versions, outputs, margins))
-            sure = self._surely_violates(versions, outputs, tolerance, deadline).all(0)
+            versions, readings, margins = (x[:, runs] for x in (versions, readings, margins))
+            sure = self._surely_violates(versions, readings, tolerance, deadline).all(0)
             if sure.any():
                 best = margins[0].masked_fill(~sure, 0).argmin()
-                point, times, states = versions[0, best], None, None
-                with suppress(OutOfTime):  # The finding stands without its trajectory.
-                    path = self._simulator.trajectory(point, _LOOSER * tolerance, deadline)
-                    times, states = path or (None, None)
-                margin = float(margins[0, best])
-                return Counterexample(point.to(dtype), outputs[0, best], margin, states, times)
+                point, run = versions[0, best], int(runs[best])
+                failure = self._runner.failure(outputs[run], instants, run)
+                return Counterexample(
+                    point.to(dtype),
+                    outputs[run, : self._claim.outputs],
+                    float(margins[0, best]),
+                    *self._trajectory(point, failure, _LOOSER * tolerance, deadline),
+                    None if failure is None else failure.time,
+                )
         return None
 
-    def _values(self, outputs: Tensor) -> Tensor:
-        return outputs @ self._rows.weight.T + self._rows.bias
+    def _trajectory(
+        self, point: Tensor, failure: Failure | None, tolerance: float, deadline: Deadline
+    ) -> tuple[Tensor, Tensor] | tuple[None, None]:
+        """The states and their times, among which is that of the failure."""
+        path = None
+        with suppress(OutOfTime):  # The finding stands without its trajectory.
+            path = Simulator(self._claim.model).trajectory(point, tolerance, deadline)
+        if path is None:
+            return None, None
+        times, states = path
+        if failure is not None and not (times == failure.time).any():
+            times = torch.cat([times, times.new_tensor([failure.time])])
+            order = (times - times[0]).abs().argsort(stable=True)
+            times, states = times[order], torch.cat([states, failure.state[None]])[order]
+        return states, times
 
     def _surely_violates(
-        self, points: Tensor, outputs: Tensor, tolerance: float, deadline: Deadline
+        self, points: Tensor, readings: Tensor, tolerance: float, deadline: Deadline
     ) -> Tensor:
         copies = points.expand(_COPIES, *points.shape).flatten(0, -2)
-        shaken = self._shaken(self._simulator.graph, copies, tolerance, deadline)
-        shaken = shaken.reshape(_COPIES, *outputs.shape)
-        weight, bias = self._rows
-        error = _SAFETY * ((shaken - outputs) @ weight.T).abs().amax(0)
-        error += gamma(weight.shape[1] + 2) * (outputs.abs() @ weight.abs().T + bias.abs())
+        shaken = self._shaken_readings(copies, tolerance, deadline)
+        shaken = shaken.reshape(_COPIES, *readings.shape)
+        weight, bias = self._runner.rows
+        error = _SAFETY * ((shaken - readings) @ weight.T).abs().amax(0)
+        error += gamma(weight.shape[1] + 2) * (self._runner.magnitudes(readings) + bias.abs())
         # `combine` rises with every row, so this is the most that the margin can be.
-        return self._property.combine(self._values(outputs) + error) < 0
+        return self._claim.combine(self._runner.values(readings) + error) < 0
 
-    def _shaken(self, graph: Graph, points: Tensor, tolerance: float, deadline: Deadline) -> Tensor:
+    def _shaken_readings(self, points: Tensor, tolerance: float, deadline: Deadline) -> Tensor:
+        tracks: list[Track] = []
+        outputs = self._shaken(self._claim.graph, points, tolerance, deadline, tracks)
+        instants = self._simulator.instants(tracks, _LOOSER * tolerance, deadline)
+        for clause, instant in instants.items():
+            assert self._claim.watch is not None
+            state = self._shake(instant.state, tolerance * instant.state.abs())
+            margin = clause_margins(self._claim.watch, state)[:, clause]
+            instants[clause] = instant._replace(margin=margin)
+        return self._runner.join(outputs, instants)
+
+    def _shaken(
+        self,
+        graph: Graph,
+        points: Tensor,
+        tolerance: float,
+        deadline: Deadline,
+        tracks: list[Track],
+    ) -> Tensor:
         """The graph's output with every node moved at random by the size of its own error."""
         values = [points]
         for node in graph.nodes[1:]:
@@ -107,7 +137,9 @@ class Replay:
                     # Shaken at the start too, since the flow may magnify an early error.
                     start = values[node.source]
                     start = self._shake(start, self._flow_error(node, start, tolerance, deadline))
-                    value = self._simulator.solve(node, start, _LOOSER * tolerance, deadline)
+                    value = self._simulator.follow(
+                        node, start, tracks, _LOOSER * tolerance, deadline
+                    )
                     error = self._flow_error(node, value, tolerance, deadline)
             values.append(self._shake(value, error))
         return values[graph.output]
@@ -116,7 +148,7 @@ class Replay:
         self, flow: Flow, state: Tensor, tolerance: float, deadline: Deadline
     ) -> Tensor:
         """The solver's error near a state, and the drift from rounding in the field."""
-        shaken = self._shaken(flow.field, state, tolerance, deadline)
+        shaken = self._shaken(flow.field, state, tolerance, deadline, [])
         drift = (shaken - output_value(flow.field, state)).abs() * (flow.end - flow.start)
         share = self._simulator.relative_error(flow, tolerance, state.device)
         return drift + share * state.abs() + gamma(16) * state.abs().amax(1, keepdim=True)

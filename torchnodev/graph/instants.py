@@ -1,0 +1,133 @@
+"""The instant at which simulated flows come closest to failing a clause. Nothing here is a bound.
+
+Cubics through the solver's steps only say where to look. The state there is solved for.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchnodev.graph.evaluation import output_value
+from torchnodev.graph.nodes import Flow, Watch
+
+_GRID = 17  # Points in a step, and in each closer look. The next look is 8 times as close.
+_LOOKS = 10
+_CANDIDATES = 8  # The steps that get a closer look, for each point.
+_CHUNK = 2**21  # Entries of the grid that are held at once.
+
+
+class Track(NamedTuple):
+    """A flow's (steps + 1, points, size) states at the solver's steps. `times` ascend from 0."""
+
+    flow: Flow
+    times: Tensor
+    states: Tensor
+
+
+class Instant(NamedTuple):
+    """For each point, a clause's least margin, its time on the clock and the ODE's state then."""
+
+    margin: Tensor
+    time: Tensor
+    state: Tensor
+
+
+# Carries each of some states along a flow for its own time.
+Advance = Callable[[Flow, Tensor, Tensor], Tensor]
+
+
+def clause_margins(watch: Watch, states: Tensor) -> Tensor:
+    """(..., clauses) margins at (..., size) states."""
+    return watch.combine(_project(watch, states) + watch.bias)
+
+
+def worst_instant(tracks: list[Track], clause: int, advance: Advance) -> Instant | None:
+    """The worst instant in the flows in which the clause is active, if there are any."""
+    tracks = [track for track in tracks if track.flow.watch and track.flow.watch.active[clause]]
+    if not tracks:
+        return None
+    watch = tracks[0].flow.watch
+    assert watch is not None
+
+    def margin(rows: Tensor) -> Tensor:
+        return watch.combine(rows)[..., clause]
+
+    with torch.no_grad():
+        cubics = torch.cat([_cubics(watch, track) for track in tracks], 1)
+        steps, shares = _lowest(cubics, margin)
+        points = torch.arange(len(steps), device=steps.device)
+        _, c1, c2, c3 = cubics[:, steps, points]
+        speeds = c1 + shares[:, None] * (2 * c2 + 3 * shares[:, None] * c3)
+
+    counts = steps.new_tensor([len(track.times) - 1 for track in tracks])
+    firsts = counts.cumsum(0) - counts
+    owners = torch.bucketize(steps, firsts, right=True) - 1
+    times, states = torch.zeros_like(shares), shares.new_zeros(len(steps), watch.weight.shape[1])
+    for owner in owners.unique().tolist():
+        (flow, marks, path), own = tracks[owner], points[owners == owner]
+        assert flow.watch is not None
+        step = steps[own] - firsts[owner]
+        lapse = shares[own] * marks.diff()[step]
+        state = advance(flow, path[step, own], lapse)
+        states = states.index_copy(0, own, state[:, : states.shape[1]])
+        times[own] = flow.watch.shift + flow.start + marks[step] + lapse
+    rows = _project(watch, states) + watch.bias
+    return Instant(_following_kinks(margin, rows, speeds), times, states)
+
+
+def _project(watch: Watch, states: Tensor) -> Tensor:
+    return states[..., : watch.weight.shape[1]] @ watch.weight.T
+
+
+def _cubics(watch: Watch, track: Track) -> Tensor:
+    """The (4, steps, points, rows) coefficients of each row in the share of its step (Hermite)."""
+    slopes = output_value(track.flow.field, track.states.flatten(0, 1)).reshape(track.states.shape)
+    rows, slopes = _project(watch, track.states) + watch.bias, _project(watch, slopes)
+    lengths = track.times.diff()[:, None, None]
+    rise, first, last = rows.diff(dim=0), lengths * slopes[:-1], lengths * slopes[1:]
+    return torch.stack([rows[:-1], first, 3 * rise - 2 * first - last, first + last - 2 * rise])
+
+
+def _lowest(cubics: Tensor, margin: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+    """For each point, the step with the least margin and the share of it that has passed then."""
+
+    def on_grid(cubics: Tensor, shares: Tensor) -> Tensor:
+        (c0, c1, c2, c3), share = cubics, shares[..., None]
+        return margin(c0 + share * (c1 + share * (c2 + share * c3))).nan_to_num(1e300, 1e300)
+
+    grid = torch.linspace(0, 1, _GRID, dtype=cubics.dtype, device=cubics.device)[:, None, None]
+    hopes = []
+    for part in cubics.split(max(1, _CHUNK // (_GRID * cubics[0, 0].numel())), 1):
+        values = on_grid(part, grid)
+        # Between two points of the grid, a margin may dip by about as much as it changes.
+        hopes.append((values[:-1].minimum(values[1:]) - values.diff(dim=0).abs()).amin(0))
+    steps = torch.cat(hopes).argsort(dim=0, stable=True)[:_CANDIDATES]
+    points = torch.arange(steps.shape[1], device=steps.device)
+    cubics = cubics[:, steps, points]
+    lower, upper = grid.new_zeros(steps.shape), grid.new_ones(steps.shape)
+    for _ in range(_LOOKS):
+        trials = torch.lerp(lower, upper, grid)
+        least, place = on_grid(cubics, trials).min(0)
+        shares, spacing = trials.gather(0, place[None])[0], (upper - lower) / (_GRID - 1)
+        lower, upper = (shares - spacing).clamp(min=0), (shares + spacing).clamp(max=1)
+    best = least.argmin(0)
+    return steps[best, points], shares[best, points]
+
+
+def _following_kinks(margin: Callable[[Tensor], Tensor], rows: Tensor, speeds: Tensor) -> Tensor:
+    """The margin, with the gradient of its least value over time.
+
+    Beside the corner of a box, the least is where a falling row meets a rising one. That instant
+    moves with the input, so each row's gradient counts in proportion to the other's speed.
+    """
+    value = margin(rows)
+    if not value.requires_grad:
+        return value
+    nudge = 1e-6 * speeds.nan_to_num(0, 0, 0)
+    before, after = margin(rows - nudge), margin(rows + nudge)
+    fall, rise = (before - value).detach(), (after - value).detach()
+    is_kink = (fall > 0) & (rise > 0)
+    blend = torch.lerp(before, after, (fall / (fall + rise)).where(is_kink, 0))
+    return torch.where(is_kink, value.detach() + (blend - blend.detach()), value)

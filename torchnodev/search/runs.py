@@ -1,0 +1,87 @@
+"""A claim at single points, each `Always` at its worst instant. Nothing here is a bound."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchnodev.deadline import NEVER, Deadline
+from torchnodev.graph.instants import Instant, clause_margins
+from torchnodev.graph.simulation import Simulator
+from torchnodev.properties.base import Margins
+from torchnodev.properties.claim import Claim
+
+
+class Failure(NamedTuple):
+    """When an `Always` fails worst, as the user counts time, and the ODE's state then."""
+
+    time: float
+    state: Tensor
+
+
+def row_values(
+    claim: Claim, points: Tensor, tolerance: float = 1e-5, deadline: Deadline = NEVER
+) -> Tensor:
+    """The (points, rows) values that `claim.combine` takes, at flat float64 points.
+
+    They are NaN for a run that failed. Gradients pass to the points and to the graph's constants.
+    """
+    runner = Runner(claim)
+    return runner.values(runner.readings(points, tolerance, deadline))
+
+
+class Runner:
+    """A run's readings are the output of the claim's graph, then each clause's least margin over
+    the flows. `rows` are the claim's, with the placeholders reading those margins.
+    """
+
+    def __init__(self, claim: Claim) -> None:
+        self.claim, self.simulator = claim, Simulator(claim.graph)
+        weight, bias = claim.margins(claim.graph.output_size)
+        clauses = len(claim.clauses)
+        own = torch.eye(len(bias), clauses, dtype=weight.dtype, device=weight.device)
+        rows = torch.cat([weight, own], 1), torch.cat([0 * bias[:clauses], bias[clauses:]])
+        self.rows = Margins(*(part.to(claim.device) for part in rows))
+
+    def readings(self, points: Tensor, tolerance: float, deadline: Deadline) -> Tensor:
+        return self.join(*self.simulator.run(points, tolerance, deadline))
+
+    def join(self, outputs: Tensor, instants: dict[int, Instant]) -> Tensor:
+        """The readings. That of a clause which no flow watches is 0, and nothing reads it."""
+        margins = (
+            instants[clause].margin if clause in instants else outputs.new_zeros(len(outputs))
+            for clause in range(len(self.claim.clauses))
+        )
+        return torch.column_stack([outputs, *margins])
+
+    def values(self, readings: Tensor) -> Tensor:
+        """The claim's rows, NaN for a run that failed."""
+        values = readings @ self.rows.weight.T + self.rows.bias
+        return values.masked_fill(~values.isfinite().all(-1, keepdim=True), math.nan)
+
+    def magnitudes(self, readings: Tensor) -> Tensor:
+        """About how large the terms of each row are, to which a solver's error is in proportion."""
+        sizes = readings.abs() @ self.rows.weight.abs().T
+        if self.claim.watch is not None:
+            sizes[..., : len(self.claim.clauses)] += self.claim.watch.bias.abs().max()
+        return sizes
+
+    def failure(self, output: Tensor, instants: dict[int, Instant], run: int) -> Failure | None:
+        """The worst failure of a clause in one of some runs, given that run's output."""
+        claim, timeline = self.claim, self.claim.timeline
+        if timeline is None or claim.watch is None:
+            return None
+        states = output[claim.outputs :].reshape(-1, timeline.size)
+        at_steps = clause_margins(claim.watch, states)
+        seen: list[tuple[float, float, Tensor]] = []
+        for place, clause in enumerate(claim.clauses):
+            for step in timeline.steps_within(clause.window):
+                time = float(timeline.steps[step][0])
+                seen.append((float(at_steps[step, place]), time, states[step]))
+            if place in instants:
+                margin, when, state = (part[run] for part in instants[place])
+                time = float(when.clamp(*map(float, clause.window)))
+                seen.append((float(margin), time, state))
+        least, time, state = min(seen, key=lambda entry: entry[:2])
+        return Failure(timeline.sign * time + 0.0, state) if least < 0 else None
