@@ -108,6 +108,15 @@ def add_coordinates(parser: Parser) -> None:
     )
 
 
+def add_time_plot(parser: Parser) -> None:
+    for flag, name, what in (
+        ("--state", "I", "this entry of the state"),
+        ("--margin", "J", "this Always's margin"),
+    ):
+        meaning = f"make --plot draw {what} against time, counted from 0"
+        parser.add_argument(flag, type=_coordinate, metavar=name, help=meaning)
+
+
 def _add_outputs(parser: Parser, plot: str) -> None:
     parser.add_argument("--json", action="store_true", help="print the result alone, as JSON")
     parser.add_argument("--plot", type=_picture, metavar="PATH", help=f"{plot}: .png, .pdf, .svg")

@@ -1,7 +1,8 @@
-"""The check of `--coordinates`, and the picture that `reach` draws."""
+"""The flags that choose a picture, and the picture that `reach` draws."""
 
 import io
 import math
+from argparse import Namespace
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,11 @@ from typing import Any
 from torchnodev.arithmetic.interval import Interval
 from torchnodev.errors import SpecificationError
 from torchnodev.graph.samples import trace_samples
+from torchnodev.properties.base import Property
+from torchnodev.properties.parts import clauses
+from torchnodev.properties.timeline import Timeline
 from torchnodev.results.atomic import write_atomically
+from torchnodev.results.result import Result
 from torchnodev.search.options import finite_box
 
 
@@ -27,6 +32,32 @@ def checked_coordinates(
             f"not {first} and {second}."
         )
     return first, second
+
+
+def check_time_plot(
+    arguments: Namespace, model: Callable[..., Any], inputs: Interval, property: Property
+) -> None:
+    """Refuse `--state` and `--margin` before a run, if its result could not show them."""
+    if is_against_time(arguments):
+        from torchnodev.results.time_plot import check_choice
+
+        margins = len(clauses(property))
+        size = Timeline(trace_samples(model, finite_box(inputs)).graph).size if margins else 0
+        check_choice(arguments.state, arguments.margin, size, margins)
+
+
+def is_against_time(arguments: Namespace) -> bool:
+    chosen = arguments.state is not None or arguments.margin is not None
+    if chosen and not arguments.plot:
+        raise SpecificationError("--state and --margin choose what --plot draws. Add --plot PATH.")
+    return chosen
+
+
+def plot_result(result: Result, arguments: Namespace) -> None:
+    if is_against_time(arguments):
+        result.plot_time(arguments.plot, state=arguments.state, margin=arguments.margin)
+    elif arguments.plot:
+        result.plot(arguments.plot, tuple(arguments.coordinates))
 
 
 def plot_enclosure(

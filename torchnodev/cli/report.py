@@ -4,7 +4,7 @@ from argparse import Namespace
 from typing import TYPE_CHECKING
 
 import torchnodev as nv
-from torchnodev.cli.arguments import Parser, add_coordinates, add_report_outputs
+from torchnodev.cli.arguments import Parser, add_coordinates, add_report_outputs, add_time_plot
 from torchnodev.cli.output import Status, as_json, show
 from torchnodev.errors import SpecificationError
 
@@ -18,12 +18,20 @@ def add_arguments(parser: Parser) -> None:
     parser.add_argument("files", nargs="+", metavar="FILE", help="one result, or some reports")
     add_report_outputs(parser, "draw the result, or the reports' accuracy against eps")
     add_coordinates(parser)
+    add_time_plot(parser)
 
 
 def run(arguments: Namespace) -> Status:
+    from torchnodev.cli.plots import is_against_time, plot_result
+
+    against_time = is_against_time(arguments)
     loaded = [nv.load(path) for path in arguments.files]
     reports = [report for report in loaded if isinstance(report, nv.Report)]
     if len(reports) == len(loaded):
+        if against_time:
+            raise SpecificationError(
+                "--state and --margin are for the result of `verify`. Leave them out."
+            )
         present_reports(sorted(reports, key=lambda one: one.eps), arguments, len(reports) > 1)
         return Status.SAFE
     result = loaded[0]
@@ -35,8 +43,7 @@ def run(arguments: Namespace) -> Status:
             "of `verify`. Use --json or --plot."
         )
     show(as_json(result.to_data()) if arguments.json else str(result))
-    if arguments.plot:
-        result.plot(arguments.plot, tuple(arguments.coordinates))
+    plot_result(result, arguments)
     return Status[result.verdict]
 
 

@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 import torchnodev as nv
-from torchnodev.cli.arguments import Parser, add_problem_arguments, add_save
+from torchnodev.cli.arguments import Parser, add_problem_arguments, add_save, add_time_plot
 from torchnodev.cli.output import Status, as_json, running_user_code, show
 from torchnodev.errors import SpecificationError
 
@@ -12,12 +12,13 @@ SUMMARY = "Prove that a model's outputs satisfy a property over a box, or find a
 
 def add_arguments(parser: Parser) -> None:
     add_problem_arguments(parser)
+    add_time_plot(parser)
     add_save(parser, "write the result as JSON")
 
 
 def run(arguments: Namespace) -> Status:
     from torchnodev.cli.config.problem import load_problem
-    from torchnodev.cli.plots import checked_coordinates
+    from torchnodev.cli.plots import check_time_plot, checked_coordinates, plot_result
     from torchnodev.cli.progress import progress_display
 
     with running_user_code():
@@ -26,12 +27,12 @@ def run(arguments: Namespace) -> Status:
             raise SpecificationError(
                 f"{arguments.config} has no property. Add one, or use `torchnodev reach`."
             )
-        coordinates = checked_coordinates(arguments.coordinates, model, inputs)
+        checked_coordinates(arguments.coordinates, model, inputs)
+        check_time_plot(arguments, model, inputs, property)
         with progress_display() as progress:
             result = nv.verify(model, inputs, property, progress=progress, **options)
     show(as_json(result.to_data()) if arguments.json else str(result))
     if arguments.save:
         result.save(arguments.save)
-    if arguments.plot:
-        result.plot(arguments.plot, coordinates)
+    plot_result(result, arguments)
     return Status[result.verdict]

@@ -125,9 +125,10 @@ def _following_kinks(margin: Callable[[Tensor], Tensor], rows: Tensor, speeds: T
     value = margin(rows)
     if not value.requires_grad:
         return value
-    nudge = 1e-6 * speeds.nan_to_num(0, 0, 0)
+    nudge = 1e-3 * speeds.nan_to_num(0, 0, 0)
     before, after = margin(rows - nudge), margin(rows + nudge)
-    fall, rise = (before - value).detach(), (after - value).detach()
+    fall = (margin(rows - 2 * nudge) - before).detach()
+    rise = (margin(rows + 2 * nudge) - after).detach()
     is_kink = (fall > 0) & (rise > 0)
     blend = torch.lerp(before, after, (fall / (fall + rise)).where(is_kink, 0))
     return torch.where(is_kink, value.detach() + (blend - blend.detach()), value)

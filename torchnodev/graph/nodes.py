@@ -76,8 +76,8 @@ class Product:
 class Watch:
     """Conditions, the clauses, that a flow's state must meet at every instant.
 
-    `combine` maps the rows `weight @ state + bias` to a margin for each clause, and rises with every
-    row. All flows of a graph have the same rows and clauses, and the graph's first outputs are
+    `combine` maps the rows `weight @ state + bias` to a margin for each clause, and rises with
+    every row. All flows of a graph have the same rows and clauses. The graph's first outputs are
     placeholders, one a clause, for its least margin over the flows in which it is `active`.
     """
 

@@ -18,7 +18,7 @@ _LARGEST_EXPONENTIAL = 512
 
 
 class Simulator:
-    """Runs a graph on (rows, input size) float64 points, differentiably in them and in its constants.
+    """Runs a graph on (rows, input size) float64 points, with gradients to them and its constants.
 
     A row that is NaN, blows up or is too stiff for the step budget gives NaN, and leaves the other
     rows alone. Raises OutOfTime at the deadline.

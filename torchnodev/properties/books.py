@@ -22,6 +22,8 @@ class Clause:
     always: Always
     window: Window
     combiner: Combiner
+    # From the claim's rows to the (..., steps) margins at the window's fixed steps, if it has any.
+    at_steps: Combiner | None
 
 
 @dataclass(frozen=True)
@@ -37,21 +39,29 @@ class _Part:
 
 
 @dataclass(frozen=True)
-class _EveryStep:
-    """The least margin over some steps, each of which has `rows` rows."""
+class _EachStep:
+    """The margin at each of some steps, each of which has `rows` rows."""
 
     combine: Combiner
     rows: int
 
     def __call__(self, values: Tensor) -> Tensor:
-        return self.combine(values.unflatten(-1, (-1, self.rows))).amin(-1)
+        return self.combine(values.unflatten(-1, (-1, self.rows)))
+
+
+@dataclass(frozen=True)
+class _WorstStep:
+    at_steps: Combiner
+
+    def __call__(self, values: Tensor) -> Tensor:
+        return self.at_steps(values).amin(-1)
 
 
 def _only(values: Tensor) -> Tensor:
     return values[..., 0]
 
 
-class _StateBook:
+class StateBook:
     def __init__(self, size: int) -> None:
         self.size, self.rows = size, 0
         self._parts: list[Margins] = []
@@ -89,7 +99,7 @@ class OutputBook:
     def __init__(self, graph: Graph, property: Property) -> None:
         property.enter(counter := _Counter())
         self.timeline = Timeline(graph) if counter.clauses else None
-        self.state = _StateBook(self.timeline.size if self.timeline else 0)
+        self.state = StateBook(self.timeline.size if self.timeline else 0)
         self.clauses: list[Clause] = []
         self._outputs, self._rows = graph.output_size, 0
         self._blocks: list[tuple[int, Margins]] = []  # Each with its first column.
@@ -105,21 +115,23 @@ class OutputBook:
         timeline, place = self.timeline, len(self.clauses)
         assert timeline is not None
         window = timeline.window(part.window)
-        self.clauses.append(Clause(part, window, part.property.enter(self.state)))
+        on_state, at_steps = part.property.enter(self.state), None
         margins: list[Combiner] = []
         if any(flow.meets(window) for flow in timeline.flows.values()):
             margins.append(_Part(_only, place, place + 1))
         if steps := timeline.steps_within(window):
-            first, own = self._rows, _StateBook(timeline.size)
+            first, own = self._rows, StateBook(timeline.size)
             combiner = part.property.enter(own)
             for step in steps:
                 self._append(self._outputs + step * timeline.size, own.margins())
-            margins.append(_Part(_EveryStep(combiner, own.rows), first, self._rows))
+            at_steps = _Part(_EachStep(combiner, own.rows), first, self._rows)
+            margins.append(_WorstStep(at_steps))
         if not margins:
             raise SpecificationError(
                 f"The window {part.window} holds none of the solver's fixed steps. "
                 "Widen it, or use an adaptive solver, which stands for the flow at all times."
             )
+        self.clauses.append(Clause(part, window, on_state, at_steps))
         return Least(tuple(margins))
 
     def margins(self) -> Margins:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from fractions import Fraction
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -77,7 +78,7 @@ class Claim(LinearProperty):
         )
         count = max(math.floor(_SLICES * length / (timeline.end - timeline.start)), 1)
         marks = [timeline.user_time(start + length * Fraction(n, count)) for n in range(count + 1)]
-        self.slice_times += zip(marks, marks[1:], strict=False)
+        self.slice_times += pairwise(marks)
         return count
 
 

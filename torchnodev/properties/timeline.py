@@ -8,7 +8,7 @@ from typing import NamedTuple
 from torchnodev.errors import SpecificationError
 from torchnodev.graph.nodes import Graph
 
-# Times that were stored in float32, or summed, may miss a round number by this share of the horizon.
+# Times stored in float32, or summed, may miss a round number by this share of the horizon.
 _SLIP = Fraction(1, 10**6)
 
 # Exact times. They ascend, so they are the user's negated if all solves run backwards.

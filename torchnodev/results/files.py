@@ -12,6 +12,7 @@ from torchnodev.results.atomic import FilePath
 from torchnodev.results.documents import decode_interval, decode_tensor, read_document
 from torchnodev.results.report import RECORD, Example, Outcome, Report
 from torchnodev.results.result import Guarantee, Result, Stats, Verdict
+from torchnodev.results.time_tube import TimeTube
 
 
 def load(path: FilePath) -> Result | Report:
@@ -35,7 +36,7 @@ def _read_result(data: dict[str, Any]) -> Result:
         return decode(data[name], data["layouts"][name])
 
     def optional(name: str, decode: Callable[..., Any]) -> Any:
-        return None if data[name] is None else required(name, decode)
+        return None if data.get(name) is None else required(name, decode)
 
     verdict, stats = Verdict(data["verdict"]), data["stats"]
     if data["guarantee"] not in (get_args(Guarantee) if verdict == Verdict.SAFE else (None,)):
@@ -67,6 +68,10 @@ def _read_result(data: dict[str, Any]) -> Result:
         enclosure=optional("enclosure", decode_interval),
         cell_enclosures=optional("cell_enclosures", decode_interval),
         samples=optional("samples", decode_tensor),
+        tube=optional("tube", TimeTube.from_data),
+        cells_tube=optional("cells_tube", TimeTube.from_data),
+        sample_trajectories=optional("sample_trajectories", decode_tensor),
+        sample_times=optional("sample_times", decode_tensor),
         warnings=tuple(data["warnings"]),
         fingerprint=data["fingerprint"],
         stats=Stats(int(stats["reach_calls"]), int(stats["iterations"]), float(stats["seconds"])),

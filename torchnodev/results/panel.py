@@ -74,7 +74,7 @@ class Panel:
     def points(self, values: Tensor, **style: Any) -> None:
         self.axes.plot(*self.project(values).clip(-_FAR, _FAR).T, **style)
 
-    def region(self, rows: np.ndarray, fill: str, edge: str, label: str) -> None:
+    def region(self, rows: np.ndarray, fill: str, edge: str, label: str, line: str = "-") -> None:
         """Where a x + b y + c ≥ 0 for every row (a, b, c)."""
         span = self.view[1] - self.view[0]
         lower, upper = self.view[0] - span, self.view[1] + span
@@ -82,8 +82,10 @@ class Panel:
         for row in rows:
             outline = _cut(outline, row)
         if len(outline):
-            self.axes.add_artist(Polygon(outline, facecolor=fill, edgecolor=edge, label=label))
-            border = LineCollection([[*outline, outline[0]]], color=edge, linewidth=1.4, zorder=4)
+            self.axes.add_artist(
+                Polygon(outline, facecolor=fill, edgecolor=edge, ls=line, label=label)
+            )
+            border = LineCollection([[*outline, outline[0]]], color=edge, lw=1.4, ls=line, zorder=4)
             self.axes.add_collection(border, autolim=False)
 
     def note(self, text: str) -> None:

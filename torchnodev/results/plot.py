@@ -1,47 +1,52 @@
 """The picture of a result: its inputs, its outputs, and a counterexample's way between them."""
 
-import io
-import textwrap
 from numbers import Integral
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 
+from torchnodev.arithmetic.interval import Interval
 from torchnodev.errors import SpecificationError
+from torchnodev.properties.always import Always
+from torchnodev.properties.avoid import Avoid
+from torchnodev.properties.base import Property
 from torchnodev.properties.half_spaces import HalfSpaces
 from torchnodev.properties.inside import Inside
-from torchnodev.results.atomic import FilePath, write_atomically
-from torchnodev.results.panel import FRAME, INK, MUTED, Panel, to_array
-from torchnodev.results.result import Result, Verdict, headline, percentage
+from torchnodev.properties.parts import parts
+from torchnodev.results.atomic import FilePath
+from torchnodev.results.panel import INK, MUTED, Panel, to_array
+from torchnodev.results.result import Result
+from torchnodev.results.style import (
+    AMBER,
+    AVOIDED,
+    BLUE,
+    GREEN,
+    RED,
+    VIOLET,
+    WITNESS,
+    Style,
+    caption,
+    save_figure,
+    style_axes,
+)
+from torchnodev.results.time_plot import draw_margin
 
-GREEN, _BLUE, AMBER, RED, _VIOLET = "#23875a", "#2f74c0", "#c9820a", "#d12f3f", "#7a52b3"
-_VERDICT_COLOURS = {Verdict.SAFE: GREEN, Verdict.FALSIFIED: RED, Verdict.UNKNOWN: AMBER}
+# A property's parts, and whether each must hold on its own.
+Shapes = list[tuple[Property, bool]]
 
-Style = dict[str, Any]
+_MOST_MARGINS = 4
 _BOX: Style = {"facecolor": "none", "edgecolor": INK, "linewidth": 1.4, "zorder": 4}
-_VERIFIED: Style = {"facecolor": "#cfe2f6", "edgecolor": _BLUE, "linewidth": 0.9, "zorder": 2}
+_VERIFIED: Style = {"facecolor": "#cfe2f6", "edgecolor": BLUE, "linewidth": 0.9, "zorder": 2}
 _OPEN: Style = {"facecolor": to_rgba("#fbd98e", 0.8), "edgecolor": AMBER, "linewidth": 0.9}
-_ENCLOSURE: Style = {"facecolor": "none", "edgecolor": _VIOLET, "linewidth": 1.4, "zorder": 5}
+_ENCLOSURE: Style = {"facecolor": "none", "edgecolor": VIOLET, "linewidth": 1.4, "zorder": 5}
 _SAMPLES: Style = {"color": INK, "marker": "o", "markersize": 2.4, "markeredgewidth": 0, "ls": ""}
-_WITNESS: Style = {"color": RED, "marker": "X", "markersize": 11, "mec": "white", "ls": ""}
 
 
 def save_plot(result: Result, path: FilePath, coordinates: tuple[int, int] = (0, 1)) -> None:
     save_figure(draw(result, coordinates), path)
-
-
-def save_figure(figure: Figure, path: FilePath) -> None:
-    suffix = Path(path).suffix.lower().removeprefix(".") or "png"
-    if suffix not in FigureCanvasBase.get_supported_filetypes():
-        raise SpecificationError(f"Cannot draw a .{suffix} file. End {path} in .png, .svg or .pdf.")
-    picture = io.BytesIO()
-    figure.savefig(picture, format=suffix, dpi=160, facecolor="white")
-    write_atomically(path, picture.getvalue())
 
 
 def draw(result: Result, coordinates: tuple[int, int] = (0, 1)) -> Figure:
@@ -49,8 +54,12 @@ def draw(result: Result, coordinates: tuple[int, int] = (0, 1)) -> Figure:
     coordinates = _checked(coordinates, max(inputs, outputs, 2))
     titles = ["Inputs"] + ["Trajectory"] * (result.trajectory is not None)
     titles += ["Outputs"] * (outputs > 0)
-    figure = Figure(figsize=(max(4.4 * len(titles), 9.6), 5.2), layout="constrained")
-    axes = dict(zip(titles, figure.subplots(1, len(titles), squeeze=False)[0], strict=True))
+    margins = 0 if result.tube is None else min(result.tube.margins.shape[1], _MOST_MARGINS)
+    figure = Figure(
+        figsize=(max(4.4 * len(titles), 9.6), 5.2 + 2.8 * margins), layout="constrained"
+    )
+    grid = figure.add_gridspec(1 + margins, len(titles), height_ratios=[3.4] + [2.2] * margins)
+    axes = {title: figure.add_subplot(grid[0, place]) for place, title in enumerate(titles)}
     for title, one in axes.items():
         style_axes(one, title)
     _draw_inputs(Panel(axes["Inputs"], "input", inputs, coordinates), result)
@@ -58,7 +67,9 @@ def draw(result: Result, coordinates: tuple[int, int] = (0, 1)) -> Figure:
         _draw_outputs(Panel(axes["Outputs"], "output", outputs, coordinates), result)
     if "Trajectory" in axes:
         _draw_trajectory(axes["Trajectory"], result, coordinates)
-    _caption(figure, result)
+    for index in range(margins):
+        draw_margin(figure.add_subplot(grid[1 + index, :]), result, index)
+    caption(figure, result)
     return figure
 
 
@@ -84,7 +95,7 @@ def _draw_inputs(panel: Panel, result: Result) -> None:
     panel.boxes(result.cells, 0.3, label="verified cells", **_VERIFIED)
     panel.boxes(result.open_cells, 0.3, label="open cells", zorder=3, **_OPEN)
     if result.witness is not None:
-        panel.points(result.witness, label="counterexample", zorder=8, **_WITNESS)
+        panel.points(result.witness, label="counterexample", zorder=8, **WITNESS)
 
 
 def _draw_outputs(panel: Panel, result: Result) -> None:
@@ -93,11 +104,9 @@ def _draw_outputs(panel: Panel, result: Result) -> None:
     if result.cell_enclosures is not None:
         subjects.append(panel.corners(result.cell_enclosures))
     enclosure = [] if result.enclosure is None else [panel.corners(result.enclosure)]
-    rows, label = _safe_rows(panel, result)
-    panel.frame(subjects, [*enclosure, _nearest_limits(rows, subjects or enclosure)])
-    if len(rows):
-        panel.axes.set_facecolor("#fdf3f2")
-        panel.region(rows, "#eaf6ee", GREEN, label)
+    shapes = list(parts(result.property))
+    panel.frame(subjects, [*enclosure, *_landmarks(panel, shapes, subjects or enclosure)])
+    _draw_shapes(panel, shapes)
     if result.cell_enclosures is not None:
         style = _VERIFIED | {"facecolor": to_rgba("#8fbcec", 0.5)}
         panel.boxes(result.cell_enclosures, 0.3, label="cell enclosures", **style)
@@ -111,19 +120,51 @@ def _draw_outputs(panel: Panel, result: Result) -> None:
     if result.samples is not None and len(result.samples):
         panel.points(result.samples, label="sampled outputs", alpha=0.7, zorder=6, **_SAMPLES)
     if result.witness_output is not None:
-        panel.points(result.witness_output, label="counterexample", zorder=8, **_WITNESS)
+        panel.points(result.witness_output, label="counterexample", zorder=8, **WITNESS)
 
 
-def _safe_rows(panel: Panel, result: Result) -> tuple[np.ndarray, str]:
-    """The property's rows (a, b, c) that involve no coordinate but the panel's, and their label."""
-    if not isinstance(result.property, Inside | HalfSpaces):
+def _landmarks(panel: Panel, shapes: Shapes, subjects: list[np.ndarray]) -> list[np.ndarray]:
+    """The places that show where a property's limits are."""
+    sets = [part for part, _ in shapes if isinstance(part, Inside | HalfSpaces)]
+    corners = [panel.corners(_box(panel, part)) for part, _ in shapes if isinstance(part, Avoid)]
+    return [*corners, _nearest_limits(_safe_rows(panel, sets)[0], subjects)]
+
+
+def _draw_shapes(panel: Panel, shapes: Shapes) -> None:
+    """The set in which all that is required holds, each alternative's, and the boxes to avoid."""
+    sets = [(part, needed) for part, needed in shapes if isinstance(part, Inside | HalfSpaces)]
+    rows, share = _safe_rows(panel, [part for part, needed in sets if needed])
+    if len(rows):
+        panel.axes.set_facecolor("#fdf3f2")
+        panel.region(rows, "#eaf6ee", GREEN, f"safe set{share}")
+    for part in (part for part, needed in sets if not needed):
+        rows, share = _safe_rows(panel, [part])
+        if len(rows):
+            panel.region(rows, "#23875a14", GREEN, f"alternative{share}", "--")
+    for box in (_box(panel, part) for part, _ in shapes if isinstance(part, Avoid)):
+        limited = to_array(box.lower.isfinite() | box.upper.isfinite())
+        if limited[panel.coordinates].any():
+            label = "avoided" + ", in these coordinates" * bool(
+                np.delete(limited, panel.coordinates).any()
+            )
+            panel.boxes(box, 0.6, label=label, linewidth=1.2, zorder=1.5, **AVOIDED)
+
+
+def _box(panel: Panel, part: Avoid) -> Interval:
+    return Interval(*(end.flatten().expand(panel.size) for end in (part.lower, part.upper)))
+
+
+def _safe_rows(panel: Panel, sets: list[Inside | HalfSpaces]) -> tuple[np.ndarray, str]:
+    """The rows (a, b, c) that involve no coordinate but the panel's, and a note on the others."""
+    if not sets:
         return np.empty((0, 3)), ""
-    weight, bias = map(to_array, result.property.margins(panel.size))
+    margins = [map(to_array, part.margins(panel.size)) for part in sets]
+    weight, bias = map(np.concatenate, zip(*margins, strict=True))
     shown = np.flatnonzero(~np.delete(weight, panel.coordinates, axis=1).any(1))
     rows = np.zeros((len(shown), 3))
     rows[:, : len(panel.coordinates)], rows[:, 2] = weight[shown][:, panel.coordinates], bias[shown]
     share = "" if len(shown) == len(bias) else f" ({len(shown)} of {len(bias)} limits)"
-    return rows, f"safe set{share}"
+    return rows, share
 
 
 def _nearest_limits(rows: np.ndarray, subjects: list[np.ndarray]) -> np.ndarray:
@@ -153,50 +194,23 @@ def _draw_trajectory(axes: Axes, result: Result, coordinates: tuple[int, int]) -
         panel.frame([path, panel.corners(result.inputs)] if starts else [path])
         if starts:
             panel.boxes(result.inputs, 0, **_BOX)
-        if ends and len((safe := _safe_rows(panel, result))[0]):
-            panel.region(safe[0], "#eaf6ee", GREEN, safe[1])
+        throughout = _state_shapes(result.property)
+        _draw_shapes(panel, throughout or (list(parts(result.property)) if ends else []))
     axes.plot(*path.T, color=RED, linewidth=1.7, zorder=7, label="trajectory")
     axes.plot(*path[0], color=RED, marker="o", markersize=5, zorder=8)
-    axes.plot(*path[-1], zorder=8, **_WITNESS)
+    worst = -1
+    if result.witness_time is not None and times is not None:
+        worst = int((times - result.witness_time).abs().argmin())
+    axes.plot(*path[worst], zorder=8, **WITNESS)
+
+
+def _state_shapes(property: Property) -> Shapes:
+    """What each `Always` asks of the state."""
+    clauses = [(part, needed) for part, needed in parts(property) if isinstance(part, Always)]
+    return [shape for clause, needed in clauses for shape in parts(clause.property, needed)]
 
 
 def _same(values: Any, state: Any) -> bool:
     if values is None or values.numel() != state.numel():
         return False
     return np.allclose(to_array(values).ravel(), to_array(state), rtol=1e-5, atol=1e-7)
-
-
-def style_axes(axes: Axes, title: str) -> None:
-    axes.set_title(title, loc="left", color=INK, fontsize=11, fontweight="bold")
-    axes.tick_params(colors=MUTED, labelsize=8.5, length=3, color=FRAME)
-    axes.locator_params(nbins=5)
-    for spine in axes.spines.values():
-        spine.set_color(FRAME)
-
-
-def _caption(figure: Figure, result: Result) -> None:
-    width, height = figure.get_size_inches()
-    figure.set_layout_engine("constrained", rect=(0.01, 0, 0.98, 1 - 0.8 / height), wspace=0.05)
-    summary = result.reason
-    if result.verdict == Verdict.UNKNOWN:
-        summary = f"{percentage(result.verified_fraction)} of the box is verified. {summary}"
-    text: Style = {"parse_math": False, "usetex": False, "va": "top"}
-    colour = _VERDICT_COLOURS[result.verdict]
-    figure.text(0.02, 0.97, headline(result), color=colour, fontsize=15, weight="bold", **text)
-    summary = textwrap.fill(summary, int(13 * width), max_lines=2)
-    figure.text(0.02, 0.91, summary, color=MUTED, fontsize=9.5, **text)
-    entries: dict[str, Any] = {}
-    for axes in figure.axes:
-        handles, labels = axes.get_legend_handles_labels()
-        entries |= dict(zip(labels, handles, strict=True))
-    figure.legend(
-        entries.values(),
-        entries,
-        loc="outside lower center",
-        ncols=len(entries) if len(entries) <= width / 1.55 else 4,
-        frameon=False,
-        fontsize=9,
-        labelcolor=INK,
-        handlelength=1.5,
-        columnspacing=1.6,
-    )

@@ -11,8 +11,8 @@ from torch import Tensor
 from torchnodev.errors import SpecificationError
 from torchnodev.results.atomic import FilePath
 from torchnodev.results.panel import INK, MUTED, to_array
-from torchnodev.results.plot import AMBER, GREEN, RED, save_figure, style_axes
 from torchnodev.results.report import Report, radius
+from torchnodev.results.style import AMBER, GREEN, RED, save_figure, style_axes
 
 _COLUMNS = 8
 

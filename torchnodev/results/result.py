@@ -12,6 +12,7 @@ from torchnodev.properties.base import Property
 from torchnodev.properties.numbers import plain
 from torchnodev.results.atomic import FilePath
 from torchnodev.results.documents import encode, layout, write_document
+from torchnodev.results.time_tube import TimeTube
 
 Guarantee = Literal["proved", "numerical"]
 
@@ -53,6 +54,10 @@ class Result:
         enclosure: Bounds on the flat output over the unsplit box. They may be infinite.
         cell_enclosures: Bounds on the output over each verified cell, (cells, output size).
         samples: Outputs at sampled inputs, (samples, output size).
+        tube: For a property with `Always`, bounds on the states and margins over time. For SAFE it
+            is the hull over the verified cells, and otherwise it is over the unsplit box.
+        cells_tube: The hull over `cells`, if there are any and the verdict is not SAFE.
+        sample_trajectories: Beside a tube, (samples, times, state size) states at `sample_times`.
         fingerprint: Identifies the model's graph.
     """
 
@@ -78,6 +83,10 @@ class Result:
     enclosure: Interval | None = None
     cell_enclosures: Interval | None = None
     samples: Tensor | None = None
+    tube: TimeTube | None = None
+    cells_tube: TimeTube | None = None
+    sample_trajectories: Tensor | None = None
+    sample_times: Tensor | None = None
     warnings: tuple[str, ...] = ()
     fingerprint: str
     stats: Stats
@@ -102,24 +111,36 @@ class Result:
     def save(self, path: FilePath) -> None:
         """Write a JSON file that `torchnodev.load` reads back exactly."""
         layouts = {
-            name: layout(value)
+            name: value.layout() if isinstance(value, TimeTube) else layout(value)
             for name, value in vars(self).items()
-            if isinstance(value, Tensor | Interval)
+            if isinstance(value, Tensor | Interval | TimeTube)
         }
         write_document(path, "result", {**self.to_data(), "layouts": layouts})
 
     def plot(self, path: FilePath, coordinates: tuple[int, int] = (0, 1)) -> None:
-        """Draw the inputs and the outputs in two coordinates. The suffix chooses the format."""
+        """Draw the inputs and the outputs in two coordinates, and each `Always` against time.
+
+        The suffix chooses the format.
+        """
         from torchnodev.results.plot import save_plot
 
         save_plot(self, path, coordinates)
+
+    def plot_time(
+        self, path: FilePath, *, state: int | None = None, margin: int | None = None
+    ) -> None:
+        """Draw an entry of the state, or the margin of one `Always` (the first), against time."""
+        from torchnodev.results.style import save_figure
+        from torchnodev.results.time_plot import draw_time
+
+        save_figure(draw_time(self, state, margin), path)
 
 
 def _to_data(value: Any) -> Any:
     match value:
         case Tensor() | Interval():
             return encode(value)
-        case Property():
+        case Property() | TimeTube():
             return value.to_data()
         case Stats():
             return asdict(value)

@@ -62,6 +62,7 @@ class Ledger(NamedTuple):
     verified_outputs: tuple[Box, ...] = ()
     stuck: tuple[Cells, ...] = ()
     running: tuple[Cells, ...] = ()  # Handed to a worker, and open until its answer is in.
+    verified_tube: Box | None = None  # The hull over `verified`, for a property with `Always`.
 
     @classmethod
     def fresh(cls, box: Box) -> "Ledger":

@@ -54,6 +54,7 @@ def conclude(
     before = Stats(0, 0, 0.0) if earlier is None else earlier.stats
     return Result(
         **evidence,
+        **_over_time(search, evidence["verdict"], earlier),
         semantics=problem.graph.semantics,
         method=problem.method_name,
         split=problem.split_name,
@@ -75,6 +76,23 @@ def conclude(
             before.seconds + seconds,
         ),
     )
+
+
+def _over_time(search: Refinement, verdict: Verdict, earlier: Result | None) -> dict[str, Any]:
+    """The tubes and the sampled trajectories of a property with `Always`."""
+    slices, verified = search.problem.slices, search.ledger.verified_tube
+    if slices is None:
+        return {}
+    tube = slices.tube(verified if verdict == Verdict.SAFE else search.tube)
+    if verdict != Verdict.SAFE and search.tube is None and earlier is not None:
+        tube = earlier.tube or tube
+    times, trajectories = search.trajectories or (None, None)
+    return {
+        "tube": tube,
+        "cells_tube": slices.tube(verified) if verified and verdict != Verdict.SAFE else None,
+        "sample_times": times,
+        "sample_trajectories": trajectories,
+    }
 
 
 def _guarantee(search: Refinement, verified: int, earlier: Result | None) -> Guarantee | None:

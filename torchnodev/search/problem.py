@@ -23,6 +23,7 @@ from torchnodev.properties.base import Margins, Property
 from torchnodev.properties.claim import Claim
 from torchnodev.search.cells import Cells
 from torchnodev.search.falsifier import Counterexample, Falsifier
+from torchnodev.search.slices import Slices, hull_of_cells
 from torchnodev.search.splits.rule import Undecided
 from torchnodev.search.splits.table import SPLITS, require_compatible
 from torchnodev.search.targeted import TargetedAttack
@@ -41,6 +42,9 @@ class Examined(NamedTuple):
     outputs: Box  # For each cell of the batch.
     counterexample: Counterexample | None
     reach_calls: int
+    # For a property with `Always`, the hulls over time of the whole batch and of `verified`.
+    tube: Box | None = None
+    verified_tube: Box | None = None
 
 
 @dataclass(frozen=True)
@@ -83,6 +87,10 @@ class Problem:
         return TargetedAttack(self.claim.graph, self.claim, self.margins, self.seed)
 
     @cached_property
+    def slices(self) -> Slices | None:
+        return Slices(self.claim) if self.claim.clauses else None
+
+    @cached_property
     def goal(self) -> Goal:
         return Goal(len(self.margins.bias), self.claim.combine)
 
@@ -90,6 +98,13 @@ class Problem:
         """A lower bound on each cell's margin. The property is proved where it is ≥ 0."""
         box = self.method.settle(cells, self.goal, deadline).box
         return self.claim.combine(self.goal.values(box))
+
+    def tube(self, cells: Box, deadline: Deadline) -> Box | None:
+        """The hull of the cells' states and margins over time, for a property with `Always`."""
+        if self.slices is None:
+            return None
+        bounds = self.method.settle(cells, self.goal, deadline)
+        return hull_of_cells(self.slices.read(bounds, self.goal.rows))
 
     @cached_property
     def _branchable(self) -> Network | None:
@@ -141,8 +156,14 @@ class Problem:
             counterexample = attack.counterexample
             halves, stuck = _halve(rest, SPLITS[self.split_name](undecided))
         verified = cells.take(proved)
-        return Examined(
+        examined = Examined(
             verified, halves, stuck, outputs.take(proved), outputs, counterexample, cells.number
+        )
+        if self.slices is None:
+            return examined
+        tubes = self.slices.read(bounds, rows)
+        return examined._replace(
+            tube=hull_of_cells(tubes), verified_tube=hull_of_cells(tubes.take(proved))
         )
 
     def _examine_singly(

@@ -4,21 +4,26 @@ import math
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
 
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.deadline import Deadline
+from torchnodev.errors import UnsupportedModelError
 from torchnodev.search.batching import Budget, Pace
 from torchnodev.search.cells import Cells, Ledger, gather
 from torchnodev.search.falsifier import Counterexample
 from torchnodev.search.faults import errors_as_faults
 from torchnodev.search.problem import Examined, Problem
+from torchnodev.search.slices import hull, sample_trajectories
 from torchnodev.search.workers import Workers
 
 # Once a proof is out of reach, a counterexample may still turn up in this many more iterations.
 _GRACE = 8
+# A counterexample waits no longer than this for the tube that is drawn round it.
+_TUBE_SECONDS = 3.0
 
 
 class _Task(NamedTuple):
@@ -48,6 +53,8 @@ class Refinement:
         self.budget = Budget(max_iterations)
         self.samples: torch.Tensor | None = None
         self.enclosure: Box | None = None
+        self.tube: Box | None = None  # Over the unsplit box, like the enclosure.
+        self.trajectories: tuple[torch.Tensor, torch.Tensor] | None = None
         self.counterexample: Counterexample | None = None
         self.obstacle: str | None = None  # Why no proof can be found, once that is known.
         self.reach_calls = 0
@@ -60,6 +67,20 @@ class Refinement:
         with errors_as_faults():
             attack = self.problem.falsifier.attack(whole, deadline, thorough=True)
         self.samples, self.counterexample = attack.outputs, attack.counterexample
+
+    def illustrate(self, whole: Box, deadline: Deadline) -> None:
+        """For an `Always`: sample trajectories, and bound the tube if no search will follow."""
+        problem = self.problem
+        if problem.slices is None:
+            return
+        with errors_as_faults():
+            self.trajectories = sample_trajectories(problem.claim, whole, problem.seed, deadline)
+            if self.counterexample is not None:
+                with suppress(UnsupportedModelError):
+                    self.tube = problem.tube(
+                        whole, Deadline(min(_TUBE_SECONDS, deadline.remaining))
+                    )
+                    self.reach_calls += 1
 
     def run(self, deadline: Deadline, report: Callable[[], None]) -> None:
         """Go on until the queue is empty, a counterexample is found or a limit is reached."""
@@ -105,9 +126,10 @@ class Refinement:
             (*self.ledger.verified_outputs, examined.verified_outputs),
             (*self.ledger.stuck, examined.stuck) if examined.stuck.number else self.ledger.stuck,
             tuple(other for other in self.ledger.running if other is not cells),
+            hull([self.ledger.verified_tube, examined.verified_tube]),
         )
         if cells.share[0] == 1:
-            self.enclosure = examined.outputs
+            self.enclosure, self.tube = examined.outputs, examined.tube
         self.reach_calls += examined.reach_calls
         self.verified_cells += examined.verified.number
         self.verified_fraction += examined.verified.share.sum().item()

@@ -11,13 +11,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchnodev.arithmetic.rounding import gamma
+from torchnodev.arithmetic.rounding import TINY, gamma
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.evaluation import output_value
 from torchnodev.graph.instants import Track, clause_margins
 from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Product
 from torchnodev.graph.simulation import Simulator
 from torchnodev.search.runs import Failure, Runner
+from torchnodev.search.ties import exact_rows
 
 # The second is for violations that the first one's error hides.
 _TOLERANCES = (1e-10, 1e-12)
@@ -59,6 +60,8 @@ class Replay:
                 return None
             versions, readings, margins = (x[:, runs] for x in (versions, readings, margins))
             sure = self._surely_violates(versions, readings, tolerance, deadline).all(0)
+            if not sure.any():
+                sure = self._ties(versions, margins)
             if sure.any():
                 best = margins[0].masked_fill(~sure, 0).argmin()
                 point, run = versions[0, best], int(runs[best])
@@ -71,6 +74,14 @@ class Replay:
                     None if failure is None else failure.time,
                 )
         return None
+
+    def _ties(self, versions: Tensor, margins: Tensor) -> Tensor:
+        """Which points seem to tie where that violates, and do so in exact arithmetic too."""
+        ties = (margins >= -TINY).all(0)
+        for place in ties.nonzero()[:, 0].tolist():
+            rows = torch.stack([exact_rows(self._claim, point) for point in versions[:, place]])
+            ties[place] = (self._claim.combine(rows) < 0).all()
+        return ties
 
     def _trajectory(
         self, point: Tensor, failure: Failure | None, tolerance: float, deadline: Deadline

@@ -64,7 +64,17 @@ def restore(earlier: Result, problem: Problem, whole: Box) -> Ledger:
     margins = torch.full_like(shares, -torch.inf if earlier.margin is None else earlier.margin)
     margins[:count] = earlier.cells_margin or 0.0
     cells = Cells(lower, upper, shares, margins)
-    return Ledger(cells.take(slice(count, None)), (cells.take(slice(count)),), tuple(outputs))
+    queue, done = cells.take(slice(count, None)), cells.take(slice(count))
+    tube = _verified_tube(earlier, problem) if count else None
+    return Ledger(queue, (done,), tuple(outputs), verified_tube=tube)
+
+
+def _verified_tube(earlier: Result, problem: Problem) -> Box | None:
+    if problem.slices is None:
+        return None
+    if earlier.cells_tube is None or earlier.cells_tube.box().lower.shape != problem.slices.shape:
+        raise _damaged("its tube does not match its property")
+    return Box(*(end.to(problem.device) for end in earlier.cells_tube.box()))
 
 
 def _shares(cells: Box, whole: Box) -> Tensor:

@@ -97,6 +97,7 @@ def verify(
         stopped = "The search was interrupted."
         try:
             search.attack(whole, deadline)
+            search.illustrate(whole, deadline)
             search.run(deadline, report)
             stopped = search.obstacle or f"The limit of {max_iterations:,} iterations was reached."
         except OutOfTime:

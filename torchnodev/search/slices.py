@@ -1,0 +1,81 @@
+"""A claim's states and margins over time: bounds in slices, and a few sampled trajectories."""
+
+import math
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from torchnodev.arithmetic import boxes
+from torchnodev.arithmetic.linear import Dense
+from torchnodev.arithmetic.rounding import Box, exact
+from torchnodev.bounds.method import Bounds
+from torchnodev.deadline import Deadline
+from torchnodev.graph.simulation import Simulator
+from torchnodev.properties.claim import Claim
+from torchnodev.results.time_tube import TimeTube
+
+_CORNERS, _INNER = 4, 3
+_TOLERANCE = 1e-6
+
+
+class Slices:
+    """The slices of a claim with an `Always`, the flows' and the fixed steps', in order of time."""
+
+    def __init__(self, claim: Claim) -> None:
+        assert claim.timeline is not None and claim.watch is not None
+        self._claim, self._timeline, self._watch = claim, claim.timeline, claim.watch
+        steps = [(claim.timeline.user_time(time),) * 2 for time, _ in claim.timeline.steps]
+        times = claim.watch.bias.new_tensor([*claim.slice_times, *steps])
+        self._order = (claim.timeline.sign * times.sum(1)).argsort(stable=True)
+        self.times = times[self._order]
+        self.shape = len(times), claim.timeline.size + len(claim.clauses)
+
+    def read(self, bounds: Bounds, rows: int) -> Box:
+        """Each cell's (slices, states + clauses) box, from bounds on the rows and the outputs."""
+        parts = [] if bounds.tube is None else [bounds.tube]
+        if self._timeline.steps:
+            parts.append(self._at_steps(bounds.box, rows))
+        return Box(*(end[:, self._order] for end in boxes.concatenate(parts, 1)))
+
+    def tube(self, box: Box | None) -> TimeTube:
+        """The tube of a (slices, states + clauses) box. Without one, it is unbounded."""
+        box = box or Box(*self.times.new_full((2, *self.shape), math.nan))
+        return TimeTube.enclosing(self.times, box, len(self._claim.clauses))
+
+    def _at_steps(self, box: Box, rows: int) -> Box:
+        first, watch = rows + self._claim.outputs, self._watch
+        states = Box(*(end[:, first:].unflatten(1, (-1, self._timeline.size)) for end in box))
+        values = Dense(watch.weight).enclose(states.ball()).plus(exact(watch.bias)).box()
+        margins = Box(*map(watch.combine, values))
+        # Within a window the rows were bounded themselves, which is closer.
+        for place, clause in enumerate(self._claim.clauses):
+            if clause.at_steps is not None:
+                own = slice(None), self._timeline.steps_within(clause.window), place
+                margins.lower[own] = margins.lower[own].fmax(clause.at_steps(box.lower))
+                margins.upper[own] = margins.upper[own].fmin(clause.at_steps(box.upper))
+        return boxes.concatenate([states, margins], -1)
+
+
+def hull_of_cells(tubes: Box) -> Box | None:
+    """The hull along the first axis, if there is any cell. NaN stays."""
+    return Box(tubes.lower.amin(0), tubes.upper.amax(0)) if len(tubes.lower) else None
+
+
+def hull(tubes: Iterable[Box | None]) -> Box | None:
+    given = [tube for tube in tubes if tube is not None]
+    return hull_of_cells(Box(*map(torch.stack, zip(*given, strict=True)))) if given else None
+
+
+def sample_trajectories(
+    claim: Claim, cell: Box, seed: int, deadline: Deadline
+) -> tuple[Tensor, Tensor] | None:
+    """Times and (samples, times, size) states, from a cell's centre, corners and inner points."""
+    generator = torch.Generator().manual_seed(seed)
+    shape = _CORNERS // 2 + _INNER, cell.lower.shape[1]
+    shares = torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")
+    corners, inner = shares[_INNER:].round(), shares[:_INNER]
+    shares = torch.cat([torch.full_like(inner[:1], 0.5), corners, 1 - corners, inner])
+    points = torch.lerp(*cell, shares.to(cell.lower.device))
+    with torch.no_grad():
+        return Simulator(claim.model).trajectories(points, _TOLERANCE, deadline)
