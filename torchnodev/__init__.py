@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from torchnodev.search.tube import tube as tube
     from torchnodev.search.verify import verify as verify
     from torchnodev.training.bounded import Bounded as Bounded
+    from torchnodev.training.certified_loss import CertifiedLoss as CertifiedLoss
 
 # Each name is imported on first use, so that the command line starts without torch.
 _MODULES = {
@@ -33,6 +34,7 @@ _MODULES = {
     "Avoid": "properties.avoid",
     "Bounded": "training.bounded",
     "ClosedLoop": "nn.closed_loop",
+    "CertifiedLoss": "training.certified_loss",
     "HalfSpaces": "properties.half_spaces",
     "Inside": "properties.inside",
     "Interval": "arithmetic.interval",

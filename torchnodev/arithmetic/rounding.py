@@ -92,6 +92,8 @@ class Box(NamedTuple):
 
     def ball(self) -> "Ball":
         centre = torch.lerp(self.lower, self.upper, 0.5)
+        if not is_rigorous(centre):
+            return Ball(centre, self.upper - centre)
         # Measured from the rounded centre, so that neither end is lost.
         return Ball(centre, round_up(torch.maximum(self.upper - centre, centre - self.lower), 1))
 

@@ -23,7 +23,8 @@ def ball_image(node: Affine, sources: Mapping[int, Ball], bias_factor: Tensor) -
     """The image of (rows, size) balls. `bias_factor`, a column of 0 and 1, says which rows gain
     the bias: a row of coefficients does not."""
     parts = {
-        source: (ball.centre, ball.centre.abs(), ball.radius) for source, ball in sources.items()
+        source: (centre, centre.abs() if is_rigorous(centre) else centre, radius)
+        for source, (centre, radius) in sources.items()
     }
     return _image(node, parts, bias_factor)
 

@@ -2,7 +2,6 @@
 
 import math
 from contextlib import suppress
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -13,8 +12,9 @@ from torchnodev.bounds.fusion import fuse
 from torchnodev.bounds.margins import with_margins
 from torchnodev.deadline import Deadline
 from torchnodev.errors import UnsupportedModelError
+from torchnodev.graph.casting import in_float32
 from torchnodev.graph.evaluation import output_value
-from torchnodev.graph.nodes import Affine, Flow, Graph, Term
+from torchnodev.graph.nodes import Flow, Graph
 from torchnodev.properties.base import LinearProperty, Margins
 
 _ROWS = 16  # The most rows that are attacked.
@@ -33,7 +33,7 @@ class TargetedAttack:
         graph = with_margins(graph, margins)
         with suppress(UnsupportedModelError):  # Too large for an exponential.
             graph = solve_affine_flows(graph, margins.bias)
-        self._graph = _in_float32(fuse(graph, margins.bias))
+        self._graph = in_float32(fuse(graph, margins.bias))
         self._property, self._rows, self._seed = property, len(margins.bias), seed
         has_flows = any(isinstance(node, Flow) for node in graph.nodes)
         self._rounds = _ROUNDS_WITH_FLOWS if has_flows else _ROUNDS
@@ -96,16 +96,3 @@ def _rough_flow(flow: Flow, state: Tensor) -> Tensor:
         middle = state + step / 2 * output_value(flow.field, state)
         state = state + step * output_value(flow.field, middle)
     return state
-
-
-def _in_float32(graph: Graph) -> Graph:
-    nodes = list(graph.nodes)
-    for index, node in enumerate(nodes):
-        if isinstance(node, Affine):
-            terms = tuple(Term(source, linear.to(torch.float32)) for source, linear in node.terms)
-            nodes[index] = Affine(
-                node.size, terms, None if node.bias is None else node.bias.float()
-            )
-        elif isinstance(node, Flow):
-            nodes[index] = replace(node, field=_in_float32(node.field))
-    return replace(graph, nodes=tuple(nodes))
