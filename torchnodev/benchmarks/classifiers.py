@@ -11,6 +11,9 @@ import torch
 from torch import Tensor, nn
 from torchdiffeq import odeint
 
+from torchnodev.nn.linear_ode_block import LinearODEBlock
+from torchnodev.nn.ode_block import ODEBlock
+
 
 class _Block(nn.Module):
     """The state at t = 1."""
@@ -111,4 +114,30 @@ class ODENet(nn.Sequential):
             nn.AdaptiveAvgPool2d(1),
             nn.Flatten(),
             nn.Linear(channels, 10),
+        )
+
+
+class CompactNet(nn.Sequential):
+    """Two strided convolutions, a dense layer and an ODE: a network that trains well on boxes.
+
+    The ODE is affine of that `rank`, or with `nonlinear` has that many tanh units.
+    """
+
+    def __init__(
+        self, channels: int = 16, features: int = 128, rank: int = 10, nonlinear: bool = False
+    ) -> None:
+        block: nn.Module = LinearODEBlock(features, rank)
+        if nonlinear:
+            field = nn.Sequential(nn.Linear(features, rank), nn.Tanh(), nn.Linear(rank, features))
+            block = ODEBlock(field, rtol=1e-3, atol=1e-3)
+        super().__init__(
+            nn.Conv2d(1, channels, 4, 2, 1),
+            nn.ReLU(),
+            nn.Conv2d(channels, 2 * channels, 4, 2, 1),
+            nn.ReLU(),
+            nn.Flatten(),
+            nn.Linear(98 * channels, features),
+            nn.ReLU(),
+            block,
+            nn.Linear(features, 10),
         )

@@ -1,0 +1,71 @@
+"""What the training scripts share: the command line, and saving for `verify` and `evaluate`."""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import lightning as L
+import yaml
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from safetensors.torch import save_model
+from torch import nn
+
+from torchnodev import TorchNODEVError
+
+_QUICK_BATCHES = 3
+
+
+class TrainingCLI(LightningCLI):
+    """Builds a run from `--config` and flags. `--quick` cuts it to a few batches."""
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument("--out", type=Path, default=Path("out"), help="folder for the results")
+        parser.add_argument("--quick", action="store_true", help="a few batches, to try it out")
+
+    def before_instantiate_classes(self) -> None:
+        trainer = self.config.trainer
+        trainer.default_root_dir = str(self.config.out)
+        if self.config.quick:
+            trainer.max_epochs, trainer.limit_train_batches = 1, _QUICK_BATCHES
+            trainer.limit_val_batches = 1
+
+    def fit(self) -> None:
+        self.trainer.fit(self.model, datamodule=self.datamodule)
+
+    def export(self, model: nn.Module, config: dict[str, Any], command: str) -> None:
+        """Write the weights, and beside them a config for `torchnodev COMMAND`."""
+        folder = self.config.out
+        folder.mkdir(parents=True, exist_ok=True)
+        save_model(model, str(folder / "weights.safetensors"))
+        path = folder / f"{command}.yaml"
+        text = yaml.safe_dump({**config, "weights": "weights.safetensors"}, sort_keys=False)
+        path.write_text(text, encoding="utf-8")
+        print(f"Saved. Next: torchnodev {command} {path}")
+
+    def described(self, key: str) -> dict[str, Any]:
+        """The `class_path` and `init_args` under a key of the module, as plain data."""
+        return yaml.safe_load(self.parser.dump(self.config))["model"][key]
+
+
+def build(
+    module: type[L.LightningModule], data: type[L.LightningDataModule] | None = None
+) -> TrainingCLI:
+    defaults = {"accelerator": "cpu", "num_sanity_val_steps": 0, "enable_model_summary": False}
+    return TrainingCLI(
+        module,
+        data,
+        run=False,
+        seed_everything_default=0,
+        trainer_defaults=defaults,
+        auto_configure_optimizers=False,
+    )
+
+
+def run(main: Callable[[], None]) -> None:
+    """Show a refusal as one message."""
+    try:
+        main()
+    except TorchNODEVError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
