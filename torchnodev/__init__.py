@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from torchnodev.search.verify import verify as verify
     from torchnodev.training.bounded import Bounded as Bounded
     from torchnodev.training.certified_loss import CertifiedLoss as CertifiedLoss
+    from torchnodev.training.robustness_callback import RobustnessCallback as RobustnessCallback
+    from torchnodev.training.safety_callback import SafetyCallback as SafetyCallback
 
 # Each name is imported on first use, so that the command line starts without torch.
 _MODULES = {
@@ -43,6 +45,8 @@ _MODULES = {
     "ODEBlock": "nn.ode_block",
     "Report": "results.report",
     "Result": "results.result",
+    "RobustnessCallback": "training.robustness_callback",
+    "SafetyCallback": "training.safety_callback",
     "SpecificationError": "errors",
     "TorchNODEVError": "errors",
     "UnsupportedModelError": "errors",

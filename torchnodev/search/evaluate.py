@@ -6,7 +6,6 @@ import os
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -29,7 +28,13 @@ from torchnodev.search.dataset import chunks, random_state_kept
 from torchnodev.search.evaluation import Evaluation
 from torchnodev.search.faults import Fault, interrupts_delayed
 from torchnodev.search.modes import plain_torch
-from torchnodev.search.options import look_up, require_count, require_seconds, require_workers
+from torchnodev.search.options import (
+    look_up,
+    require_count,
+    require_radius,
+    require_seconds,
+    require_workers,
+)
 from torchnodev.search.perturbation import Perturbation
 from torchnodev.search.problem import subject
 from torchnodev.search.workers import Workers
@@ -80,8 +85,7 @@ def evaluate(
     started = time.perf_counter()
     if isinstance(eps, torch.Tensor) and eps.numel() == 1:
         eps = eps.item()
-    if not isinstance(eps, Real) or not 0 <= float(eps) < math.inf:
-        raise SpecificationError(f"eps must be one finite number, 0 or more, not {eps!r:.80}.")
+    require_radius(eps)
     look_up(METHODS, method, "method")
     require_seconds(timeout, "timeout")
     require_seconds(budget, "budget")

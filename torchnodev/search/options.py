@@ -1,6 +1,7 @@
 """Checks on what users pass to the entry points."""
 
 import difflib
+import math
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from numbers import Integral, Real
@@ -24,6 +25,11 @@ def look_up(table: Mapping[str, Entry], name: Any, what: str) -> Entry:
 def require_seconds(value: Any, name: str) -> None:
     if not isinstance(value, Real) or not float(value) >= 0:
         raise SpecificationError(f"{name} must be a number of seconds, 0 or more, not {value!r}.")
+
+
+def require_radius(eps: Any) -> None:
+    if not isinstance(eps, Real) or not 0 <= float(eps) < math.inf:
+        raise SpecificationError(f"eps must be one finite number, 0 or more, not {eps!r:.80}.")
 
 
 def require_count(value: Any, name: str, least: int = 1) -> None:

@@ -31,6 +31,8 @@ from torchnodev.search.refinement import Refinement
 from torchnodev.search.resume import earlier_result, restore
 from torchnodev.search.splits.table import SPLITS
 
+INTERRUPTED = "The search was interrupted."
+
 
 def verify(
     model: Callable[..., Any],
@@ -94,7 +96,7 @@ def verify(
                 counts = search.verified_cells, search.ledger.open_count, search.reach_calls
                 progress(Progress(search.verified_fraction, *counts, time.perf_counter() - started))
 
-        stopped = "The search was interrupted."
+        stopped = INTERRUPTED
         try:
             search.attack(whole, deadline)
             search.illustrate(whole, deadline)

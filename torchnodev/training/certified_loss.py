@@ -1,6 +1,5 @@
 """A classification loss that trains toward a proof of robustness."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from numbers import Real
@@ -19,7 +18,7 @@ from torchnodev.graph.tracer import trace
 from torchnodev.properties.label import Label
 from torchnodev.search.dataset import Chunk
 from torchnodev.search.modes import plain_torch
-from torchnodev.search.options import look_up, require_count
+from torchnodev.search.options import look_up, require_count, require_radius
 from torchnodev.search.perturbation import Perturbation
 from torchnodev.search.problem import subject
 from torchnodev.training.worst_case import WORST_CASES
@@ -59,8 +58,7 @@ class CertifiedLoss(nn.Module):
         method: str = "interval",
     ) -> None:
         super().__init__()
-        if not isinstance(eps, Real) or not 0 <= float(eps) < math.inf:
-            raise SpecificationError(f"eps must be one finite number, 0 or more, not {eps!r:.80}.")
+        require_radius(eps)
         if not isinstance(weight, Real) or not 0 <= float(weight) <= 1:
             raise SpecificationError(f"weight must be a share from 0 to 1, not {weight!r:.80}.")
         require_count(ramp_steps, "ramp_steps", least=0)

@@ -1,0 +1,158 @@
+"""What the Lightning callbacks share: when to run, on what, and what becomes of the finding."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, Generic, TypeVar
+
+import lightning as L
+import torch
+
+from torchnodev.errors import SpecificationError
+from torchnodev.results.report import Report
+from torchnodev.results.result import Result
+from torchnodev.search.dataset import random_state_kept
+from torchnodev.search.options import require_count, require_seconds
+from torchnodev.training.checkpoints import WithFindings, weights_digest
+
+Finding = TypeVar("Finding", Result, Report)
+Value = TypeVar("Value")
+# A submodule's dotted name, or a function from the LightningModule to the model.
+Selector = str | Callable[[L.LightningModule], Callable[..., Any]] | None
+
+
+class VerificationCallback(L.Callback, ABC, Generic[Finding]):
+    """Runs after validation, or after the epoch if there is none, and in `validate` and `test`."""
+
+    _kind: ClassVar[str]
+
+    def __init__(
+        self,
+        module: Selector,
+        every_n_epochs: int,
+        budget: float,
+        stop_when_proved: bool,
+        name: str,
+    ) -> None:
+        require_count(every_n_epochs, "every_n_epochs")
+        require_seconds(budget, "budget")
+        self._module, self._every_n_epochs, self._budget = module, every_n_epochs, budget
+        self._stop_when_proved, self._prefix = stop_when_proved, f"{name}_" if name else ""
+        self.history: list[dict[str, float]] = []
+        self._finding: Finding | None = None
+        self._digest = ""
+
+    @abstractmethod
+    def _check(self, trainer: L.Trainer, model: Callable[..., Any]) -> None:
+        """Raise if the model cannot be verified."""
+
+    @abstractmethod
+    def _verify(self, trainer: L.Trainer, model: Callable[..., Any]) -> Finding | None:
+        """The same finding on every process, or None if there is nothing to verify."""
+
+    @abstractmethod
+    def _metrics(self, finding: Finding) -> dict[str, float]: ...
+
+    @abstractmethod
+    def _is_proved(self, finding: Finding) -> bool: ...
+
+    @property
+    def state_key(self) -> str:
+        return f"torchnodev.{self._prefix}{self._kind}"
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"version": 1, "history": [dict(entry) for entry in self.history]}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.history = [dict(entry) for entry in state_dict["history"]]
+
+    def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
+        saver = trainer.strategy.checkpoint_io
+        if not isinstance(saver, WithFindings):
+            trainer.strategy.checkpoint_io = saver = WithFindings(saver)
+        saver.sources[self._prefix + self._kind] = lambda: self._current(pl_module)
+
+    def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        with random_state_kept():
+            on_every_process(trainer, lambda: self._check(trainer, self._model(pl_module)))
+        if self.history:  # Resumed: checkpoints and early stopping expect the metrics to exist.
+            last = {k: v for k, v in self.history[-1].items() if k not in ("epoch", "step")}
+            trainer.callback_metrics.update({k: torch.tensor(v) for k, v in last.items()})
+
+    def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        if not has_validation(trainer) and self._is_due(trainer):
+            self._run(trainer, pl_module)
+
+    def on_validation_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        if self._is_due(trainer):
+            self._run(trainer, pl_module)
+
+    def on_test_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        self._run(trainer, pl_module)
+
+    def _is_due(self, trainer: L.Trainer) -> bool:
+        """The first and the last epoch always are, so that monitors find the metrics."""
+        if trainer.sanity_checking:
+            return False
+        if trainer.state.fn != "fit" or not self.history:
+            return True
+        epochs = trainer.current_epoch + 1
+        return epochs % self._every_n_epochs == 0 or epochs == trainer.max_epochs
+
+    def _run(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        with random_state_kept():
+            finding = self._verify(trainer, self._model(pl_module))
+        if finding is None:
+            return
+        self._finding, self._digest = finding, weights_digest(pl_module)
+        metrics = {self._prefix + name: value for name, value in self._metrics(finding).items()}
+        # All processes hold the same values, and their maximum is exact where a mean might not be.
+        pl_module.log_dict(metrics, prog_bar=True, sync_dist=True, reduce_fx="max", batch_size=1)
+        if trainer.state.fn == "fit":
+            self.history.append(
+                {"epoch": trainer.current_epoch, "step": trainer.global_step} | metrics
+            )
+            trainer.should_stop |= self._stop_when_proved and self._is_proved(finding)
+
+    def _current(self, pl_module: L.LightningModule) -> Finding | None:
+        return self._finding if self._digest == weights_digest(pl_module) else None
+
+    def _model(self, pl_module: L.LightningModule) -> Callable[..., Any]:
+        if callable(self._module):
+            return self._module(pl_module)
+        children = ", ".join(repr(name) for name, _ in pl_module.named_children()) or "none"
+        if self._module is not None:
+            try:
+                return pl_module.get_submodule(self._module)
+            except AttributeError:
+                raise SpecificationError(
+                    f"{type(pl_module).__name__} has no submodule {self._module!r}. "
+                    f"Its children are {children}."
+                ) from None
+        if type(pl_module).forward is L.LightningModule.forward:
+            raise SpecificationError(
+                f"{type(pl_module).__name__} has no forward. Name the submodule to verify with "
+                f"module=. Its children are {children}."
+            )
+        return pl_module
+
+
+def has_validation(trainer: L.Trainer) -> bool:
+    return trainer.enable_validation and sum(trainer.num_val_batches) > 0
+
+
+def on_every_process(trainer: L.Trainer, work: Callable[[], Value]) -> list[Value]:
+    """Every process's value, by rank. An error on one is raised on all, so that none waits."""
+    if trainer.world_size == 1:
+        return [work()]
+    outcome: tuple[Value | None, Exception | None]
+    try:
+        outcome = work(), None
+    except Exception as error:
+        outcome = None, error
+    outcomes: list[Any] = [None] * trainer.world_size
+    with torch.inference_mode(False):
+        torch.distributed.all_gather_object(outcomes, outcome)
+    for _, failure in [outcome, *outcomes]:
+        if failure is not None:
+            raise failure
+    return [value for value, _ in outcomes]
