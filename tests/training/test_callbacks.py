@@ -1,0 +1,200 @@
+import json
+import subprocess
+import sys
+
+import lightning as L
+import pytest
+import torch
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.loggers import CSVLogger
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+import torchnodev as nv
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+BOX = nv.Interval([0.1, 0.1], [0.3, 0.3])
+
+
+class Classifier(L.LightningModule):
+    def __init__(self, last=None):
+        super().__init__()
+        layers = nn.Linear(2, 8), nn.BatchNorm1d(8), nn.ReLU(), nn.Dropout(0.2)
+        self.net = nn.Sequential(
+            *layers, nv.LinearODEBlock(8, 2), nn.Linear(8, 2), last or nn.Identity()
+        )
+
+    def forward(self, x):
+        return self.net(x)
+
+    def training_step(self, batch):
+        x, y = batch.values() if isinstance(batch, dict) else batch
+        return nn.functional.cross_entropy(self(x), y)
+
+    def validation_step(self, batch):
+        pass
+
+    def test_step(self, batch):
+        pass
+
+    def configure_optimizers(self):
+        return torch.optim.Adam(self.parameters(), 0.05)
+
+
+def blobs(count=41):
+    labels = torch.arange(count) % 2
+    noise = torch.rand(count, 2, generator=torch.Generator().manual_seed(0))
+    return TensorDataset(0.1 + 0.5 * labels[:, None] + 0.3 * noise, labels)
+
+
+def loaders(**options):
+    train = DataLoader(blobs(), 8, shuffle=True, drop_last=True, **options)
+    return train, DataLoader(blobs(), 16, **options)
+
+
+def trainer(*callbacks, **options):
+    saves = any(isinstance(callback, ModelCheckpoint) for callback in callbacks)
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+    defaults = quiet | {"max_epochs": 3, "accelerator": "cpu", "enable_checkpointing": saves}
+    return L.Trainer(callbacks=list(callbacks), **defaults | options)
+
+
+def both(**options):
+    return nv.RobustnessCallback(0.1, 30, **options), nv.SafetyCallback(BOX, nv.Label(0), **options)
+
+
+@pytest.mark.parametrize("validates", [True, False])
+def test_training_gives_the_same_weights_bit_for_bit(validates):
+    states = []
+    for callbacks in ((), (nv.RobustnessCallback(0.2, refine=True), both()[1])):
+        torch.manual_seed(0)
+        model = Classifier()
+        trainer(*callbacks).fit(model, *loaders()[: 1 + validates])
+        states.append([*model.state_dict().values(), torch.get_rng_state()])
+    assert all(map(torch.equal, *states))
+    assert [len(callback.history) for callback in callbacks] == [3, 3]
+
+
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+def test_metrics_are_of_the_current_weights_in_every_loop(precision, tmp_path):
+    model, callbacks = Classifier(), both()
+    run = trainer(*callbacks, precision=precision, logger=CSVLogger(tmp_path))
+    run.fit(model, *loaders())
+    expected = nv.evaluate(model, blobs()[:30], 0.1, refine=False)
+    assert callbacks[0].report.verdicts == expected.verdicts and expected.certified > 0
+    assert run.callback_metrics["certified_accuracy"] == pytest.approx(expected.certified / 30)
+    assert callbacks[1].result.fingerprint == nv.verify(model, BOX, nv.Label(0)).fingerprint
+    assert "safety_margin" in next(tmp_path.rglob("metrics.csv")).read_text()
+    model.net[5].bias.data[1] += 100
+    for loop in (run.validate, run.test):
+        (metrics,) = loop(model, loaders()[1], verbose=False)
+        assert metrics["certified_accuracy"] == 0.5 and metrics["safety_margin"] < 0
+        assert metrics["verified_fraction"] == 0
+
+
+def test_results_stand_beside_their_checkpoints_and_the_state_resumes(tmp_path):
+    saver = ModelCheckpoint(tmp_path, monitor="safety_margin", mode="max", save_last=True)
+    stopper = EarlyStopping("certified_accuracy", mode="max", patience=9)
+    trainer(saver, stopper, *both()).fit(Classifier(), *loaders())
+    checkpoints = sorted(tmp_path.glob("*.ckpt"))
+    assert len(checkpoints) == 2 and len(list(tmp_path.glob("*.json"))) == 4
+    for path in checkpoints:
+        nv.load_weights(model := Classifier(), path)
+        again = nv.verify(model, BOX, nv.Label(0))
+        assert nv.load(path.with_suffix(".safety.json")).fingerprint == again.fingerprint
+        assert nv.load(path.with_suffix(".robustness.json")).total == 30
+    callbacks = both(every_n_epochs=5)
+    run = trainer(EarlyStopping("safety_margin", mode="max", patience=9), *callbacks, max_epochs=7)
+    run.fit(Classifier(), *loaders(), ckpt_path=tmp_path / "last.ckpt")
+    assert [entry["epoch"] for entry in callbacks[1].history][-2:] == [4, 6]
+    assert callbacks[1].history[0]["epoch"] == 0
+
+
+def test_a_checkpoint_of_later_weights_has_no_result(tmp_path):
+    model, run = Classifier(), trainer(*both(), max_epochs=1)
+    run.fit(model, *loaders())
+    run.save_checkpoint(tmp_path / "a.ckpt")
+    assert (tmp_path / "a.safety.json").exists()
+    model.net[0].bias.data += 1
+    run.save_checkpoint(tmp_path / "a.ckpt")
+    assert not list(tmp_path.glob("*.json"))
+
+
+def test_it_stops_once_proved():
+    callback = nv.SafetyCallback(BOX, nv.Label(0), stop_when_proved=True, module="net")
+    run = trainer(callback, max_epochs=50)
+    run.fit(Classifier(), *loaders())
+    assert callback.result and run.current_epoch < 10
+
+
+def test_unusual_batches_and_two_callbacks():
+    def as_dict(samples):
+        return dict(zip("xy", torch.utils.data.default_collate(samples), strict=True))
+
+    options = {"unpack": lambda batch: (batch["x"], batch["y"]), "module": lambda m: m.net}
+    run = trainer(*(nv.RobustnessCallback(e, name=f"at{e}", **options) for e in (0, 1)))
+    run.fit(Classifier(), *loaders(collate_fn=as_dict))
+    metrics = run.callback_metrics
+    assert metrics["at0_certified_accuracy"] > metrics["at1_certified_accuracy"]
+    with pytest.raises(nv.SpecificationError, match="unpack="):
+        trainer(nv.RobustnessCallback(0.1)).fit(Classifier(), *loaders(collate_fn=as_dict))
+
+
+class Rounded(nn.Module):
+    def forward(self, x):
+        return x.round()
+
+
+@pytest.mark.parametrize("which", [0, 1])
+def test_an_unverifiable_model_is_reported_before_the_first_epoch(which):
+    class Unreached(L.Callback):
+        def on_train_epoch_start(self, *_):
+            pytest.fail("the epoch began")
+
+    with pytest.raises(nv.UnsupportedModelError, match="round"):
+        trainer(Unreached(), both()[which], num_sanity_val_steps=0).fit(
+            Classifier(Rounded()), *loaders()
+        )
+    with pytest.raises(nv.SpecificationError, match="children are 'net'"):
+        trainer(both(module="nett")[which]).fit(Classifier(), *loaders())
+
+
+def test_a_spent_budget_certifies_nothing():
+    run = trainer(*both(budget=0), max_epochs=1)
+    run.fit(Classifier(), *loaders())
+    assert (
+        run.callback_metrics["certified_accuracy"] == run.callback_metrics["verified_fraction"] == 0
+    )
+
+
+def test_two_processes_count_each_sample_once(tmp_path):
+    subprocess.run([sys.executable, __file__, tmp_path], check=True, timeout=240, cwd=tmp_path)
+    for rank in (0, 1):
+        found = json.loads((tmp_path / f"{rank}.json").read_text())
+        assert found["verdicts"] == found["expected"] and len(found["verdicts"]) == 41
+        assert found["logged"] == pytest.approx(found["verdicts"].count("SAFE") / 41)
+        assert found["safe"] == "SAFE"
+
+
+if __name__ == "__main__":
+    import os
+    from pathlib import Path
+
+    os.environ |= {
+        "MASTER_ADDR": "127.0.0.1",
+        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+    }
+    torch.manual_seed(0)
+    model, robust, safe = Classifier(), nv.RobustnessCallback(0.2, 100, refine=True), both()[1]
+    run = trainer(
+        robust, safe, ModelCheckpoint(sys.argv[1]), devices=2, strategy="ddp", max_epochs=6
+    )
+    run.fit(model, *loaders())
+    found = {
+        "verdicts": robust.report.verdicts,
+        "expected": nv.evaluate(model, blobs(), 0.2).verdicts,
+        "logged": run.callback_metrics["certified_accuracy"].item(),
+        "safe": safe.result.verdict,
+    }
+    Path(sys.argv[1], f"{run.global_rank}.json").write_text(json.dumps(found))
+    run.strategy.barrier()
