@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from torchnodev.training.certified_loss import CertifiedLoss as CertifiedLoss
     from torchnodev.training.robustness_callback import RobustnessCallback as RobustnessCallback
     from torchnodev.training.safety_callback import SafetyCallback as SafetyCallback
+    from torchnodev.training.safety_loss import SafetyLoss as SafetyLoss
 
 # Each name is imported on first use, so that the command line starts without torch.
 _MODULES = {
@@ -47,6 +48,7 @@ _MODULES = {
     "Result": "results.result",
     "RobustnessCallback": "training.robustness_callback",
     "SafetyCallback": "training.safety_callback",
+    "SafetyLoss": "training.safety_loss",
     "SpecificationError": "errors",
     "TorchNODEVError": "errors",
     "UnsupportedModelError": "errors",

@@ -6,14 +6,45 @@ from pathlib import Path
 from typing import Any
 
 import lightning as L
+import torch
 import yaml
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from safetensors.torch import save_model
-from torch import nn
+from torch import Tensor, nn
 
-from torchnodev import TorchNODEVError
+import torchnodev as nv
+from torchnodev.properties.table import from_data
 
 _QUICK_BATCHES = 3
+
+
+class VerifiedModule(L.LightningModule):
+    """A model whose property `SafetyCallback` verifies after each epoch.
+
+    `inputs` and `property` are stated as in a config of `torchnodev verify`.
+    """
+
+    def __init__(
+        self,
+        network: nn.Module,
+        inputs: dict[str, list[float]],
+        property: dict[str, Any],
+        learning_rate: float = 0.03,
+        stop_when_proved: bool = False,
+    ) -> None:
+        super().__init__()
+        self.model, self.learning_rate = network, learning_rate
+        self.problem = nv.Interval(inputs["lower"], inputs["upper"]), from_data(property)
+        self._stop_when_proved = stop_when_proved
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.model(x)
+
+    def configure_callbacks(self) -> L.Callback:
+        return nv.SafetyCallback(*self.problem, budget=2, stop_when_proved=self._stop_when_proved)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.parameters(), self.learning_rate)
 
 
 class TrainingCLI(LightningCLI):
@@ -62,10 +93,20 @@ def build(
     )
 
 
+def train_and_verify(module: type[VerifiedModule]) -> None:
+    cli = build(module)
+    model, problem = cli.model.model, cli.model.problem
+    print("Before:", nv.verify(model, *problem, timeout=10))
+    cli.fit()
+    print("After:", nv.verify(model, *problem, timeout=10))
+    stated = {key: cli.described(key) for key in ("inputs", "property")}
+    cli.export(model, {"model": cli.described("network"), **stated}, "verify")
+
+
 def run(main: Callable[[], None]) -> None:
     """Show a refusal as one message."""
     try:
         main()
-    except TorchNODEVError as error:
+    except nv.TorchNODEVError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)

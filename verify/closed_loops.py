@@ -18,6 +18,7 @@ from measuring import print_table
 from torch import Tensor, nn
 
 import torchnodev as nv
+from torchnodev.benchmarks.untrained import pendulum
 from torchnodev.cli.config.problem import load_problem
 
 Row = dict[str, Any]
@@ -65,11 +66,6 @@ class Cost(NamedTuple):
     seconds: float  # Of CPU time.
     peak: float  # Megabytes of the whole process,
     added: float  # and those above the peak before the run.
-
-
-def pendulum(t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-    angle, spin = x[..., :1], x[..., 1:]
-    return torch.cat([spin, torch.sin(angle) + u], -1)
 
 
 def balance(steps: int) -> nv.Result:

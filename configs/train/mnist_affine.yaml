@@ -9,3 +9,6 @@ model:
 trainer:
   max_epochs: 20
   gradient_clip_val: 5
+  callbacks:
+    - class_path: torchnodev.RobustnessCallback
+      init_args: {eps: 0.1, samples: 1000, method: interval}

@@ -6,3 +6,6 @@ model:
     init_args: {tolerance: 1.0e-3}
 trainer:
   max_epochs: 8
+  callbacks:
+    - class_path: torchnodev.RobustnessCallback
+      init_args: {eps: 0.1, samples: 1000, method: interval}
