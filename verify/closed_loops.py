@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import torch
 from measuring import print_table
-from torch import Tensor, nn
+from torch import nn
 
 import torchnodev as nv
 from torchnodev.benchmarks.untrained import pendulum

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from torchnodev.arithmetic.interval import Interval
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.errors import SpecificationError
+from torchnodev.properties.base import Property
 
 Entry = TypeVar("Entry")
 
@@ -60,3 +61,21 @@ def finite_box(inputs: Any) -> Box:
     if not (upper - lower).isfinite().all():
         raise SpecificationError("The input box is infinite. Give finite bounds for every input.")
     return Box(lower.clone(), upper.clone())
+
+
+def one_sample(inputs: Any) -> Box:
+    box = finite_box(inputs)
+    if box.lower.ndim > 1 and len(box.lower) > 1:
+        raise SpecificationError(
+            f"This takes one sample, but the box has the shape {tuple(inputs.shape)}, whose "
+            "first axis is the batch. Pass one row, or add a batch axis with inputs[None]."
+        )
+    return box
+
+
+def require_property(property: Any) -> None:
+    if not isinstance(property, Property):
+        raise SpecificationError(
+            f"The property must be one such as Inside(lower, upper) or HalfSpaces(A, b), "
+            f"not a {type(property).__name__}."
+        )

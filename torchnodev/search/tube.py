@@ -18,7 +18,7 @@ from torchnodev.errors import SpecificationError
 from torchnodev.graph.nodes import Flow, Graph
 from torchnodev.graph.samples import trace_samples
 from torchnodev.search.modes import plain_torch
-from torchnodev.search.options import finite_box
+from torchnodev.search.options import one_sample
 
 
 class Tube(NamedTuple):
@@ -37,12 +37,7 @@ def tube(model: Callable[..., Any], inputs: Interval) -> Tube:
     one before ended.
     """
     with plain_torch():
-        box = finite_box(inputs)
-        if box.lower.ndim > 1 and len(box.lower) > 1:
-            raise SpecificationError(
-                f"tube takes one sample, but the box has the shape {tuple(inputs.shape)}, whose "
-                "first axis is the batch. Pass one row, or add a batch axis with inputs[None]."
-            )
+        box = one_sample(inputs)
         samples = trace_samples(model, box)
         graph, size = samples.graph, _state_size(samples.graph)
         tubes = _flow_tubes(graph, samples.cells)

@@ -9,7 +9,6 @@ from typing import Any
 from torchnodev.arithmetic.interval import Interval
 from torchnodev.bounds.table import METHODS
 from torchnodev.deadline import Deadline, OutOfTime
-from torchnodev.errors import SpecificationError
 from torchnodev.graph.samples import trace_samples
 from torchnodev.properties.base import Property
 from torchnodev.results.atomic import FilePath
@@ -19,9 +18,10 @@ from torchnodev.search.conclusion import conclude
 from torchnodev.search.faults import Fault
 from torchnodev.search.modes import plain_torch
 from torchnodev.search.options import (
-    finite_box,
     look_up,
+    one_sample,
     require_count,
+    require_property,
     require_seconds,
     require_workers,
 )
@@ -73,16 +73,11 @@ def verify(
     require_count(max_iterations, "max_iterations")
     require_count(seed, "seed", least=0)
     require_workers(workers, executor)
-    _require_property(property)
+    require_property(property)
     earlier = None if resume is None else earlier_result(resume)
     deadline = Deadline(timeout)
     with plain_torch():
-        box = finite_box(inputs)
-        if box.lower.ndim > 1 and len(box.lower) > 1:
-            raise SpecificationError(
-                f"verify takes one sample, but the box has the shape {tuple(inputs.shape)}, whose "
-                "first axis is the batch. Pass one row, or add a batch axis with inputs[None]."
-            )
+        box = one_sample(inputs)
         traced = trace_samples(model, box)
         graph = subject(traced.graph, property)
         problem = Problem(graph, property, method, split, seed, box.lower.device)
@@ -116,11 +111,3 @@ def verify(
                 search.workers.close()
                 seconds = time.perf_counter() - started
                 return conclude(search, Interval(*box), stopped, seconds, earlier)
-
-
-def _require_property(property: Any) -> None:
-    if not isinstance(property, Property):
-        raise SpecificationError(
-            f"The property must be one such as Inside(lower, upper) or HalfSpaces(A, b), "
-            f"not a {type(property).__name__}."
-        )

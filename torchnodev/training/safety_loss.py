@@ -56,7 +56,9 @@ class SafetyLoss(nn.Module):
         super().__init__()
         require_property(property)
         if not isinstance(margin, Real) or not 0 <= float(margin) < math.inf:
-            raise SpecificationError(f"margin must be a finite number, 0 or more, not {margin!r:.80}.")
+            raise SpecificationError(
+                f"margin must be a finite number, 0 or more, not {margin!r:.80}."
+            )
         methods = {name: METHODS[name] for name in ("zonotope", "interval")}
         self._method = look_up(methods, method, "method for training")
         self.margin, self._box, self._property = margin, one_sample(inputs), property
@@ -66,7 +68,9 @@ class SafetyLoss(nn.Module):
     def forward(self) -> Tensor:
         gradients = torch.is_grad_enabled()
         with plain_torch(), torch.set_grad_enabled(gradients):
-            traced = trace_samples(*self._held, self._box, differentiable=True, check=not self._checked)
+            traced = trace_samples(
+                *self._held, self._box, differentiable=True, check=not self._checked
+            )
             self._checked, cell = True, traced.cells
             graph = subject(traced.graph, self._property)
             claim, points = Claim(graph, self._property, cell.lower), _points(cell)
@@ -97,7 +101,9 @@ class SafetyLoss(nn.Module):
 def _points(cell: Box) -> Tensor:
     """The centre and some corners, the same at every call."""
     generator = torch.Generator().manual_seed(0)
-    shares = torch.rand(_POINTS // 2, cell.lower.shape[1], generator=generator, device="cpu").round()
+    shares = torch.rand(
+        _POINTS // 2, cell.lower.shape[1], generator=generator, device="cpu"
+    ).round()
     shares = torch.cat([torch.full_like(shares[:1], 0.5), shares, 1 - shares])
     return torch.lerp(*cell, shares.to(cell.lower))
 

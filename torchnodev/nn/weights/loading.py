@@ -27,6 +27,8 @@ def load_weights(model: nn.Module, path: str | os.PathLike[str]) -> None:
         )
     path = Path(path)
     stored, wanted = dict(read_state_dict(path)), model.state_dict(keep_vars=True)
+    if not any(_is_step_count(*item) for item in wanted.items()):
+        stored = {key: value for key, value in stored.items() if not _is_step_count(key, value)}
     sources = _match(wanted, stored) or _match_inside(wanted, stored)
     if is_matlab(path):
         stored |= {name: _in_shape(stored[name], wanted[key]) for key, name in sources.items()}
@@ -54,6 +56,12 @@ def load_weights(model: nn.Module, path: str | os.PathLike[str]) -> None:
         if stored[source].dtype == torch.float64 and wanted[key].is_floating_point():
             wanted[key].data = wanted[key].data.double()
     model.load_state_dict({key: stored[source] for key, source in sources.items()})
+
+
+def _is_step_count(key: str, value: Tensor) -> bool:
+    """A `CertifiedLoss` beside the model leaves this in a checkpoint."""
+    is_count = isinstance(value, Tensor) and value.dtype == torch.long and value.ndim == 0
+    return is_count and key.rpartition(".")[2] == "steps"
 
 
 def _in_shape(value: Tensor, like: Tensor) -> Tensor:
