@@ -58,7 +58,7 @@ class Timed(nv.RobustnessCallback):
 def callback_row(data: Any) -> dict[str, Any]:
     callback = Timed(0.1)
     quiet: dict[str, Any] = dict.fromkeys(
-        ("logger", "enable_checkpointing", "enable_progress_bar"), False
+        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
     )
     trainer = L.Trainer(max_epochs=1, accelerator="cpu", callbacks=[callback], **quiet)
     start = time.perf_counter()

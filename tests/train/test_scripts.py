@@ -21,9 +21,9 @@ def train(monkeypatch, tmp_path):
         arguments = ["--config", ROOT / "configs" / "train" / f"{config}.yaml", "--out", tmp_path]
         arguments += ["--quick", "--trainer.enable_progress_bar=false", *flags]
         monkeypatch.setattr(sys, "argv", [script, *map(str, arguments)])
-        monkeypatch.setattr("os.environ", {})  # Lightning leaves its seed there.
+        monkeypatch.setenv("PL_GLOBAL_SEED", "0")  # Lightning sets it, and this takes it back.
         monkeypatch.syspath_prepend(ROOT / "train")
-        runpy.run_path(ROOT / "train" / script, run_name="__main__")
+        runpy.run_path(str(ROOT / "train" / script), run_name="__main__")
 
     return run
 

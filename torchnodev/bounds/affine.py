@@ -40,7 +40,8 @@ def box_image(node: Affine, sources: Mapping[int, Box], ones: Tensor) -> Box:
             if node.bias is None:
                 return Box(lower, upper)
             return Box(add_down(lower, node.bias), add_up(upper, node.bias))
-    return ball_image(node, {source: sources[source].ball() for source in node.sources}, ones).box()
+    balls = {source: sources[source].ball() for source in node.sources}
+    return ball_image(node, balls, ones[:1] if node.terms else ones).box()
 
 
 def zonotope_image(node: Affine, sources: Mapping[int, Zonotope], ones: Tensor) -> Zonotope:
