@@ -1,4 +1,4 @@
-"""Random models from all kinds of supported operation, and the check of every proved method on them."""
+"""Random models from all kinds of supported operation, and every proved method checked on them."""
 
 import math
 import random

@@ -1,4 +1,4 @@
-"""For more models than these, set TORCHNODEV_MODELS to their number, and show the counts with -s."""
+"""For more models, set TORCHNODEV_MODELS to their number, and show the counts with -s."""
 
 import os
 from collections import Counter

@@ -25,7 +25,7 @@ class LinearPart(NamedTuple):
 class Bounds(NamedTuple):
     box: Box  # (cells, outputs), NaN where there is no bound.
     linear: LinearPart | None = None
-    # (cells, slices, states + clauses): the watched flows' states and margins, in the graph's order.
+    # (cells, slices, states + clauses): the watched flows' states and margins, in order.
     tube: Box | None = None
 
     def take(self, cells: Tensor) -> "Bounds":

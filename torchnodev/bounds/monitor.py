@@ -11,7 +11,7 @@ from torchnodev.graph.nodes import Flow, Watch
 
 
 class Monitor:
-    """Collects one flow's steps. Whoever solves the flow must record every step, or lose the cell."""
+    """Collects one flow's steps. Its solver must record every step, or lose the cell."""
 
     def __init__(self, watch: Watch, cells: int, inputs: int, like: Tensor) -> None:
         self.watch, clauses = watch, len(watch.active)
@@ -76,7 +76,7 @@ class Monitor:
 
 
 class Trail:
-    """The monitors of one pass over a graph. With `slopes`, its flows' first symbols are the inputs."""
+    """The monitors of one pass over a graph. With `slopes`, the first symbols are the inputs."""
 
     def __init__(self, cells: Box, slopes: bool = False) -> None:
         self._like, self._inputs = cells.lower, cells.lower.shape[1] if slopes else 0

@@ -24,12 +24,12 @@ def look_up(table: Mapping[str, Entry], name: Any, what: str) -> Entry:
 
 
 def require_seconds(value: Any, name: str) -> None:
-    if not isinstance(value, Real) or not float(value) >= 0:
+    if not isinstance(value, float | Real) or not float(value) >= 0:
         raise SpecificationError(f"{name} must be a number of seconds, 0 or more, not {value!r}.")
 
 
 def require_radius(eps: Any) -> None:
-    if not isinstance(eps, Real) or not 0 <= float(eps) < math.inf:
+    if not isinstance(eps, float | Real) or not 0 <= float(eps) < math.inf:
         raise SpecificationError(f"eps must be one finite number, 0 or more, not {eps!r:.80}.")
 
 

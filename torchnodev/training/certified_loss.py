@@ -36,7 +36,7 @@ class CertifiedLoss(nn.Module):
 
     In training mode ε is 0 for `warmup_steps` calls, then grows to `eps` over `ramp_steps` calls,
     and the worst case's share grows with it to `weight`. In eval mode both are at their full value.
-    The count of calls is in the state dict. The model is not: it stays its owner's to save and move.
+    The count of calls is in the state dict. The model is not: it stays its owner's to save.
 
     Args:
         model: A classifier of batches. Its bounds are those of eval mode.
@@ -59,7 +59,7 @@ class CertifiedLoss(nn.Module):
     ) -> None:
         super().__init__()
         require_radius(eps)
-        if not isinstance(weight, Real) or not 0 <= float(weight) <= 1:
+        if not isinstance(weight, float | Real) or not 0 <= float(weight) <= 1:
             raise SpecificationError(f"weight must be a share from 0 to 1, not {weight!r:.80}.")
         require_count(ramp_steps, "ramp_steps", least=0)
         require_count(warmup_steps, "warmup_steps", least=0)

@@ -159,7 +159,7 @@ def _first_two(batch: Any) -> tuple[Tensor, Tensor]:
     pair = batch[:2] if isinstance(batch, tuple | list) else ()
     if len(pair) != 2 or not all(isinstance(part, Tensor) for part in pair):
         raise SpecificationError(
-            f"RobustnessCallback expects batches (images, labels), but got a {type(batch).__name__} "
+            f"RobustnessCallback expects (images, labels), but got a {type(batch).__name__} "
             "that does not start with two tensors. Pass unpack=lambda batch: (images, labels)."
         )
     return pair[0], pair[1]

@@ -55,7 +55,7 @@ class SafetyLoss(nn.Module):
     ) -> None:
         super().__init__()
         require_property(property)
-        if not isinstance(margin, Real) or not 0 <= float(margin) < math.inf:
+        if not isinstance(margin, float | Real) or not 0 <= float(margin) < math.inf:
             raise SpecificationError(
                 f"margin must be a finite number, 0 or more, not {margin!r:.80}."
             )
@@ -125,6 +125,6 @@ def _early_size(graph: Graph, points: Tensor) -> Tensor:
 
 def _no_gradient(cause: str) -> UnsupportedModelError:
     return UnsupportedModelError(
-        f"{cause}, so SafetyLoss has no gradient. Look for a NaN weight, or a log, root or division "
-        "at the edge of its domain; a lower learning rate may keep the weights away from there."
+        f"{cause}, so SafetyLoss has no gradient. Look for a NaN weight, or a log, root or "
+        "division at the edge of its domain; a lower learning rate may keep away from there."
     )

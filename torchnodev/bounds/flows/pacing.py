@@ -32,7 +32,7 @@ def stretch(swept: Sweep, excess: Tensor) -> Tensor:
 def review(
     field: Field, swept: Sweep, end: Zonotope, share: Tensor, inputs: int
 ) -> tuple[Tensor, Tensor]:
-    """How far a window, this `share` of the span, overshoots its tolerance; and each input's blame."""
+    """How far a window, a `share` of the span, overshoots its tolerance; each input's blame."""
     transitions = swept.transitions().abs()
     radius, motion = swept.ranges.radius[..., : field.inputs], swept.motion[..., : field.inputs]
     # A relaxation's error goes with the square of its range, and motion is part of the range.
