@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 from fractions import Fraction
 from itertools import pairwise
-from itertools import pairwise
 from typing import Any
 
 import torch

@@ -18,7 +18,7 @@ def weights_digest(module: nn.Module) -> str:
     digest = hashlib.sha256()
     for value in module.state_dict().values():
         if isinstance(value, Tensor) and not value.is_sparse:
-            digest.update(value.flatten().contiguous().view(torch.uint8).numpy(force=True))
+            digest.update(value.flatten().contiguous().view(torch.uint8).numpy(force=True).data)
     return digest.hexdigest()
 
 
