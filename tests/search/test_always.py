@@ -208,8 +208,10 @@ def test_rows_at_points_pass_gradients_to_inputs_and_constants(property, closed_
 
 
 def test_the_tube_survives_a_file_a_resume_and_workers(tmp_path):
-    model = nv.ODEBlock(lambda t, x: 4 * x * (1 - x.square()), t=0.5)
-    problem = model, Interval([0.0], [1.0]), Always(Inside(-0.1, 1.1))
+    def model(x):
+        return rotating(0, 1)(torch.cat([(6 * x).sin() * x, x]))
+
+    problem = model, Interval([0.0], [1.0]), Always(Inside(lower=[-1.25, -INF]))
     for iterations in range(1, 9):
         stopped = verify(*problem, max_iterations=iterations)
         if len(stopped.cells):

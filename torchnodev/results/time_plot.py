@@ -112,7 +112,7 @@ def _limits(part: Any, size: int, index: int) -> np.ndarray:
 
 def _shade_window(axes: Axes, clause: Always) -> tuple[float, float]:
     horizon = sorted(axes.get_xlim())
-    start, end = np.clip(clause.window or horizon, *horizon)
+    start, end = np.clip(clause.window or horizon, horizon[0], horizon[1])
     if clause.window is not None:
         axes.axvspan(start, end, facecolor="#eaf6ee", edgecolor="#b5dcc3", label="window", zorder=0)
     return start, end

@@ -66,11 +66,13 @@ class Replay:
                 best = margins[0].masked_fill(~sure, 0).argmin()
                 point, run = versions[0, best], int(runs[best])
                 failure = self._runner.failure(outputs[run], instants, run)
+                states, times = self._trajectory(point, failure, _LOOSER * tolerance, deadline)
                 return Counterexample(
                     point.to(dtype),
                     outputs[run, : self._claim.outputs],
                     float(margins[0, best]),
-                    *self._trajectory(point, failure, _LOOSER * tolerance, deadline),
+                    states,
+                    times,
                     None if failure is None else failure.time,
                 )
         return None
