@@ -4,6 +4,8 @@ from torchnodev.errors import UnsupportedModelError
 
 MAX_DENSE = 4096  # The side of a dense square matrix: 128 MiB.
 MAX_ENTRIES = 2**27  # The entries of any one tensor: 1 GiB.
+MAX_ROW_ENTRIES = 2**26  # A property's conditions times the values that they may read.
+MAX_CELL_ENTRIES = 2**26  # The ends of all cells of a search, and of their outputs: 512 MiB.
 CHUNK_ENTRIES = 2**21  # Cells are bounded in chunks whose largest tensor is about this size.
 SMALL_STATE = 64  # Up to this many inputs or states, a dense matrix for each cell is cheap.
 
@@ -20,5 +22,5 @@ def require_entries(entries: int, what: str) -> None:
     if entries > MAX_ENTRIES:
         raise UnsupportedModelError(
             f"{what} would take {entries / 2**27:.1f} GiB, and the limit is "
-            f"{MAX_ENTRIES / 2**27:.0f} GiB a tensor. Use method='interval', or fewer inputs."
+            f"{MAX_ENTRIES / 2**27:.0f} GiB a tensor. Use method='auto' or a smaller model."
         )

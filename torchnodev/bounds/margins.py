@@ -3,6 +3,7 @@
 import torch
 
 from torchnodev.arithmetic.linear import Dense, LinearMap, Sparse
+from torchnodev.bounds.limits import MAX_DENSE
 from torchnodev.graph.nodes import Affine, Graph, Term
 from torchnodev.graph.rewriting import with_output
 from torchnodev.properties.base import Margins
@@ -13,7 +14,7 @@ def with_margins(graph: Graph, margins: Margins) -> Graph:
     size, weight = graph.output_size, margins.weight
     rows, columns = weight.nonzero().unbind(1)
     linear: LinearMap
-    if len(rows) <= 2 * len(weight):
+    if len(rows) <= 2 * len(weight) or size > MAX_DENSE:
         own = torch.arange(size, device=weight.device)
         entries = torch.cat([weight[rows, columns], weight.new_ones(size)])
         rows, columns = torch.cat([rows, own + len(weight)]), torch.cat([columns, own])

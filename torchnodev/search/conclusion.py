@@ -20,7 +20,7 @@ def conclude(
     verified, open_cells = gather(search.ledger.verified), search.ledger.open_cells()
     guarantee = _guarantee(search, verified.number, earlier)
     cells_margin = verified.margin.min().item() if verified.number else None
-    warnings = list(search.workers.warnings)
+    warnings = [*search.workers.warnings, *search.warnings]
     evidence: dict[str, Any]
     if found is not None:
         witness = found.point.reshape(inputs.shape)

@@ -26,7 +26,7 @@ from torchnodev.results.report import RECORD, Report
 from torchnodev.search.certifier import Certifier, certify
 from torchnodev.search.dataset import chunks, random_state_kept
 from torchnodev.search.evaluation import Evaluation
-from torchnodev.search.faults import Fault, interrupts_delayed
+from torchnodev.search.faults import Fault, interrupts_delayed, memory_errors_as_refusals
 from torchnodev.search.modes import plain_torch
 from torchnodev.search.options import (
     look_up,
@@ -37,6 +37,7 @@ from torchnodev.search.options import (
 )
 from torchnodev.search.perturbation import Perturbation
 from torchnodev.search.problem import subject
+from torchnodev.search.sizes import require_room_for_rows
 from torchnodev.search.workers import Workers
 
 _SECONDS_BETWEEN_SAVES = 10.0
@@ -92,7 +93,7 @@ def evaluate(
     require_count(max_counterexamples, "max_counterexamples", least=0)
     require_workers(workers, executor)
     deadline = Deadline(budget)
-    with plain_torch(), random_state_kept():
+    with plain_torch(), random_state_kept(), memory_errors_as_refusals():
         stream = chunks(data)
         if (first := next(stream, None)) is None:
             raise SpecificationError("The data are empty. Give at least one sample.")
@@ -180,6 +181,7 @@ def _trace(model: Any, images: torch.Tensor, perturbation: Perturbation) -> Grap
             f"For one sample the model's output has the shape {graph.output_shape}. Return one "
             "score for each class; for a binary classifier with one score y, return (0, y)."
         )
+    require_room_for_rows(graph, Label(0))
     return subject(graph, Label(0))
 
 

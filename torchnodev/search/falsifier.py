@@ -11,11 +11,13 @@ from torchnodev.deadline import Deadline
 from torchnodev.properties.claim import Claim
 from torchnodev.search.replay import Counterexample, Replay
 from torchnodev.search.runs import Runner
+from torchnodev.search.sizes import points_at_once
 
 _TOLERANCE = 1e-5
 _SAMPLES = 256
 _STARTS = 8
 _CANDIDATES = 4
+_CLOSEST = 2
 _THOROUGH_STEPS, _QUICK_STEPS = 12, 4
 
 
@@ -24,6 +26,7 @@ class Attack(NamedTuple):
 
     counterexample: Counterexample | None
     outputs: Tensor
+    closest: Tensor | None = None  # The samples with the least margins.
 
 
 class Falsifier:
@@ -42,6 +45,7 @@ class Falsifier:
         self._generator = torch.Generator().manual_seed(seed)
         self._replay = Replay(self._runner, self._generator)
         self._lowest_margin = math.inf
+        self._at_once = points_at_once(claim.graph)
 
     def attack(
         self, cells: Box, deadline: Deadline, *, thorough: bool, hints: Tensor | None = None
@@ -70,7 +74,8 @@ class Falsifier:
     ) -> Attack:
         samples = self._sample(cells, hints, thorough)
         points = samples.flatten(0, 1)
-        readings = self._runner.readings(points, _TOLERANCE, deadline)
+        parts = points.split(self._at_once)
+        readings = torch.cat([self._runner.readings(part, _TOLERANCE, deadline) for part in parts])
         finite = readings[readings.isfinite().all(1), : self._claim.outputs]
         if found := self._confirm(points, readings, deadline):
             return Attack(found, finite)
@@ -84,14 +89,14 @@ class Falsifier:
         # During refinement a descent is worth its price only from a new low that is close to 0.
         promising = (margins < self._lowest_margin) & (scores < 0.5) | thorough
         self._lowest_margin = min(self._lowest_margin, float(margins.min()))
-        starts = _lowest(scores, promising & scores.isfinite(), _STARTS)
+        starts = _lowest(scores, promising & scores.isfinite(), min(_STARTS, self._at_once))
         if len(starts):
             owners = starts % len(spread)
             steps = _THOROUGH_STEPS if thorough else _QUICK_STEPS
             found = self._descend(
                 points[starts], cells.take(owners), spread[owners], steps, deadline
             )
-        return Attack(found, finite)
+        return Attack(found, finite, points[_lowest(margins, margins.isfinite(), _CLOSEST)])
 
     def _shrink_to_dtype(self, cells: Box, whole: bool) -> tuple[Box, Tensor]:
         """The cells cut to numbers of the model's dtype, and which of them can hold a witness."""
@@ -110,7 +115,7 @@ class Falsifier:
         count, size = cells.lower.shape
         pairs, inner = 1, 1
         if thorough:
-            total = max(16, min(_SAMPLES, 2**15 // size))
+            total = max(16, min(_SAMPLES, 2**15 // size, 2**22 // self._claim.outputs))
             pairs, inner = total // 8, total - total // 4
         shares = torch.rand(
             pairs + inner, count, size, generator=self._generator, dtype=torch.float64, device="cpu"
@@ -170,7 +175,8 @@ class Falsifier:
         """Replay the worst points, if they violate or the loose solve's error may hide it."""
         values = self._runner.values(readings)
         doubt = 10 * _TOLERANCE * self._runner.magnitudes(readings)
-        candidates = _lowest(self._margins(values), self._margins(values - doubt) < 0, _CANDIDATES)
+        most = min(_CANDIDATES, self._at_once)
+        candidates = _lowest(self._margins(values), self._margins(values - doubt) < 0, most)
         if not len(candidates):
             return None
         return self._replay.confirm(points[candidates], deadline)

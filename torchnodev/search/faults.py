@@ -5,8 +5,14 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import torch
+
 from torchnodev.deadline import OutOfTime
-from torchnodev.errors import TorchNODEVError
+from torchnodev.errors import TorchNODEVError, UnsupportedModelError
+
+_NO_MEMORY = (
+    "There is not enough memory. Use a smaller model or batch, fewer workers, or method='interval'."
+)
 
 
 class Fault(Exception):
@@ -18,6 +24,24 @@ def describe(error: BaseException) -> str:
     return f"{type(error).__name__}: {first_line}" if first_line else type(error).__name__
 
 
+def _is_out_of_memory(error: BaseException | None) -> bool:
+    """On the CPU, torch's allocator raises a plain RuntimeError."""
+    if isinstance(error, MemoryError | torch.cuda.OutOfMemoryError):
+        return True
+    signs = ("DefaultCPUAllocator", "bad_alloc")
+    return isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
+
+
+@contextmanager
+def memory_errors_as_refusals() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if _is_out_of_memory(error) or _is_out_of_memory(error.__cause__):
+            raise UnsupportedModelError(_NO_MEMORY) from error
+        raise
+
+
 @contextmanager
 def errors_as_faults() -> Iterator[None]:
     """Turn an unexpected exception into a Fault, which, unlike it, is sure to pickle."""
@@ -26,6 +50,8 @@ def errors_as_faults() -> Iterator[None]:
     except (TorchNODEVError, OutOfTime, Fault):
         raise
     except Exception as error:
+        if _is_out_of_memory(error):
+            raise Fault(_NO_MEMORY) from error
         raise Fault(f"An unexpected error stopped the search: {describe(error)}.") from error
 
 

@@ -23,6 +23,7 @@ from torchnodev.properties.base import Margins, Property
 from torchnodev.properties.claim import Claim
 from torchnodev.search.cells import Cells
 from torchnodev.search.falsifier import Counterexample, Falsifier
+from torchnodev.search.sizes import require_room_for_rows
 from torchnodev.search.slices import Slices, hull_of_cells
 from torchnodev.search.splits.rule import Undecided
 from torchnodev.search.splits.table import SPLITS, require_compatible
@@ -58,6 +59,7 @@ class Problem:
 
     def __post_init__(self) -> None:
         require_compatible(self.method_name, self.split_name)
+        require_room_for_rows(self.graph, self.property)
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker builds its own method and falsifier, which hold state."""

@@ -8,6 +8,7 @@ from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.table import METHODS
 from torchnodev.deadline import NEVER
 from torchnodev.graph.samples import trace_samples
+from torchnodev.search.faults import memory_errors_as_refusals
 from torchnodev.search.modes import plain_torch
 from torchnodev.search.options import finite_box, look_up
 
@@ -18,7 +19,7 @@ def reach(model: Callable[..., Any], inputs: Interval, *, method: str = "auto") 
     A one-dimensional interval is one sample; otherwise its first axis is the batch.
     The result is infinite where no bound was found.
     """
-    with plain_torch():
+    with plain_torch(), memory_errors_as_refusals():
         return Interval.enclosing(enclose(model, inputs, method))
 
 

@@ -10,20 +10,24 @@ from typing import NamedTuple
 import torch
 
 from torchnodev.arithmetic.rounding import Box
+from torchnodev.bounds.limits import MAX_CELL_ENTRIES
 from torchnodev.deadline import Deadline
 from torchnodev.errors import UnsupportedModelError
 from torchnodev.search.batching import Budget, Pace
 from torchnodev.search.cells import Cells, Ledger, gather
 from torchnodev.search.falsifier import Counterexample
-from torchnodev.search.faults import errors_as_faults
+from torchnodev.search.faults import Fault, errors_as_faults
 from torchnodev.search.problem import Examined, Problem
 from torchnodev.search.slices import hull, sample_trajectories
+from torchnodev.search.straying import straying_warnings
 from torchnodev.search.workers import Workers
 
 # Once a proof is out of reach, a counterexample may still turn up in this many more iterations.
 _GRACE = 8
 # A counterexample waits no longer than this for the tube that is drawn round it.
 _TUBE_SECONDS = 3.0
+# Nor a proof for the estimate of the solver's error.
+_SOLVER_SECONDS = 10.0
 
 
 class _Task(NamedTuple):
@@ -57,16 +61,19 @@ class Refinement:
         self.trajectories: tuple[torch.Tensor, torch.Tensor] | None = None
         self.counterexample: Counterexample | None = None
         self.obstacle: str | None = None  # Why no proof can be found, once that is known.
+        self.warnings: list[str] = []
         self.reach_calls = 0
         verified = gather(ledger.verified)
         self.verified_cells, self.verified_fraction = verified.number, verified.share.sum().item()
         self._pace = Pace()
         self._next_probe = 2
+        self._closest: torch.Tensor | None = None
 
     def attack(self, whole: Box, deadline: Deadline) -> None:
         with errors_as_faults():
             attack = self.problem.falsifier.attack(whole, deadline, thorough=True)
         self.samples, self.counterexample = attack.outputs, attack.counterexample
+        self._closest = attack.closest
 
     def illustrate(self, whole: Box, deadline: Deadline) -> None:
         """For an `Always`: sample trajectories, and bound the tube if no search will follow."""
@@ -103,10 +110,27 @@ class Refinement:
                     self.budget.limit = min(self.budget.limit, self.budget.iterations + _GRACE)
             report()
 
+    def check_solver(self, whole: Box, deadline: Deadline) -> None:
+        """After a proof: warn if the model's own solver strays by more than the margin."""
+        if self.counterexample is not None or self.ledger.open_count:
+            return
+        centre = whole.lower / 2 + whole.upper / 2
+        points = centre if self._closest is None else torch.cat([centre, self._closest])
+        margin = torch.cat([cells.margin for cells in self.ledger.verified]).min().item()
+        soon = Deadline(min(_SOLVER_SECONDS, deadline.remaining))
+        self.warnings += straying_warnings(self.problem.claim, points, margin, soon)
+
+    def _require_room(self) -> None:
+        number = self.verified_cells + self.ledger.open_count
+        width = self.problem.graph.input_size + self.problem.graph.output_size
+        if 2 * number * width > MAX_CELL_ENTRIES:
+            raise Fault(f"The memory limit of a search was reached, at {number:,} cells.")
+
     def _hand_out(self, deadline: Deadline) -> None:
         """Give every idle worker cells. A short queue is shared among them."""
         while self.ledger.queue.number and (idle := self.workers.idle):
             deadline.check()
+            self._require_room()
             with errors_as_faults():
                 batch = self.problem.method.batch
             ledger = self.ledger

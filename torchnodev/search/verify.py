@@ -15,7 +15,7 @@ from torchnodev.results.atomic import FilePath
 from torchnodev.results.result import Result
 from torchnodev.search.cells import Ledger
 from torchnodev.search.conclusion import conclude
-from torchnodev.search.faults import Fault
+from torchnodev.search.faults import Fault, memory_errors_as_refusals
 from torchnodev.search.modes import plain_torch
 from torchnodev.search.options import (
     look_up,
@@ -76,7 +76,7 @@ def verify(
     require_property(property)
     earlier = None if resume is None else earlier_result(resume)
     deadline = Deadline(timeout)
-    with plain_torch():
+    with plain_torch(), memory_errors_as_refusals():
         box = one_sample(inputs)
         traced = trace_samples(model, box)
         graph = subject(traced.graph, property)
@@ -96,6 +96,7 @@ def verify(
             search.attack(whole, deadline)
             search.illustrate(whole, deadline)
             search.run(deadline, report)
+            search.check_solver(whole, deadline)
             stopped = search.obstacle or f"The limit of {max_iterations:,} iterations was reached."
         except OutOfTime:
             stopped = search.obstacle or f"The time limit of {timeout:g} s was reached."

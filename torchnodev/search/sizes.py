@@ -1,0 +1,45 @@
+"""What a search may hold in memory, checked before it is allocated."""
+
+from torchnodev.bounds.limits import MAX_ROW_ENTRIES
+from torchnodev.errors import SpecificationError
+from torchnodev.graph.nodes import Flow, Graph
+from torchnodev.properties.always import Always
+from torchnodev.properties.base import Combiner, LinearProperty, Property
+from torchnodev.properties.box import BoxProperty
+from torchnodev.properties.half_spaces import HalfSpaces
+
+_RUN_ENTRIES = 2**24  # The values of all nodes, at the points that are run together.
+
+
+def points_at_once(graph: Graph) -> int:
+    fields = {node.field for node in graph.nodes if isinstance(node, Flow)}
+    entries = sum(node.size for part in (graph, *fields) for node in part.nodes)
+    return max(_RUN_ENTRIES // entries, 1)
+
+
+def require_room_for_rows(graph: Graph, property: Property) -> None:
+    """A property's rows are a dense matrix, with a column for each entry that they may read."""
+    state = max((solve.size for solve in graph.solves), default=0)
+    property.enter(_RowCounter(graph.output_size, state))
+
+
+class _RowCounter:
+    def __init__(self, size: int, state: int) -> None:
+        self._size, self._state, self._rows = size, state, 0
+
+    def add(self, part: LinearProperty) -> Combiner:
+        if isinstance(part, BoxProperty):
+            finite = int(part.lower.isfinite().sum() + part.upper.isfinite().sum())
+            self._rows += finite if part.lower.ndim else finite * self._size
+        else:
+            self._rows += len(part.A) if isinstance(part, HalfSpaces) else self._size
+        if self._rows * self._size > MAX_ROW_ENTRIES:
+            raise SpecificationError(
+                f"The property has {self._rows:,} conditions on {self._size:,} values, and the "
+                f"limit on their product is {MAX_ROW_ENTRIES:,}. Constrain fewer entries at a "
+                "time, or compare the bounds from reach() with your limits."
+            )
+        return part.combine
+
+    def add_always(self, part: Always) -> Combiner:
+        return part.property.enter(_RowCounter(self._state, 0))

@@ -1,0 +1,88 @@
+"""How far the user's adaptive solver strays from the exact flow that a proof is about.
+
+This is an estimate at a few points. It runs on the graph, so the model is not touched.
+"""
+
+import math
+from contextlib import suppress
+from functools import partial
+
+import torch
+from torch import Tensor
+from torchdiffeq import odeint
+
+from torchnodev.deadline import Deadline, OutOfTime
+from torchnodev.graph.evaluation import node_values, output_value
+from torchnodev.graph.nodes import Flow, Graph, Solve
+from torchnodev.graph.simulation import Simulator
+from torchnodev.properties.claim import Claim
+
+_FIELD_CALLS = 5000  # For one solve.
+_TIGHTER = 100
+_TIGHTEST, _LOOSEST = 1e-12, 1e-6  # The tolerance of the solve that stands for the flow.
+
+
+def straying_warnings(claim: Claim, points: Tensor, margin: float, deadline: Deadline) -> list[str]:
+    """A warning if, at one of some flat points, the solver moves a row by more than `margin`."""
+    solves = [s for s in claim.model.solves if s.semantics == "flow" and len(s.times) > 1]
+    if not solves:
+        return []
+    with suppress(Exception):  # The proof stands without the estimate.
+        if (distance := _distance(claim, solves, points, deadline)) > margin:
+            loosest = max(solves, key=lambda solve: solve.rtol + solve.atol)
+            return [
+                f"The proof is of the exact flow. The model's solver ({loosest.method}, "
+                f"rtol={loosest.rtol:g}, atol={loosest.atol:g}) strays from it by about "
+                f"{distance:.2g}, more than the proved margin of {margin:.2g}, so its own output "
+                "may violate the property. Lower rtol and atol."
+            ]
+    return []
+
+
+def _distance(claim: Claim, solves: list[Solve], points: Tensor, deadline: Deadline) -> float:
+    """The largest change in a row: on the output, or for `Always` at the solves' output times."""
+    graph = claim.model
+    tolerance = min(solve.rtol for solve in solves) / _TIGHTER
+    tolerance = min(max(tolerance, _TIGHTEST), _LOOSEST)
+    own = node_values(graph, points, _UsersSolver(graph, solves, deadline))
+    tight = partial(Simulator(graph).solve, tolerance=tolerance, deadline=deadline)
+    exact = node_values(graph, points, tight)
+    weight = claim.margins(claim.graph.output_size).weight.to(points.device)
+    readings = [(graph.output, weight[:, : claim.outputs])]
+    if claim.watch is not None:
+        readings += [(state, claim.watch.weight) for solve in solves for state in solve.states]
+    changes = [(own[node] - exact[node])[:, : rows.shape[1]] @ rows.T for node, rows in readings]
+    return float(torch.cat(changes, 1).abs().nan_to_num(0.0, math.inf).max())
+
+
+class _UsersSolver:
+    """Solves flows as the model does: all output times of one call in one run of its solver."""
+
+    def __init__(self, graph: Graph, solves: list[Solve], deadline: Deadline) -> None:
+        self._graph, self._deadline = graph, deadline
+        self._by_first_flow = {graph.nodes[solve.states[1]]: solve for solve in solves}
+        self._ends: dict[object, Tensor] = {}
+
+    def __call__(self, flow: Flow, start: Tensor) -> Tensor:
+        if solve := self._by_first_flow.get(flow):
+            flows = (self._graph.nodes[state] for state in solve.states[1:])
+            self._ends.update(zip(flows, self._run(solve, flow.field, start)[1:], strict=True))
+        return self._ends[flow]
+
+    def _run(self, solve: Solve, field: Graph, start: Tensor) -> Tensor:
+        calls = iter(range(_FIELD_CALLS))
+
+        def slope(time: Tensor, state: Tensor) -> Tensor:
+            self._deadline.check()
+            if next(calls, None) is None:
+                raise OutOfTime
+            return output_value(field, state)
+
+        def norm(errors: Tensor) -> Tensor:
+            """torchdiffeq's own, without the states that stand for time and captured values."""
+            return errors[:, : solve.size].square().mean().sqrt()
+
+        times = start.new_tensor(solve.times)
+        settings = {"method": solve.method, "rtol": solve.rtol, "atol": solve.atol}
+        states: Tensor = odeint(slope, start, times, **settings, options={"norm": norm})
+        return states
