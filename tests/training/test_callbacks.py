@@ -1,11 +1,12 @@
 import json
+import pickle
 import subprocess
 import sys
 
 import lightning as L
 import pytest
 import torch
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, WeightAveraging
 from lightning.pytorch.loggers import CSVLogger
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -125,6 +126,58 @@ def test_it_stops_once_proved():
     run = trainer(callback, max_epochs=50)
     run.fit(Classifier(), *loaders())
     assert callback.result and run.current_epoch < 10
+
+
+@pytest.mark.parametrize("limit", [{"min_epochs": 3}, {"min_steps": 15}])
+def test_a_proof_that_is_lost_before_the_least_duration_does_not_stop_it(limit):
+    class ProvedInTwoEpochs(L.Callback):
+        def on_validation_start(self, run, model):
+            model.net[5].bias.data[0] = 100 if run.current_epoch in (0, 4) else -100
+
+    callback = nv.SafetyCallback(BOX, nv.Label(0), stop_when_proved=True)
+    run = trainer(ProvedInTwoEpochs(), callback, max_epochs=9, **limit)
+    run.fit(Classifier(), *loaders())
+    assert callback.result and run.current_epoch == 5
+
+
+def test_a_checkpoint_of_averaged_weights_has_no_result_of_the_live_ones(tmp_path):
+    callbacks = WeightAveraging(), ModelCheckpoint(tmp_path), *both()
+    trainer(*callbacks, max_epochs=1).fit(Classifier(), loaders()[0])
+    assert [path.suffix for path in tmp_path.iterdir()] == [".ckpt"]
+
+
+def test_no_bound_does_not_trip_early_stopping():
+    run = trainer(EarlyStopping("safety_margin", mode="max", patience=9), both(budget=0)[1])
+    run.fit(Classifier(), *loaders())
+    assert run.current_epoch == 3 and run.callback_metrics["safety_margin"] < 0
+
+
+@pytest.mark.parametrize(
+    ("validates", "options", "steps"),
+    [
+        (False, {"max_steps": 8}, [5, 8]),
+        (True, {"max_steps": 8}, [5, 8]),
+        (True, {"max_epochs": 5, "check_val_every_n_epoch": 2}, [10, 20, 25]),
+        (True, {"max_epochs": 1, "val_check_interval": 2}, [2, 4, 5]),
+    ],
+)
+def test_no_due_epoch_is_missed_nor_the_last_weights(validates, options, steps):
+    callbacks = both(every_n_epochs=3)
+    run = trainer(*callbacks, **options)
+    run.fit(Classifier(), *loaders()[: 1 + validates])
+    for callback in callbacks:
+        assert [entry["step"] for entry in callback.history] == steps
+    last = callbacks[1].history[-1]["safety_margin"]
+    assert run.callback_metrics["safety_margin"] == pytest.approx(last)
+
+
+def test_a_callback_starts_afresh_in_a_new_run_and_its_trainer_pickles():
+    callback = both(every_n_epochs=5)[1]
+    for epochs in (1, 2):
+        run = trainer(callback, max_epochs=epochs)
+        run.fit(Classifier(), *loaders())
+    assert [entry["epoch"] for entry in callback.history] == [0, 1]
+    assert pickle.loads(pickle.dumps(run)).callbacks[0].history == callback.history
 
 
 def test_unusual_batches_and_two_callbacks():

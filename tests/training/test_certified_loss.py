@@ -92,3 +92,12 @@ def test_it_works_under_autocast_and_inference_mode():
 def test_bad_input_is_refused(call, message):
     with pytest.raises(nv.SpecificationError, match=message):
         call(network(), *blobs(6))
+
+
+def test_a_later_sample_beyond_the_limits_costs_no_less_than_its_plain_loss():
+    torch.manual_seed(0)
+    model, x, y = torch.nn.Linear(2, 2), torch.rand(8, 2), torch.arange(8) % 2
+    loss = nv.CertifiedLoss(model, 0.1, ramp_steps=0)
+    loss(x, y)
+    for beyond in (x + 3, x - 3):
+        assert loss(beyond, y) > torch.nn.functional.cross_entropy(model(beyond), y)

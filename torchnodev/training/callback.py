@@ -69,17 +69,24 @@ class VerificationCallback(L.Callback, ABC, Generic[Finding]):
         saver = trainer.strategy.checkpoint_io
         if not isinstance(saver, WithFindings):
             trainer.strategy.checkpoint_io = saver = WithFindings(saver)
-        saver.sources[self._prefix + self._kind] = lambda: self._current(pl_module)
+        saver.sources[self._prefix + self._kind] = self._finding_on
 
     def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         with random_state_kept():
             on_every_process(trainer, lambda: self._check(trainer, self._model(pl_module)))
+        if trainer.global_step == 0:  # A new run, perhaps of another model.
+            self.history = []
         if self.history:  # Resumed: checkpoints and early stopping expect the metrics to exist.
             last = {k: v for k, v in self.history[-1].items() if k not in ("epoch", "step")}
             trainer.callback_metrics.update({k: torch.tensor(v) for k, v in last.items()})
 
     def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        if not has_validation(trainer) and self._is_due(trainer):
+        if has_validation(trainer):  # The last steps may have come after the last validation.
+            is_verified = bool(self.history) and self.history[-1]["step"] == trainer.global_step
+            is_due = _is_last_epoch(trainer) and not is_verified
+        else:
+            is_due = self._is_due(trainer)
+        if is_due:
             self._run(trainer, pl_module)
 
     def on_validation_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
@@ -95,15 +102,17 @@ class VerificationCallback(L.Callback, ABC, Generic[Finding]):
             return False
         if trainer.state.fn != "fit" or not self.history:
             return True
-        epochs = trainer.current_epoch + 1
-        return epochs % self._every_n_epochs == 0 or epochs == trainer.max_epochs
+        since_due = (trainer.current_epoch + 1) % self._every_n_epochs
+        # The epoch that was due may have had no validation.
+        was_missed = self.history[-1]["epoch"] < trainer.current_epoch - since_due
+        return since_due == 0 or was_missed or _is_last_epoch(trainer)
 
     def _run(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         with random_state_kept():
             finding = self._verify(trainer, self._model(pl_module))
         if finding is None:
             return
-        self._finding, self._digest = finding, weights_digest(pl_module)
+        self._finding, self._digest = finding, weights_digest(pl_module.state_dict())
         metrics = {self._prefix + name: value for name, value in self._metrics(finding).items()}
         # All processes hold the same values, and their maximum is exact where a mean might not be.
         pl_module.log_dict(metrics, prog_bar=True, sync_dist=True, reduce_fx="max", batch_size=1)
@@ -111,10 +120,11 @@ class VerificationCallback(L.Callback, ABC, Generic[Finding]):
             self.history.append(
                 {"epoch": trainer.current_epoch, "step": trainer.global_step} | metrics
             )
-            trainer.should_stop |= self._stop_when_proved and self._is_proved(finding)
+            if self._stop_when_proved and self._is_proved(finding) and _can_stop_now(trainer):
+                trainer.should_stop = True
 
-    def _current(self, pl_module: L.LightningModule) -> Finding | None:
-        return self._finding if self._digest == weights_digest(pl_module) else None
+    def _finding_on(self, digest: str) -> Finding | None:
+        return self._finding if self._digest == digest else None
 
     def _model(self, pl_module: L.LightningModule) -> Callable[..., Any]:
         if callable(self._module):
@@ -138,6 +148,20 @@ class VerificationCallback(L.Callback, ABC, Generic[Finding]):
 
 def has_validation(trainer: L.Trainer) -> bool:
     return trainer.enable_validation and sum(trainer.num_val_batches) > 0
+
+
+def _is_last_epoch(trainer: L.Trainer) -> bool:
+    return (
+        trainer.current_epoch + 1 == trainer.max_epochs
+        or 0 <= trainer.max_steps <= trainer.global_step
+        or (trainer.should_stop and _can_stop_now(trainer))
+    )
+
+
+def _can_stop_now(trainer: L.Trainer) -> bool:
+    """An earlier request to stop would be met later, on weights that may have lost the proof."""
+    epochs = trainer.current_epoch + (trainer.is_last_batch or not trainer.validating)
+    return epochs >= (trainer.min_epochs or 0) and trainer.global_step >= (trainer.min_steps or 0)
 
 
 def on_every_process(trainer: L.Trainer, work: Callable[[], Value]) -> list[Value]:

@@ -93,6 +93,8 @@ class CertifiedLoss(nn.Module):
                 graph = trace(model, Box(first, first), differentiable=True, check=False)
                 flat, eps = x.flatten(1), self.eps * progress
                 floor, ceiling = (end.to(flat) for end in self._intake.limits)
+                # A later sample beyond `clip` must not turn its box inside out.
+                floor, ceiling = floor.minimum(flat), ceiling.maximum(flat)
                 ball = Box((flat - eps).maximum(floor), (flat + eps).minimum(ceiling))
                 worst = WORST_CASES[self.method](subject(graph, Label(0)), ball, y)
                 loss = loss + share * _bounded_cross_entropy(worst, y)

@@ -71,6 +71,10 @@ class RobustnessCallback(VerificationCallback[Report]):
     def report(self) -> Report | None:
         return self._finding
 
+    def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
+        super().setup(trainer, pl_module, stage)
+        self._batches, self._seen, self._checked = [], 0, False
+
     def on_train_batch_start(
         self, trainer: L.Trainer, pl_module: L.LightningModule, batch: Any, batch_idx: int
     ) -> None:
@@ -116,10 +120,12 @@ class RobustnessCallback(VerificationCallback[Report]):
             self._checked = True
 
     def _keep(self, trainer: L.Trainer, loaders: Any, batch: Any, batch_idx: int) -> None:
-        """Keep this process's share of the first samples."""
+        """Keep this process's share of the first samples, since any epoch may be the last."""
+        if trainer.sanity_checking:
+            return
         if batch_idx == 0:
             self._batches, self._seen = [], 0
-        if self._seen >= self._samples or not self._is_due(trainer):
+        if self._seen >= self._samples:
             return
         images, labels = self._unpack(batch)
         places = torch.arange(self._seen, self._seen + len(images))
@@ -138,7 +144,7 @@ class RobustnessCallback(VerificationCallback[Report]):
             self._batches.append((images.detach().cpu()[own], labels.detach().cpu()[own]))
 
     def _verify(self, trainer: L.Trainer, model: Callable[..., Any]) -> Report | None:
-        batches, self._batches, self._seen = self._batches, [], 0
+        batches = self._batches
 
         def work() -> Report | None:
             return self._evaluate(model, iter(batches), budget=self._budget) if batches else None

@@ -1,6 +1,5 @@
 """A Lightning callback that verifies a property while the model learns."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -12,6 +11,9 @@ from torchnodev.properties.base import Property
 from torchnodev.results.result import Result
 from torchnodev.search.verify import INTERRUPTED, verify
 from torchnodev.training.callback import Selector, VerificationCallback, on_every_process
+
+# EarlyStopping ends the training at a metric that is not finite in float32.
+_LARGEST_MARGIN = 1e30
 
 
 class SafetyCallback(VerificationCallback[Result]):
@@ -63,7 +65,8 @@ class SafetyCallback(VerificationCallback[Result]):
         return result
 
     def _metrics(self, finding: Result) -> dict[str, float]:
-        margin = -math.inf if finding.margin is None else finding.margin
+        margin = -_LARGEST_MARGIN if finding.margin is None else finding.margin
+        margin = min(max(-_LARGEST_MARGIN, margin), _LARGEST_MARGIN)
         if not finding:  # Loggers keep float32, in which a tiny negative number would become 0.
             margin = min(margin, -1e-30)
         return {"verified_fraction": finding.verified_fraction, "safety_margin": margin}
