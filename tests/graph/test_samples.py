@@ -3,6 +3,7 @@ import torch
 from torch import nn
 from torchdiffeq import odeint
 
+import torchnodev as nv
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.errors import SpecificationError
 from torchnodev.graph import samples
@@ -95,3 +96,17 @@ def test_a_wrong_size_names_the_boxs_own_shape(shape):
     with pytest.raises(SpecificationError) as caught:
         trace_samples(nn.Linear(3, 1), box(*shape))
     assert f"shape {shape}" in str(caught.value)
+
+
+def test_a_link_between_rows_far_from_the_output_is_seen():
+    def model(x):  # `roll` without `dims` passes entries from one row to the next.
+        times = torch.tensor([0.0, 30.0], dtype=torch.float64)
+        return odeint(lambda t, y: torch.roll(y, 1) - y, x, times)[1][:, -1:]
+
+    points = torch.arange(2.0, dtype=torch.float64)[:, None].expand(2, 24)
+    enclosure = nv.reach(model, nv.Interval(points, points + 1e-9))
+    assert torch.allclose(enclosure.lower, model(points), atol=1e-5)
+
+
+def test_a_softmax_of_one_entry_keeps_an_undefined_argument():
+    assert nv.reach(lambda x: x.log().softmax(0), nv.Interval([-1e-4], [1])).upper.isinf().all()

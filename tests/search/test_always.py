@@ -256,3 +256,19 @@ def test_what_cannot_apply_is_refused(model, property, message):
 def test_a_window_is_two_times_in_order(window):
     with pytest.raises(SpecificationError, match="window"):
         below(1, window)
+
+
+def test_a_step_on_a_windows_edge_counts_at_late_float32_times():
+    def model(x):
+        return odeint(
+            lambda t, y: torch.ones_like(y), x, torch.linspace(100, 101, 11), method="euler"
+        )
+
+    property = nv.Always(nv.Inside([0.15], [9]), window=(100.1, 100.5))
+    assert nv.verify(model, nv.Interval([0], [0.001]), property).verdict == "FALSIFIED"
+
+
+def test_a_window_is_refused_if_time_runs_both_ways():
+    model = torch.nn.Sequential(nv.ODEBlock(torch.sin, (1, 0)), nv.ODEBlock(torch.sin))
+    with pytest.raises(nv.SpecificationError, match="forwards and backwards"):
+        nv.verify(model, nv.Interval([0], [0.1]), nv.Always(nv.Inside(-9, 9), window=(0, 1)))

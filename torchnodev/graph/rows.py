@@ -3,7 +3,8 @@
 Comparing values would miss a weak link between rows, or one behind a ReLU that happens to be off.
 So both graphs are evaluated exactly, in the integers modulo a prime, with every weight and every
 function replaced by a hash of it. Entries that are computed differently then differ, but for a
-chance of about 1 in the prime for each salt.
+chance of about 1 in the prime for each salt. The solves' whole states are compared too, since a link
+may take any number of steps to reach the output.
 """
 
 import zlib
@@ -15,8 +16,7 @@ from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Product
 
 # Below 2**15, so that a sum of 2**23 products of two residues is exact in float64.
 _PRIME = 32749
-# A flow is stepped once for each entry of its state, up to this, to let links along chains show.
-_MAX_STEPS = 16
+_STEPS = 2  # Of a flow. A link between rows shows in its state after one.
 
 
 def batch_axis(sample: Graph, batch: Graph, device: torch.device, salts: int) -> int | None:
@@ -25,24 +25,33 @@ def batch_axis(sample: Graph, batch: Graph, device: torch.device, salts: int) ->
     if batch.output_size != rows * sample.output_size:
         return None
     axes = [axis for axis, size in enumerate(batch.output_shape) if size == rows]
-    sizes = [node.size for node in sample.nodes if isinstance(node, Flow)]
-    steps = min(max(sizes, default=0), _MAX_STEPS) + 1
     for salt in range(salts):
         generator = torch.Generator().manual_seed(salt)
         points = torch.randint(_PRIME, (rows, sample.input_size), generator=generator)
-        points, hashing = points.to(device, torch.float64), _Hashing(salt, steps)
-        apart = hashing.output(sample, points)
-        together = hashing.output(batch, points.view(1, -1)).reshape(batch.output_shape)
+        points, hashing = points.to(device, torch.float64), _Hashing(salt)
+        each, whole = hashing.values(sample, points), hashing.values(batch, points.view(1, -1))
+        if not torch.equal(_states(sample, each), _states(batch, whole)):
+            return None
+        apart, together = each[sample.output], whole[batch.output].reshape(batch.output_shape)
         axes = [a for a in axes if torch.equal(together.movedim(a, 0).reshape(rows, -1), apart)]
     return axes[0] if axes else None
 
 
+def _states(graph: Graph, values: list[Tensor]) -> Tensor:
+    """Every entry of the flows' end states, sorted, so that the rows' layout does not matter."""
+    flows = [solve for solve in graph.solves if solve.semantics == "flow"]
+    ends = [
+        values[state][:, : solve.size].flatten() for solve in flows for state in solve.states[1:]
+    ]
+    return torch.cat([values[0][0, :0], *ends]).sort().values
+
+
 class _Hashing:
-    def __init__(self, salt: int, steps: int) -> None:
-        self._salt, self._steps = salt, steps
+    def __init__(self, salt: int) -> None:
+        self._salt = salt
         self._hashes: dict[int, Tensor] = {}
 
-    def output(self, graph: Graph, points: Tensor) -> Tensor:
+    def values(self, graph: Graph, points: Tensor) -> list[Tensor]:
         values = [points]
         for node in graph.nodes[1:]:
             match node:
@@ -62,11 +71,12 @@ class _Hashing:
                     value = values[node.left] * values[node.right]
                 case Flow():
                     value = values[node.source]
-                    for _ in range(self._steps):
-                        pairs = (value * _PRIME + self.output(node.field, value)).long()
+                    for _ in range(_STEPS):
+                        slope = self.values(node.field, value)[node.field.output]
+                        pairs = (value * _PRIME + slope).long()
                         value = self._scrambled(pairs, (node.start, node.end))
             values.append(value.remainder(_PRIME))
-        return values[graph.output]
+        return values
 
     def _constant(self, values: Tensor) -> Tensor:
         if id(values) not in self._hashes:

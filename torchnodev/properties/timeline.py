@@ -53,10 +53,17 @@ class Timeline:
                 continue
             for node, (start, end) in zip(solve.states[1:], pairwise(solve.times), strict=True):
                 self.flows[node] = Stretch(start, end, shift)
-        self._slip = _SLIP * (self.end - self.start)
+        largest = max(abs(time) for solve in solves for time in (solve.times[0], solve.times[-1]))
+        self._slip = _SLIP * (self.end - self.start) + Fraction(largest) / 2**23
+        self._turns = len({solve.backwards for solve in solves}) > 1
 
     def window(self, ends: tuple[float, float] | None) -> Window:
         """The user's window on this clock. An infinite end stands for the horizon's."""
+        if ends is not None and self._turns:
+            raise SpecificationError(
+                "The model solves both forwards and backwards in time, so a window names no one "
+                "stretch of it. Leave the window out, or verify the solves apart."
+            )
         low, high = sorted(self.sign * end for end in ends or (-math.inf, math.inf))
         first = self.start if math.isinf(low) else Fraction(low)
         last = self.end if math.isinf(high) else Fraction(high)

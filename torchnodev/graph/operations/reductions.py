@@ -134,7 +134,8 @@ def _softmax(builder: Builder, x: Symbols, dim: int, is_log: bool) -> Symbols:
     groups = grouped(x, dim)
     length = groups.shape[-1]
     if length == 1:
-        return np.broadcast_to(builder.symbols(0.0 if is_log else 1.0), x.shape)
+        # A constant, but undefined wherever its argument is.
+        return scale(builder, x, 0.0, Constant(builder.constant(0.0 if is_log else 1.0)))
     if length <= _PAIRWISE_SOFTMAX:
         # 1 / (1 + Σ exp(x_j − x_i)) over j ≠ i stays within [0, 1] even in interval arithmetic.
         builder.require_room(x.size * length)
