@@ -267,7 +267,9 @@ def in_another_thread(x):
 )
 def test_the_check_catches_what_goes_past_the_recorder(model):
     trace(model, BOX, check=False)
-    with pytest.raises(UnsupportedModelError, match="same function"):
+    with pytest.raises(
+        UnsupportedModelError, match=r"same function|from call to call|random numbers"
+    ):
         trace(model, BOX)
 
 

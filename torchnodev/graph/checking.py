@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -16,6 +17,7 @@ from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.graph.interception import intercepting
 from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Product, Term
 from torchnodev.graph.preservation import Writes
+from torchnodev.graph.purity import pure_call
 from torchnodev.graph.recording import Model, Recording, output_tensors, record
 from torchnodev.graph.refusals import model_failure
 from torchnodev.graph.stubs import DRIFT, StubbedSolves, probe_state, probe_time
@@ -44,6 +46,7 @@ class _Probe(NamedTuple):
 def check_recording(model: Model, recording: Recording, inputs: Box, writes: Writes) -> None:
     graph = recording.graph
     points = _scattered_points(inputs, graph.dtype)
+    _require_purity(model, points[0])
     runs = [_run_stubbed(model, point) for point in points]
     sizes = [graph.output_size]
     sizes += [s.size for s in graph.solves if s.semantics == "flow" and len(s.times) > 1]
@@ -102,6 +105,12 @@ def _scattered_points(inputs: Box, dtype: torch.dtype) -> Tensor:
     shares = torch.where(shares < 0.5, shares / 2, 0.5 + shares / 2).to(lower.device)
     shares = torch.stack([shares, 1 - shares])
     return (lower * shares + upper * (1 - shares)).to(dtype)
+
+
+def _require_purity(model: Model, point: Tensor) -> None:
+    """Each field is tried on its own too: the model may reset its count before a solve."""
+    with intercepting(StubbedSolves(with_purity=True)):
+        _call(partial(pure_call, model), point)
 
 
 def _run_stubbed(model: Model, point: Tensor) -> list[Tensor]:

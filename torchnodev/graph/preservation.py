@@ -2,15 +2,15 @@
 
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from functools import partial
-from types import FunctionType
 
 import torch
 from torch import Tensor, nn
 
 from torchnodev.errors import SpecificationError
 from torchnodev.graph.memory import address
+from torchnodev.graph.reachable import slots
 
 
 class Writes:
@@ -62,19 +62,13 @@ def preserved(model: object, device: torch.device, gradients: bool) -> Iterator[
 
 
 def _modules_of(model: object) -> list[nn.Module]:
-    """The model's own module, or those that a plain function closes over or names."""
-    values: list[object]
-    if isinstance(model, partial):
-        values = [*_modules_of(model.func), *model.args, *model.keywords.values()]
-    elif isinstance(model, FunctionType):
-        values = [model.__globals__.get(name) for name in model.__code__.co_names]
-        values += model.__defaults__ or ()
-        for cell in model.__closure__ or ():
-            with suppress(ValueError):  # The variable is not assigned yet.
-                values.append(cell.cell_contents)
-    else:
-        values = [owner(model)]
-    return [value for value in values if isinstance(value, nn.Module)]
+    """The modules that the model holds or names, but for those inside an earlier one."""
+    roots, covered = [], set[int]()
+    for _, _, value in slots(model):
+        if isinstance(value, nn.Module) and id(value) not in covered:
+            roots.append(value)
+            covered.update(map(id, value.modules()))
+    return roots
 
 
 @contextmanager

@@ -19,13 +19,18 @@ LEAK_HINT = (
 )
 _DEFAULT_HINT = "Write this step with supported operations."
 
-# What it means when torchdiffeq itself trips in one of these functions.
+_TIMES = (
+    "the times of a solve depend on the input",
+    "Solve over fixed times, and multiply the field by the duration.",
+)
+# What it means when a library of solvers trips in one of these functions, by the end of its path.
 _SOLVER_CAUSES = {
-    "_check_timelike": (
-        "the times of a solve depend on the input",
-        "Solve over fixed times, and multiply the field by the duration.",
+    ("_impl", "misc.py", "_check_timelike"): _TIMES,
+    ("torchode", "problems.py", "__init__"): _TIMES,
+    ("_impl", "event_handling.py", "combine_event_functions"): (
+        "a solve ends at an event",
+        "Solve over fixed times.",
     ),
-    "combine_event_functions": ("a solve ends at an event", "Solve over fixed times."),
 }
 
 
@@ -36,13 +41,16 @@ class Refusal(Exception):
         super().__init__(cause)
         self.cause, self.hint = cause, hint
 
-    def located(self, operation: str | None = None) -> UnsupportedModelError:
-        """The error for the user, with the line that is running now."""
-        stack = traceback.extract_stack()
+    def located(
+        self, operation: str | None = None, stack: Sequence[traceback.FrameSummary] = ()
+    ) -> UnsupportedModelError:
+        """The error for the user, with a line of the stack, or else the one that is running now."""
+        stack = stack or traceback.extract_stack()
         cause, hint = self.cause, self.hint
         for frame in stack:
-            if "torchdiffeq" in frame.filename and frame.name in _SOLVER_CAUSES:
-                (cause, hint), operation = _SOLVER_CAUSES[frame.name], None
+            key = (*Path(frame.filename).parts[-2:], frame.name)
+            if key in _SOLVER_CAUSES:
+                (cause, hint), operation = _SOLVER_CAUSES[key], None
         place = f" at `{operation}`" if operation else ""
         return UnsupportedModelError(
             f"The model cannot be followed{place}: {cause}. {hint}{_source_line(stack)}"

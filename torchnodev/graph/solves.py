@@ -2,7 +2,7 @@
 
 import math
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchnodev.graph.builder import Symbols
 from torchnodev.graph.fingerprint import fingerprint
-from torchnodev.graph.interception import SolverCall
+from torchnodev.graph.libraries.calls import SolverCall
 from torchnodev.graph.memory import address
 from torchnodev.graph.nodes import Flow, Graph, Semantics, Solve
 from torchnodev.graph.recorder import Recorder
@@ -43,19 +43,15 @@ class RecordedSolves:
             if call.start.dtype not in (torch.float32, torch.float64):
                 raise Refusal(f"its state is {call.start.dtype}", "Use float32 or float64.")
             with torch.set_grad_enabled(gradients):
-                return (self._steps if call.has_fixed_steps else self._flow)(call, times)
+                return (self._steps if call.run_steps else self._flow)(call, times)
         except Refusal as refusal:
-            self._recorder.refuse(refusal, "odeint")
+            self.refuse(refusal)
 
-    def solve_until_event(self) -> tuple[Tensor, Tensor]:
-        self._recorder.refuse(Refusal("a solve ends at an event", "Solve over fixed times."))
+    def refuse(self, refusal: Refusal) -> NoReturn:
+        self._recorder.refuse(refusal, "odeint")
 
     def _steps(self, call: SolverCall, times: Tensor) -> Tensor:
-        if call.method in ("implicit_adams", "fixed_adams"):
-            raise Refusal(
-                f"the solver {call.method} branches on the state",
-                "Use an explicit solver such as rk4, or an adaptive one such as dopri5.",
-            )
+        assert call.run_steps is not None
         instants, states = [], []
 
         def on_step(time: Tensor, state: Tensor) -> None:
@@ -76,11 +72,6 @@ class RecordedSolves:
             raise Refusal(
                 "an ODE's field runs an adaptive solve of its own",
                 "Give the inner solve a fixed-step method such as rk4.",
-            )
-        if call.has_callbacks:
-            raise Refusal(
-                "the field has callbacks, which an exact flow has no steps to call",
-                "Remove the field's callback_* methods for verification.",
             )
         with recorder.unobserved():
             instants = times.tolist()
@@ -137,6 +128,10 @@ class RecordedSolves:
     ) -> None:
         with self._recorder.unobserved():
             size = call.start.numel()
-            solver = call.method, call.tolerance("rtol"), call.tolerance("atol")
+            solver = call.method, _loosest(call.rtol), _loosest(call.atol)
         solve = Solve(semantics, tuple(times), tuple(states), size, call.backwards, *solver)
         self.solves.append(solve)
+
+
+def _loosest(tolerance: float | Tensor) -> float:
+    return float(torch.as_tensor(tolerance, dtype=torch.float64).max())

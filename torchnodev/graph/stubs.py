@@ -1,10 +1,13 @@
 """What stands in for an adaptive solve when the model is run. A real one may never end."""
 
+from typing import NoReturn
+
 import torch
 from torch import Tensor
 
-from torchnodev.errors import UnsupportedModelError
-from torchnodev.graph.interception import SolverCall
+from torchnodev.graph.libraries.calls import SolverCall
+from torchnodev.graph.purity import pure_call
+from torchnodev.graph.refusals import Refusal
 
 # A stubbed solve adds this to the state from each output time to the next.
 DRIFT = 1 / 16
@@ -43,17 +46,22 @@ def in_state_shape(derivative: Tensor, state: Tensor) -> Tensor:
 class StubbedSolves:
     """Runs fixed-step solves, stubs the others, and keeps each of their fields' probed values."""
 
-    def __init__(self) -> None:
+    def __init__(self, with_purity: bool = False) -> None:
+        self._with_purity = with_purity
         self.derivatives: list[Tensor] = []
 
     def solve(self, call: SolverCall, times: Tensor) -> Tensor:
-        if call.has_fixed_steps:
+        if call.run_steps:
             return call.run_steps(times, lambda time, state: None)
         if len(times) > 1:
             state = probe_state(call.start)
-            derivative = call.field(state.new_tensor(probe_time(times.tolist())), state)
+            time = state.new_tensor(probe_time(times.tolist()))
+            if self._with_purity:
+                derivative = pure_call(call.field, time, state, is_field=True)
+            else:
+                derivative = call.field(time, state)
             self.derivatives.append(in_state_shape(derivative, state).detach().clone())
         return stub_solution(call.start, len(times))
 
-    def solve_until_event(self) -> tuple[Tensor, Tensor]:
-        raise UnsupportedModelError("A solve ends at an event. Solve over fixed times.")
+    def refuse(self, refusal: Refusal) -> NoReturn:
+        raise refusal.located("odeint")

@@ -8,6 +8,7 @@ import torch
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.errors import SpecificationError, UnsupportedModelError
 from torchnodev.graph.checking import check_recording
+from torchnodev.graph.interception import adapters
 from torchnodev.graph.nodes import Graph
 from torchnodev.graph.preservation import owner, preserved
 from torchnodev.graph.recording import Model, record
@@ -49,7 +50,11 @@ def _trace(model: Model, inputs: Box, dtype: torch.dtype, gradients: bool, check
     with preserved(model, inputs.lower.device, gradients) as writes:
         lower, upper = inputs.lower.detach(), inputs.upper.detach()
         centre = (lower / 2 + upper / 2).to(dtype).contiguous()
+        libraries = adapters()
         recording = record(model, centre, writes, differentiable=gradients)
+        if adapters() != libraries:
+            # The model has only now imported its solvers, so their steps went unrecorded.
+            recording = record(model, centre, writes, differentiable=gradients)
         if check:
             with torch.no_grad():
                 check_recording(model, recording, Box(lower, upper), writes)

@@ -1,0 +1,1 @@
+"""One adapter for each library of ODE solvers. Each holds all that we assume of its insides."""

@@ -1,0 +1,155 @@
+"""Refuses a model or field whose result may depend on its past calls, or on Python's randomness.
+
+Comparing a few calls cannot show that: `if self.calls > 100` agrees with the trace in all of them.
+So whatever a call is seen to count is replaced, in one more call, by a value that cannot be read.
+"""
+
+import random
+import sys
+import traceback
+from collections.abc import Callable
+from types import FrameType
+from typing import Any, NoReturn
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnodev.errors import TorchNODEVError
+from torchnodev.graph.reachable import Slot, slots
+from torchnodev.graph.refusals import Refusal
+
+_GENERATORS = random.Random, np.random.RandomState, np.random.Generator
+_COUNTING = {"add", "add_", "sub", "sub_", "__iadd__", "__isub__", "__radd__", "__rsub__"}
+
+
+def pure_call(function: Callable[..., Any], *arguments: Tensor, is_field: bool = False) -> Any:
+    """The function's result, if that depends on its arguments alone."""
+
+    def call() -> Any:
+        return function(*(argument.clone() for argument in arguments))
+
+    places = slots(function)
+    generators = [random, np.random, *(s.value for s in places if isinstance(s.value, _GENERATORS))]
+    states = [_state(generator) for generator in generators]
+    # A model may well fill a list and then read it. A field that does so reads its past calls.
+    watched = [(place, _reading(place.value, is_field)) for place in places]
+    result = call()
+    if _have_drawn(generators, states):
+        _refuse_draw(call, generators)
+    counts = [
+        place
+        for place, before in watched
+        if before is not None
+        and not isinstance(place.holder, tuple)
+        and _reading(place.get(), is_field) not in (before, None)
+    ]
+    if counts:
+        _require_unread(call, counts)
+    return result
+
+
+def _reading(value: object, with_lists: bool) -> str | None:
+    """The present value of what may be a count, as text so that NaN equals itself."""
+    if isinstance(value, int | float | np.number):
+        return repr(value)
+    if type(value) is Tensor and value.numel() == 1 and not value.is_meta:
+        is_count = not value.dim() or not value.is_floating_point()
+        return repr(value.item()) if is_count else None
+    return str(len(value)) if with_lists and type(value) is list else None
+
+
+def _require_unread(call: Callable[[], Any], counts: list[Slot]) -> None:
+    saved = [place.get() for place in counts]
+    try:
+        for place, value in zip(counts, saved, strict=True):
+            place.set(_Log() if isinstance(value, list) else torch.zeros(()).as_subclass(_Count))
+        call()
+    except TorchNODEVError:
+        raise
+    except Exception as error:
+        names = ", ".join(dict.fromkeys(f"`{place.key}`" for place in counts))
+        refusal = Refusal(
+            f"it reads a state that changes from call to call ({names})",
+            "Make it a function of its input and t alone. Calls may be counted, if nothing in the "
+            "model reads the count.",
+        )
+        raise refusal.located(stack=_stack_of(error)) from None
+    finally:
+        for place, value in zip(counts, saved, strict=True):
+            place.set(value)
+
+
+def _stack_of(error: Exception) -> list[traceback.FrameSummary]:
+    return [*traceback.extract_stack(), *traceback.extract_tb(error.__traceback__)]
+
+
+def _unreadable(*args: Any) -> NoReturn:
+    raise RuntimeError("This value differs from call to call.")
+
+
+class _Count(Tensor):
+    """A number that can be added to and printed, and nothing else."""
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func.__name__ in ("__format__", "__repr__"):
+            return "?"
+        if func.__name__ in _COUNTING and all(isinstance(a, int | float | cls) for a in args):
+            return next(argument for argument in args if isinstance(argument, cls))
+        _unreadable()
+
+
+class _Log:
+    """A list that can be appended to, and nothing else."""
+
+    __bool__ = __eq__ = _unreadable
+
+    def append(self, item: object) -> None:
+        """Drops the item, since no one may read it."""
+
+
+def _state(generator: Any) -> Any:
+    if isinstance(generator, np.random.Generator):
+        return generator.bit_generator.state
+    if isinstance(generator, random.SystemRandom):
+        return None
+    return generator.getstate() if hasattr(generator, "getstate") else generator.get_state()
+
+
+def _have_drawn(generators: list[Any], states: list[Any]) -> bool:
+    return not all(map(_are_equal, map(_state, generators), states))
+
+
+def _are_equal(left: Any, right: Any) -> bool:
+    if isinstance(left, dict):
+        return all(_are_equal(left[key], right[key]) for key in left)
+    if isinstance(left, tuple) and isinstance(left[1], np.ndarray):
+        return all(map(np.array_equal, left, right))
+    return np.array_equal(left, right) if isinstance(left, np.ndarray) else left == right
+
+
+def _refuse_draw(call: Callable[[], Any], generators: list[Any]) -> None:
+    """Runs the call again, line by line, to find the one that draws."""
+    states = [_state(generator) for generator in generators]
+    lines: list[tuple[FrameType, int]] = []
+
+    def follow(frame: FrameType, event: str, argument: Any) -> Any:
+        if _have_drawn(generators, states):
+            sys.settrace(None)
+            return None
+        lines[:] = reversed(list(traceback.walk_stack(frame)))
+        return follow
+
+    outer = sys.gettrace()
+    sys.settrace(follow)
+    try:
+        call()
+    finally:
+        sys.settrace(outer)
+    if not _have_drawn(generators, states):
+        return  # The first draw was another thread's.
+    refusal = Refusal(
+        "it draws random numbers from Python or numpy", "Make any noise a part of the input."
+    )
+    raise refusal.located(stack=traceback.StackSummary.extract(iter(lines)))
