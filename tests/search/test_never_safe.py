@@ -85,7 +85,7 @@ def test_the_edge_of_a_domain(method, function, no_falsifier):
 @every_method
 def test_the_edge_of_a_domain_in_a_field(method):
     model = nv.ODEBlock(lambda x: 0 * x.sqrt().tanh() - 1)
-    assert nv.reach(model, nv.Interval([-0.01], [2.0]), method=method).upper == math.inf
+    assert nv.reach(model, nv.Interval([-0.01], [0.0]), method=method).upper == math.inf
 
 
 @every_method
@@ -96,7 +96,7 @@ def test_false_properties(method, no_falsifier):
 @every_method
 def test_their_true_neighbours_are_proved(method):
     either = nv.Inside(upper=0.3) | nv.Inside(lower=-0.3)
-    assert verdict(lambda x: x, UNIT, either & ANYTHING, method) == "SAFE"
+    assert nv.verify(lambda x: x, UNIT, either & ANYTHING, method=method)
     assert verdict(lambda x: (x + 1e8) - 1e8, UNIT, nv.Inside(-1.001, 1.101), method) == "SAFE"
     assert verdict(lambda x: 0 * (x + 2).log(), UNIT, ANYTHING, method) == "SAFE"
 

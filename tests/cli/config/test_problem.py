@@ -90,3 +90,9 @@ def test_random_weights_repeat_and_leave_the_generator_alone(user_config):
 def test_refusals(user_config, overrides, message):
     with pytest.raises(SpecificationError, match=message):
         load_problem(user_config, overrides)
+
+
+def test_quoted_numbers_are_numbers():
+    overrides = {"model.init_args.t": "1.5", "inputs.radius": "0.5", "timeout": "1e2"}
+    model, inputs, _, options = load_problem("spiral_linear", overrides)
+    assert (model.t, options["timeout"], inputs.upper.tolist()) == (1.5, 100, [2.5, 0.5])

@@ -57,6 +57,7 @@ def test_files_as_editors_save_them(tmp_path, content):
         (b"a:\n  b: 1\n  b: 2", "line 3.*'b' comes twice"),
         (b"a: [1, 2\nb: 1", "line 2"),
         (b"a:\n\tb: 1", "not tabs"),
+        (b"```yaml\na: 1\n```", "Remove the Markdown fence"),
         (b"a: 1/0", "divides by zero"),
         (b"a: 1\n---\na: 2", "several documents"),
         (b"a: caf\xe9.pt", "Save it as UTF-8"),

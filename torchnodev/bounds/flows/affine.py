@@ -12,7 +12,7 @@ from torchnodev.arithmetic.exponential import exponential
 from torchnodev.arithmetic.linear import Diagonal
 from torchnodev.arithmetic.rounding import UNIT, Ball, exact
 from torchnodev.bounds.forms import backward_form, dense, forward_forms
-from torchnodev.bounds.limits import require_dense
+from torchnodev.bounds.limits import MAX_DENSE, MAX_ENTRIES, require_entries
 from torchnodev.graph.nodes import Affine, Flow, Graph, Node, Term
 from torchnodev.graph.rewriting import Add, rewrite
 
@@ -22,8 +22,16 @@ _SMALL = 32  # Up to this size the dense exponential is cheaper than looking for
 
 
 def has_closed_form(flow: Flow) -> bool:
-    """Whether its field is affine, and only its end matters."""
-    return flow.watch is None and all(isinstance(node, Affine) for node in flow.field.nodes[1:])
+    """Whether its field is affine, its exponential fits in memory, and only its end matters."""
+    field = flow.field
+    if flow.watch is not None or not all(isinstance(node, Affine) for node in field.nodes[1:]):
+        return False
+    if field.input_size <= MAX_DENSE:
+        return True
+    if (waist := _waist(field)) is None:
+        return False
+    rank = field.nodes[waist].size
+    return 2 * rank <= MAX_DENSE and rank * field.input_size <= MAX_ENTRIES
 
 
 def solve_affine_flows(graph: Graph, like: Tensor) -> Graph:
@@ -53,7 +61,7 @@ def solve_affine_flows(graph: Graph, like: Tensor) -> Graph:
 def _dense(field: Graph, durations: Ball) -> list[Builder]:
     """exp([[A, b], [0, 0]] T) = [[M, c], [0, 1]]."""
     size = field.input_size
-    require_dense(size, "The state of an affine field with no narrow layer")
+    require_entries(len(durations.centre) * size**2, "The exponentials of this affine field")
     form = forward_forms(field.nodes, [0], durations.centre)[field.output]
     system = Ball(*(pad(part.T, (0, 0, 0, 1)) for part in form))
     flows = exponential(system.times(durations), size)

@@ -68,6 +68,7 @@ def parse_yaml(text: str, source: str) -> Any:
         place = f", line {mark.line + 1}, column {mark.column + 1}" if mark else ""
         cause = ", ".join(filter(None, [error.context, error.problem]))
         fix = " Use spaces, not tabs." if r"'\t'" in cause else ""
+        fix += " Remove the Markdown fence." if "'`'" in cause else ""
         raise SpecificationError(f"{source}{place}: {cause}.{fix}") from error
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         cause = str(error).splitlines()[0]
