@@ -7,6 +7,7 @@ from torch import nn
 from torchdiffeq import odeint, odeint_adjoint
 from torchdiffeq._impl.odeint import SOLVERS
 
+import torchnodev as nv
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.graph.evaluation import node_values, output_value
 from torchnodev.graph.fingerprint import fingerprint
@@ -198,3 +199,9 @@ def test_other_threads_solve_as_usual_and_the_table_is_restored():
         trace(model, BOX)
     assert results == [pytest.approx(0.36787944)]
     assert before == SOLVERS
+
+
+def test_a_solver_that_must_accept_long_steps_is_refused():
+    model = nv.ODEBlock(lambda t, x: -8 * x, method="dopri5", options={"min_step": 1.0})
+    with pytest.raises(nv.UnsupportedModelError, match="min_step"):
+        nv.reach(model, nv.Interval([0.9], [1.0]))

@@ -3,6 +3,7 @@ import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import loky
 import pytest
@@ -85,3 +86,26 @@ def test_a_killed_workers_task_is_run_again_and_no_process_is_left(tmp_path):
     assert pid != os.getpid() and len(workers.warnings) == 1
     with pytest.raises(ProcessLookupError):
         os.kill(pid, 0)
+
+
+def test_a_daemonic_process_works_alone(monkeypatch):
+    monkeypatch.setattr("multiprocessing.current_process", lambda: SimpleNamespace(daemon=True))
+    workers = Workers(pow, 2, count=2)
+    workers.start()
+    workers.submit(5)
+    assert workers.collect(Deadline()).result() == 32 and "daemonic" in workers.warnings[0]
+
+
+class Unloadable:
+    def __reduce__(self):
+        return int, ("another version",)
+
+
+def test_a_payload_that_does_not_load_is_named():
+    with ThreadPoolExecutor(1) as executor:
+        workers = Workers(pow, Unloadable(), executor=executor)
+        workers.start()
+        workers.submit(5)
+        while (finished := workers.collect(Deadline(30))) is None:
+            pass
+    assert "another version" in str(finished.error)

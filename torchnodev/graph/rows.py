@@ -3,7 +3,7 @@
 Comparing values would miss a weak link between rows, or one behind a ReLU that happens to be off.
 So both graphs are evaluated exactly, in the integers modulo a prime, with every weight and every
 function replaced by a hash of it. Entries that are computed differently then differ, but for a
-chance of about 1 in the prime for each salt. The solves' whole states are compared too, since a link
+chance of about 1 in the prime for each salt. The solves' states are compared too, since a link
 may take any number of steps to reach the output.
 """
 

@@ -29,6 +29,8 @@ class Process:
 
         environment = dict.fromkeys(_THREAD_LIMITS, str(max(1, cores() // among)))
         environment["PYTHONFAULTHANDLER"] = ""  # A crash is reported by the search.
+        # Loky would take a worker's growing caches for a leak, and restart it.
+        environment["LOKY_MAX_MEMORY_LEAK_SIZE"] = str(2**62)
         self.executor = loky.ProcessPoolExecutor(
             1, initializer=_settle_in, initargs=(os.getpid(),), env=environment
         )

@@ -37,7 +37,10 @@ def serve(key: str, payload: bytes | None, task: bytes, ticket: int) -> bytes | 
         if key not in known:
             if payload is None:
                 return None
-            known[key] = pickle.loads(payload)
+            known[key], error = attempt(lambda data, _: pickle.loads(data), payload, None)
+            if error is not None:  # Another version of the package, say: no retry would help.
+                del known[key]
+                return pickle.dumps((None, error))
             if len(known) > _KEPT:
                 del known[next(iter(known))]
         function, shared = known[key]

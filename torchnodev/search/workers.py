@@ -1,6 +1,7 @@
 """Running `function(shared, task)` here, on processes of our own, or on a user's executor."""
 
 import itertools
+import multiprocessing
 import pickle
 import uuid
 from collections import deque
@@ -73,6 +74,8 @@ class Workers(Generic[Task, Value]):
         if self._executor is not None:
             self._here = False
             self._count = self._count if self._count > 1 else _size(self._executor)
+        elif self._count > 1 and multiprocessing.current_process().daemon:
+            self.warnings.append("A daemonic process cannot start workers, so it worked alone.")
         elif self._count > 1:
             self._add_processes()
 

@@ -80,6 +80,13 @@ class _Solver:
                     "Remove the field's callback_* methods for verification.",
                 )
             )
+        if not is_fixed and self.options.get("min_step", 0) > 0:
+            self.handler.refuse(
+                Refusal(
+                    "min_step makes the solver accept steps of any error, so it may leave the flow",
+                    "Leave min_step out, or use a fixed-step solver such as rk4.",
+                )
+            )
         start, rtol, atol = (self.options[name] for name in ("y0", "rtol", "atol"))
         backwards = isinstance(self.field, misc._ReverseFunc)
         steps = self._run_steps if is_fixed else None
