@@ -33,6 +33,16 @@ def test_an_affine_state_too_large_for_an_exponential_is_stepped():
     assert bounds.mean_width() < 0.03
 
 
+@pytest.mark.parametrize(("limit", "verdict"), [(1, "SAFE"), (0.005, "SAFE"), (1e-9, "UNKNOWN")])
+def test_crown_with_too_many_rows_for_one_pass(monkeypatch, limit, verdict):
+    monkeypatch.setattr("torchnodev.bounds.crown.method.MAX_DENSE", 1)
+    property = nv.Inside(-limit, limit)
+    result = nv.verify(
+        lambda x: x.sin() - x.sin(), box(2), property, method="crown", max_iterations=2
+    )
+    assert result.verdict == verdict and (verdict != "SAFE" or len(result.cells) == 1)
+
+
 def test_a_huge_repeat_is_refused():
     with pytest.raises(nv.UnsupportedModelError, match="2,000,000,000 entries"):
         nv.reach(lambda x: x.repeat(10**9), box(2))

@@ -1,5 +1,7 @@
 """The method `crown`: backward linear bounds."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -7,7 +9,7 @@ from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.crown.backward import lower_bounds
 from torchnodev.bounds.crown.network import Network
 from torchnodev.bounds.crown.rows import DenseRows
-from torchnodev.bounds.limits import CHUNK_ENTRIES
+from torchnodev.bounds.limits import CHUNK_ENTRIES, MAX_DENSE
 from torchnodev.bounds.method import Bounds, Goal, LinearPart, Method, concatenate, escalate
 from torchnodev.bounds.monitor import Trail
 from torchnodev.deadline import Deadline
@@ -24,12 +26,23 @@ class CrownMethod(Method):
 
     def settle(self, cells: Box, goal: Goal, deadline: Deadline) -> Bounds:
         """Most cells need no backward passes for their inner boxes."""
+        if goal.rows * self.network.widest > MAX_DENSE**2:  # Too many rows for one pass.
+            stages = self._boxes, self.bound
+            return escalate([partial(stage, deadline=deadline) for stage in stages], cells, goal)
 
         def stage(cells: Box, tighten: bool) -> Bounds:
             parts = cells.chunks(self.chunk)
             return concatenate([self._lower_ends(p, goal.rows, tighten, deadline) for p in parts])
 
         return escalate([lambda c: stage(c, False), lambda c: stage(c, True)], cells, goal)
+
+    def _boxes(self, cells: Box, deadline: Deadline) -> Bounds:
+        parts = []
+        for part in cells.chunks(self.chunk):
+            trail = Trail(part)
+            boxes, _ = self.network.relax(part, deadline, tighten=False, trail=trail)
+            parts.append(trail.complete(Bounds(boxes[self.network.graph.output])))
+        return concatenate(parts)
 
     def _both_ends(self, cells: Box, deadline: Deadline) -> Bounds:
         network, output = self.network, self.network.graph.output
