@@ -183,10 +183,10 @@ def ode_net(channels=2):
 
 
 def test_an_ode_net_with_group_norm_in_its_field():
-    model, images = ode_net(), nv.Interval.around(torch.rand(1, 1, 8, 8), 1e-4)
+    model, images = ode_net(), nv.Interval.around(torch.rand(1, 1, 6, 6), 1e-3)
     bound, outputs = nv.reach(model, images), sampled_outputs(model, images, count=3)
     assert ((bound.lower - 2e-5 <= outputs) & (outputs <= bound.upper + 2e-5)).all()
-    assert bound.mean_width() < 0.02
+    assert bound.mean_width() < 0.005
 
 
 def test_a_compiled_module():

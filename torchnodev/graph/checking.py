@@ -20,6 +20,7 @@ from torchnodev.graph.preservation import Writes
 from torchnodev.graph.purity import pure_call
 from torchnodev.graph.recording import Model, Recording, output_tensors, record
 from torchnodev.graph.refusals import model_failure
+from torchnodev.graph.scripts import require_visible_scripts
 from torchnodev.graph.stubs import DRIFT, StubbedSolves, probe_state, probe_time
 
 # A model that takes float64 may still compute in float32, so that sets the allowance for rounding.
@@ -46,6 +47,7 @@ class _Probe(NamedTuple):
 def check_recording(model: Model, recording: Recording, inputs: Box, writes: Writes) -> None:
     graph = recording.graph
     points = _scattered_points(inputs, graph.dtype)
+    require_visible_scripts(model)
     _require_purity(model, points[0])
     runs = [_run_stubbed(model, point) for point in points]
     sizes = [graph.output_size]

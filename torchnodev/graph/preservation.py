@@ -54,6 +54,8 @@ def preserved(model: object, device: torch.device, gradients: bool) -> Iterator[
             stack.enter_context(torch.autocast(device.type, enabled=False))
         if "torch._dynamo" in sys.modules:
             stack.enter_context(torch.compiler.set_stance("force_eager"))
+        # TorchScript would fuse operations into kernels that dispatch none of them.
+        stack.enter_context(torch.jit.optimized_execution(False))
         for module in _modules_of(model):
             stack.enter_context(_in_eval_mode(module))
         writes = Writes()
