@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchdiffeq import odeint
 
 from torchnodev.errors import SpecificationError
-from torchnodev.nn.ode_block import _ODEINT_OPTIONS
+from torchnodev.nn.ode_block import check_options
 
 
 class ClosedLoop(nn.Module):
@@ -31,12 +31,7 @@ class ClosedLoop(nn.Module):
         **odeint_options: Any,
     ) -> None:
         super().__init__()
-        for name in odeint_options:
-            if name not in _ODEINT_OPTIONS:
-                raise SpecificationError(
-                    f"ClosedLoop has no option {name!r}. "
-                    f"It takes plant, controller, period, steps, {', '.join(_ODEINT_OPTIONS)}."
-                )
+        check_options(odeint_options, "ClosedLoop", "plant, controller, period, steps")
         _check_call(plant, "plant", ("t", "x", "u"))
         _check_call(controller, "controller", ("x",))
         if not (isinstance(period, float | Real) and 0 < float(period) < math.inf):

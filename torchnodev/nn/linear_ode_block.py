@@ -9,7 +9,7 @@ from torch.nn.functional import linear, pad
 
 from torchnodev.errors import SpecificationError
 from torchnodev.nn.closed_forms import closed_forms_allowed
-from torchnodev.nn.ode_block import ODEBlock, _time_span
+from torchnodev.nn.ode_block import ODEBlock, time_span
 
 
 class LinearODEBlock(ODEBlock):
@@ -30,7 +30,7 @@ class LinearODEBlock(ODEBlock):
             layers = [nn.Linear(features, rank), nn.Linear(rank, features)]
         super().__init__(layers[0] if rank is None else nn.Sequential(*layers), t)
         self.features, self.rank = features, rank
-        start, end = _time_span(t)
+        start, end = time_span(t)
         with torch.no_grad():
             # The flow starts near the identity, however long it runs.
             layers[-1].weight /= 4 * max(abs(end - start), 1)
@@ -45,7 +45,7 @@ class LinearODEBlock(ODEBlock):
             )
         if not closed_forms_allowed():
             return super().forward(x)
-        start, end = _time_span(self.t)
+        start, end = time_span(self.t)
         field: Any = self.field
         if torch.is_autocast_enabled(x.device.type):
             x = x.to(next(field.parameters()).dtype)

@@ -29,20 +29,15 @@ class ODEBlock(nn.Module):
         **odeint_options: Any,
     ) -> None:
         super().__init__()
-        for name in odeint_options:
-            if name not in _ODEINT_OPTIONS:
-                raise SpecificationError(
-                    f"ODEBlock has no option {name!r}. "
-                    f"It takes field, t, {', '.join(_ODEINT_OPTIONS)}."
-                )
-        _time_span(t)
+        check_options(odeint_options, "ODEBlock", "field, t")
+        time_span(t)
         self._takes_time = _takes_time(field)
         self.field = field
         self.t = t  # No buffer, which `.float()` would round.
         self.odeint_options = odeint_options
 
     def forward(self, x: Tensor) -> Tensor:
-        start, end = _time_span(self.t)
+        start, end = time_span(self.t)
         if start == end:
             return x
         times = torch.tensor([start, end], dtype=torch.float64, device=x.device)
@@ -54,7 +49,16 @@ class ODEBlock(nn.Module):
         return ", ".join(f"{name}={value!r}" for name, value in settings.items())
 
 
-def _time_span(t: Any) -> tuple[float, float]:
+def check_options(options: dict[str, Any], owner: str, arguments: str) -> None:
+    for name in options:
+        if name not in _ODEINT_OPTIONS:
+            raise SpecificationError(
+                f"{owner} has no option {name!r}. "
+                f"It takes {arguments}, {', '.join(_ODEINT_OPTIONS)}."
+            )
+
+
+def time_span(t: Any) -> tuple[float, float]:
     if isinstance(t, Tensor) and t.requires_grad:
         raise SpecificationError("ODEBlock does not learn t. Give a number, or call odeint.")
     try:
