@@ -82,3 +82,16 @@ def test_the_docs_state_the_limits():
     text = (Path(__file__).parents[2] / "docs" / "limits.md").read_text()
     values = [v for m in (limits, builder) for k, v in vars(m).items() if k.startswith("MAX_")]
     assert values and [value for value in values if f"| {value:,} |" not in text] == []
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        nv.ODEBlock(torch.sin, method="euler", options={"step_size": 1e-6}),
+        lambda x: torch.nn.functional.interpolate(x.view(1, 1, 2, 2), scale_factor=40_000),
+    ],
+    ids=["a million steps", "upsampling"],
+)
+def test_huge_graphs_are_refused_before_they_are_built(model):
+    with pytest.raises(nv.UnsupportedModelError, match="limit"):
+        nv.reach(model, nv.Interval(torch.zeros(4), 1))

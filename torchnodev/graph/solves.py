@@ -18,6 +18,9 @@ from torchnodev.graph.refusals import Refusal
 from torchnodev.graph.scopes import FieldScope
 from torchnodev.graph.stubs import in_state_shape, probe_state, probe_time, stub_solution
 
+_MAX_STEPS = 50_000
+_STEPS_BETWEEN_FORECASTS = 200
+
 
 class TracedField(NamedTuple):
     graph: Graph
@@ -58,6 +61,8 @@ class RecordedSolves:
             with self._recorder.unobserved():
                 instants.append(time.item())
                 states.append(self._builder.node(self._recorder.symbols(state)))
+                if len(instants) % _STEPS_BETWEEN_FORECASTS == 0:
+                    _require_few_steps(instants, times[-1].item())
 
         solution = call.run_steps(times, on_step)
         on_step(times[-1], solution[-1])
@@ -135,3 +140,12 @@ class RecordedSolves:
 
 def _loosest(tolerance: float | Tensor) -> float:
     return float(torch.as_tensor(tolerance, dtype=torch.float64).max())
+
+
+def _require_few_steps(instants: list[float], end: float) -> None:
+    """Refuses early, from the pace so far, since tracing up to the limit would take long."""
+    if (len(instants) - 1) * (end - instants[0]) > 1.01 * _MAX_STEPS * (instants[-1] - instants[0]):
+        raise Refusal(
+            f"a solve takes more fixed steps than the limit of {_MAX_STEPS:,}",
+            "Use longer steps, or an adaptive solver such as dopri5.",
+        )

@@ -43,6 +43,8 @@ def _moved(name: str, builder: Builder, *args: Any, **options: Any) -> Symbols:
             return torch.from_numpy(symbols.astype(np.float64, order="C"))
         return float(symbols)
 
+    if "upsample" in name:
+        builder.require_room(math.prod((*args[0].shape[:2], *args[1])))
     arguments = [
         as_entries(value) if place in _ENTRIES[name] else _on_cpu(value)
         for place, value in enumerate(args)
