@@ -18,6 +18,7 @@ from torchnodev.graph.simulation import Simulator
 from torchnodev.properties.claim import Claim
 
 _FIELD_CALLS = 5000  # For one solve.
+_TORCHDIFFEQ_SOLVERS = "dopri8", "dopri5", "bosh3", "fehlberg2", "adaptive_heun"
 _TIGHTER = 100
 _TIGHTEST, _LOOSEST = 1e-12, 1e-6  # The tolerance of the solve that stands for the flow.
 
@@ -83,6 +84,8 @@ class _UsersSolver:
             return errors[:, : solve.size].square().mean().sqrt()
 
         times = start.new_tensor(solve.times)
-        settings = {"method": solve.method, "rtol": solve.rtol, "atol": solve.atol}
+        # Another library's solver is taken to stray about as far as dopri5 does.
+        method = solve.method if solve.method in _TORCHDIFFEQ_SOLVERS else "dopri5"
+        settings = {"method": method, "rtol": solve.rtol, "atol": solve.atol}
         states: Tensor = odeint(slope, start, times, **settings, options={"norm": norm})
         return states
