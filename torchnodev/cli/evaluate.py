@@ -11,6 +11,7 @@ from torchnodev.cli.config.bundled import EVALUATIONS
 from torchnodev.cli.config.keys import EVALUATION_KEYS
 from torchnodev.cli.output import Status, running_user_code
 from torchnodev.cli.report import present_reports
+from torchnodev.cli.scheduler import add_scheduler, cluster_executor
 from torchnodev.errors import SpecificationError
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ def add_arguments(parser: Parser) -> None:
     add_config(parser, EVALUATION_KEYS, EVALUATIONS, "--eps 1/255 2/255 or --data.root ~/data")
     add_save(parser, "write the report as it grows; with several radii, one file for each")
     add_report_outputs(parser, "draw accuracy against eps")
+    add_scheduler(parser, "samples")
 
 
 def run(arguments: Namespace) -> Status:
@@ -31,8 +33,9 @@ def run(arguments: Namespace) -> Status:
     from torchnodev.cli.progress import count_display
 
     reports: list[Report] = []
-    with running_user_code():
+    with running_user_code(), cluster_executor(arguments.scheduler) as executor:
         model, data, radii, options, resume = load_evaluation(arguments.config, arguments.overrides)
+        options = {**options, "executor": executor}
         saved = arguments.save or resume
         earlier = [path if path and path.exists() else None for path in _files(resume, radii)]
         if resume and not any(earlier):

@@ -5,6 +5,7 @@ from argparse import Namespace
 import torchnodev as nv
 from torchnodev.cli.arguments import Parser, add_problem_arguments, add_save, add_time_plot
 from torchnodev.cli.output import Status, as_json, running_user_code, show
+from torchnodev.cli.scheduler import add_scheduler, cluster_executor
 from torchnodev.errors import SpecificationError
 
 SUMMARY = "Prove that a model's outputs satisfy a property over a box, or find a counterexample."
@@ -14,6 +15,7 @@ def add_arguments(parser: Parser) -> None:
     add_problem_arguments(parser)
     add_time_plot(parser)
     add_save(parser, "write the result as JSON")
+    add_scheduler(parser, "cells")
 
 
 def run(arguments: Namespace) -> Status:
@@ -29,8 +31,10 @@ def run(arguments: Namespace) -> Status:
             )
         checked_coordinates(arguments.coordinates, model, inputs)
         check_time_plot(arguments, model, inputs, property)
-        with progress_display() as progress:
-            result = nv.verify(model, inputs, property, progress=progress, **options)
+        with cluster_executor(arguments.scheduler) as executor, progress_display() as progress:
+            result = nv.verify(
+                model, inputs, property, executor=executor, progress=progress, **options
+            )
     show(as_json(result.to_data()) if arguments.json else str(result))
     if arguments.save:
         result.save(arguments.save)

@@ -27,11 +27,8 @@ def attempt(
         return None, error
 
 
-def serve(key: str, payload: bytes | None, task: bytes, ticket: int) -> bytes | None:
-    """The pickled outcome of a task, or None to ask for the payload: (function, shared).
-
-    `ticket` makes each call unlike any other, or Dask would answer a repeat from its cache.
-    """
+def serve(key: str, payload: bytes | None, task: bytes) -> bytes | None:
+    """The pickled outcome of a task, or None to ask for the payload: (function, shared)."""
     known = vars(_local).setdefault("known", {})
     with plain_torch():
         if key not in known:

@@ -1,6 +1,5 @@
 """Running `function(shared, task)` here, on processes of our own, or on a user's executor."""
 
-import itertools
 import multiprocessing
 import pickle
 import uuid
@@ -11,6 +10,7 @@ from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from torchnodev.deadline import Deadline
+from torchnodev.search.cluster import Cluster
 from torchnodev.search.faults import Fault, describe, interrupts_delayed
 from torchnodev.search.processes import Process, cores
 from torchnodev.search.serving import attempt, serve
@@ -59,7 +59,8 @@ class Workers(Generic[Task, Value]):
         self.warnings: list[str] = []
         self._function, self._shared = function, shared
         self._count, self._executor = count, executor
-        self._key, self._tickets = uuid.uuid4().hex, itertools.count()
+        self._key = uuid.uuid4().hex
+        self._cluster = Cluster(executor, self._key) if Cluster.is_behind(executor) else None
         self._started, self._here = False, True
         self._failed_starts = 0
         self._processes: list[Process] = []
@@ -73,7 +74,8 @@ class Workers(Generic[Task, Value]):
         self._started = True
         if self._executor is not None:
             self._here = False
-            self._count = self._count if self._count > 1 else _size(self._executor)
+            size = self._open_executor() or cores()
+            self._count = self._count if self._count > 1 else size
         elif self._count > 1 and multiprocessing.current_process().daemon:
             self.warnings.append("A daemonic process cannot start workers, so it worked alone.")
         elif self._count > 1:
@@ -113,6 +115,8 @@ class Workers(Generic[Task, Value]):
                 if job.process is None:
                     future.cancel()
             self._running.clear()
+            if self._cluster is not None and self._started:
+                self._cluster.close()
 
     @cached_property
     def _payload(self) -> bytes:
@@ -122,6 +126,16 @@ class Workers(Generic[Task, Value]):
             return cloudpickle.dumps((self._function, self._shared))
         except Exception as error:
             raise Fault(f"The problem cannot be sent to a worker: {describe(error)}.") from error
+
+    def _open_executor(self) -> int | None:
+        """How many tasks the user's executor runs at once. There is no public way to ask."""
+        if self._cluster is None:
+            return getattr(self._executor, "_max_workers", None)
+        payload = self._payload
+        try:
+            return self._cluster.open(payload)
+        except Exception as error:
+            raise Fault(f"The cluster cannot be reached: {describe(error)}.") from error
 
     def _ready(self) -> list[Process]:
         return [p for p in self._processes if p.started.done() and not p.started.exception()]
@@ -159,10 +173,13 @@ class Workers(Generic[Task, Value]):
         if executor is None:  # The user's has broken since this job was first sent.
             self._waiting.appendleft(job)
             return
-        arguments = self._key, payload, pickle.dumps(job.task), next(self._tickets)
+        task = pickle.dumps(job.task)
         with interrupts_delayed():
             try:
-                future = executor.submit(serve, *arguments)
+                if self._cluster is not None and job.process is None:
+                    future = self._cluster.submit(task)
+                else:
+                    future = executor.submit(serve, self._key, payload, task)
             except Exception as error:
                 future = Future()
                 future.set_exception(error)
@@ -192,10 +209,3 @@ class Workers(Generic[Task, Value]):
             return None
         fault = Fault(f"A worker was lost {_TRIES} times on the same batch: {describe(error)}.")
         return Finished(job.task, None, fault)
-
-
-def _size(executor: Any) -> int:
-    """How many tasks an executor runs at once. There is no public way to ask."""
-    if hasattr(getattr(executor, "_client", None), "nthreads"):  # Dask's.
-        return sum(executor._client.nthreads().values()) or cores()
-    return getattr(executor, "_max_workers", None) or cores()
