@@ -79,7 +79,8 @@ class StateBook:
         raise SpecificationError("Always stands within Always. Join two of them with & instead.")
 
     def margins(self) -> Margins:
-        return Margins(*map(torch.cat, zip(*self._parts, strict=True)))
+        columns = zip(*self._parts, strict=True)  # The parts may lie on different devices.
+        return Margins(*(torch.cat([part.cpu() for part in column]) for column in columns))
 
 
 class _Counter:

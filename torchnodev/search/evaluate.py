@@ -17,7 +17,6 @@ from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.errors import SpecificationError
 from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.graph.nodes import Graph
-from torchnodev.graph.preservation import owner
 from torchnodev.graph.tracer import trace
 from torchnodev.properties.label import Label
 from torchnodev.results.atomic import FilePath
@@ -25,6 +24,7 @@ from torchnodev.results.files import load
 from torchnodev.results.report import RECORD, Report
 from torchnodev.search.certifier import Certifier, certify
 from torchnodev.search.dataset import chunks, random_state_kept
+from torchnodev.search.devices import model_device
 from torchnodev.search.evaluation import Evaluation
 from torchnodev.search.faults import Fault, interrupts_delayed, memory_errors_as_refusals
 from torchnodev.search.modes import plain_torch
@@ -97,7 +97,7 @@ def evaluate(
         stream = chunks(data)
         if (first := next(stream, None)) is None:
             raise SpecificationError("The data are empty. Give at least one sample.")
-        device = _device(model)
+        device = model_device(model, torch.get_default_device())
         perturbation = Perturbation(float(eps), clip, mask, first.images.shape[1:], device)
         perturbation.require_within_limits(first)
         graph = _trace(model, first.images, perturbation)
@@ -163,12 +163,6 @@ def _run(
             if save is not None and report.total:  # Also after an error.
                 report.save(save)
     return report
-
-
-def _device(model: Any) -> torch.device:
-    module = owner(model)
-    tensors = () if module is None else itertools.chain(module.parameters(), module.buffers())
-    return next((tensor.device for tensor in tensors), torch.get_default_device())
 
 
 def _trace(model: Any, images: torch.Tensor, perturbation: Perturbation) -> Graph:

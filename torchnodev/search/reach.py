@@ -8,6 +8,7 @@ from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.table import METHODS
 from torchnodev.deadline import NEVER
 from torchnodev.graph.samples import trace_samples
+from torchnodev.search.devices import beside
 from torchnodev.search.faults import memory_errors_as_refusals
 from torchnodev.search.modes import plain_torch
 from torchnodev.search.options import finite_box, look_up
@@ -25,7 +26,7 @@ def reach(model: Callable[..., Any], inputs: Interval, *, method: str = "auto") 
 
 def enclose(model: Callable[..., Any], inputs: Interval, method: str) -> Box:
     """The float64 box of the outputs, which has gradients if they are enabled."""
-    build, box = look_up(METHODS, method, "method"), finite_box(inputs)
+    build, box = look_up(METHODS, method, "method"), beside(model, finite_box(inputs))
     samples = trace_samples(model, box, differentiable=True)
     bounds = build(samples.graph, box.lower).bound(samples.cells, NEVER)
     return Box(*map(samples.restore, bounds.box))

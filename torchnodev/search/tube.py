@@ -17,6 +17,7 @@ from torchnodev.deadline import NEVER
 from torchnodev.errors import SpecificationError
 from torchnodev.graph.nodes import Flow, Graph
 from torchnodev.graph.samples import trace_samples
+from torchnodev.search.devices import beside
 from torchnodev.search.modes import plain_torch
 from torchnodev.search.options import one_sample
 
@@ -37,7 +38,7 @@ def tube(model: Callable[..., Any], inputs: Interval) -> Tube:
     one before ended.
     """
     with plain_torch():
-        box = one_sample(inputs)
+        box = beside(model, one_sample(inputs))
         samples = trace_samples(model, box)
         graph, size = samples.graph, _state_size(samples.graph)
         tubes = _flow_tubes(graph, samples.cells)

@@ -15,6 +15,7 @@ from torchnodev.results.atomic import FilePath
 from torchnodev.results.result import Result
 from torchnodev.search.cells import Ledger
 from torchnodev.search.conclusion import conclude
+from torchnodev.search.devices import beside
 from torchnodev.search.faults import Fault, memory_errors_as_refusals
 from torchnodev.search.modes import plain_torch
 from torchnodev.search.options import (
@@ -77,7 +78,7 @@ def verify(
     earlier = None if resume is None else earlier_result(resume)
     deadline = Deadline(timeout)
     with plain_torch(), memory_errors_as_refusals():
-        box = one_sample(inputs)
+        box = beside(model, one_sample(inputs))
         traced = trace_samples(model, box)
         graph = subject(traced.graph, property)
         problem = Problem(graph, property, method, split, seed, box.lower.device)

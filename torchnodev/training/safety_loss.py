@@ -21,6 +21,7 @@ from torchnodev.graph.samples import trace_samples
 from torchnodev.graph.simulation import Simulator
 from torchnodev.properties.base import Margins, Property
 from torchnodev.properties.claim import Claim
+from torchnodev.search.devices import beside
 from torchnodev.search.modes import plain_torch
 from torchnodev.search.options import look_up, one_sample, require_property
 from torchnodev.search.problem import subject
@@ -68,9 +69,8 @@ class SafetyLoss(nn.Module):
     def forward(self) -> Tensor:
         gradients = torch.is_grad_enabled()
         with plain_torch(), torch.set_grad_enabled(gradients):
-            traced = trace_samples(
-                *self._held, self._box, differentiable=True, check=not self._checked
-            )
+            box = beside(*self._held, self._box)  # A trainer may have moved the model since.
+            traced = trace_samples(*self._held, box, differentiable=True, check=not self._checked)
             self._checked, cell = True, traced.cells
             graph = subject(traced.graph, self._property)
             claim, points = Claim(graph, self._property, cell.lower), _points(cell)

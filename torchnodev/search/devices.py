@@ -1,0 +1,22 @@
+"""Where the work is done: on the model's device, wherever the inputs were made."""
+
+from itertools import chain
+
+import torch
+
+from torchnodev.arithmetic.rounding import Box
+from torchnodev.graph.preservation import owner
+from torchnodev.graph.recording import Model
+
+
+def model_device(model: Model, default: torch.device) -> torch.device:
+    """That of the first weight. A plain function shows none, and a meta tensor holds no values."""
+    module = owner(model)
+    tensors = () if module is None else chain(module.parameters(), module.buffers())
+    return next((tensor.device for tensor in tensors if not tensor.is_meta), default)
+
+
+def beside(model: Model, box: Box) -> Box:
+    """The box on the model's device."""
+    device = model_device(model, box.lower.device)
+    return Box(box.lower.to(device), box.upper.to(device))
