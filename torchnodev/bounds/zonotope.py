@@ -32,8 +32,7 @@ class ZonotopeMethod(Method):
         self.widest = max(node.size for node in self.graph.nodes)
         require_entries(graph.input_size * self.widest, "A zonotope of this model")
         self.chunk = max(CHUNK_ENTRIES // (self.widest * (graph.input_size + 256)), 1)
-        chunks = [self.chunk, *(flow.chunk for flow in self.flows.values())]
-        self.batch = min(self.batch, 4 * min(chunks))
+        self.batch = min(self.batch, 4 * self.chunk, *(flow.batch for flow in self.flows.values()))
 
     def bound(self, cells: Box, deadline: Deadline) -> Bounds:
         return concatenate([_Walk(self, part, deadline).run() for part in cells.chunks(self.chunk)])

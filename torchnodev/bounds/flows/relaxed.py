@@ -63,9 +63,10 @@ class RelaxedFlow:
         cost = (field.readings + field.states) * field.states
         self.steps = 2 ** min(max(int(math.log2(2**19 / cost) / 2), 0), 5)
         columns = inputs + symbol_budget(field.states) + self.steps * field.states + field.outputs
-        self.chunk = max(
-            CHUNK_ENTRIES // (self.steps * (field.readings + field.states) * columns), 1
-        )
+        step = (field.readings + field.states) * columns
+        # A sweep of many cells keeps only a part of each step, so it can take more at once.
+        self.chunk = max(CHUNK_ENTRIES // (max(self.steps // 4, 1) * step), 1)
+        self.batch = 4 * max(CHUNK_ENTRIES // (self.steps * step), 1)
 
     def __call__(
         self, start: Zonotope, duration: float, deadline: Deadline, monitor: Monitor | None = None

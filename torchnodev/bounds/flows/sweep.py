@@ -6,7 +6,6 @@ truncation and the rounding. Every later state is linear in the start set and th
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -15,6 +14,7 @@ from torch.nn.functional import pad
 from torchnodev.arithmetic.exponential import Majorant, taylor
 from torchnodev.arithmetic.rounding import Ball, gamma, round_up
 from torchnodev.arithmetic.zonotope import Zonotope
+from torchnodev.bounds.flows.carry import carry
 from torchnodev.bounds.flows.field import Inclusion
 
 _DEGREE = 9
@@ -78,11 +78,11 @@ class Sweep:
         return Zonotope(carried[:, 0], generators, round_up(slack, states + steps))
 
 
-def start_columns(start: Zonotope, steps: int) -> Tensor:
-    """The start set, which must have no slack, in the layout of `Sweep.end`."""
+def start_columns(start: Zonotope) -> Tensor:
+    """The start set, which must have no slack, as the first columns of `Sweep.end`."""
     states = start.centre.shape[1]
     columns = torch.cat([start.centre[:, None], start.generators], 1).mT
-    columns = pad(columns, (0, steps * states, 0, 1))
+    columns = pad(columns, (0, 0, 0, 1))
     columns[:, states, 0] = 1
     return columns
 
@@ -118,24 +118,12 @@ def sweep(inclusion: Inclusion, size: Tensor, step: Tensor, start: Tensor) -> Sw
     remainder = round_up(torch.add(remainder, spread, alpha=rounding), terms)
     disturbance = round_up(spread + remainder, terms).view(steps, cells, width)[..., :states]
 
-    sets = _carry(matrices.view(steps, cells, width, width), start)
-    symbols, readings = start.shape[2] - steps * states, inclusion.readings
-    # Each step's two ends, with the d's of the earlier steps alone: the end is that without noise.
-    earlier = (
-        disturbance[:-1].transpose(0, 1)
-        * size.new_ones(steps, steps - 1).tril(-1)[:, None, :, None]
-    )
-    weights = pad(earlier.flatten(2).flatten(0, 1), (symbols, 0), value=1.0)[..., None]
-    weights[:, 0] = 0  # The centre.
-    first, last = sets[:-1, ..., :-states].flatten(0, 1), sets[1:, ..., :-states].flatten(0, 1)
-    before, after = torch.bmm(readings, first), torch.bmm(readings, last)
-    ends = (before, first), (after, last)
-    centres = [torch.cat([z[..., :1], x[..., :1]], 1) for z, x in ends]
-    radii = [torch.cat([z.abs() @ weights, x.abs() @ weights], 1) for z, x in ends]
+    readings = inclusion.readings
+    centres, radii, coefficients, end = carry(start, matrices, readings, disturbance)
 
     # Without noise, a path leaves its chord by at most 1/8 of its second derivative exp(A s) A² x̃.
     # That is the centre's A² x̃, which the readings meet with its signs, and a rest within `doubt`.
-    bend = square @ first[..., :1]
+    bend = square @ centres[0][:, -width:]
     doubt = torch.baddbmm(
         square_size @ radii[0][:, -width:], majorant.outer, size, alpha=3 * rounding
     )
@@ -150,20 +138,20 @@ def sweep(inclusion: Inclusion, size: Tensor, step: Tensor, start: Tensor) -> Sw
     wander = torch.cat([wander, signed.abs().sum(2, keepdim=True) + rest], 1)
     centre = torch.lerp(centres[0], centres[1], 0.5)
     motion = (centres[1] - centres[0]).abs() * 0.5
-    radius = motion + torch.maximum(*radii) + wander
-    radius = round_up(radius, terms + start.shape[2] + 2 * width)
+    radius = motion + torch.maximum(radii[0], radii[1]) + wander
+    radius = round_up(radius, terms + end.shape[2] + 2 * width)
 
     shape = (steps, cells, -1)
     return Sweep(
         ranges=Ball(centre.view(shape), radius.view(shape)),
         motion=motion.view(shape),
-        lowest_at_ends=(torch.stack(centres) - torch.stack(radii)).view(2, *shape),
-        coefficients=before.unflatten(0, (steps, cells))[..., :symbols],
+        lowest_at_ends=(centres - radii).view(2, *shape),
+        coefficients=coefficients,
         rate=majorant.rate.view(steps, cells),
         noise=generators.unflatten(0, (steps, cells))[:, :, :states],
         remainder=remainder.view(shape)[..., :states],
         sources=sources.unflatten(0, (steps, cells)),
-        end=sets[-1],
+        end=end,
     )
 
 
@@ -182,22 +170,3 @@ def _noise(inclusion: Inclusion, size: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     dropped = noise.abs() @ radius.scatter(1, sources, 0.0)[..., None]
     noise = noise.gather(2, sources[:, None].expand(-1, noise.shape[1], -1))
     return noise * kept[:, None], round_up(error + dropped, outputs + 2), sources
-
-
-def _carry(matrices: Tensor, start: Tensor) -> Tensor:
-    """The columns after each step. A step's d enters by an identity block where they were zero."""
-    entries = _entries(len(matrices), *start.shape[1:], start.dtype, start.device)
-    sets = [start]
-    for entry, matrix in zip(entries, matrices.unbind(), strict=True):
-        sets.append(torch.baddbmm(entry, matrix, sets[-1]))
-    return torch.stack(sets)
-
-
-@lru_cache(maxsize=8)
-def _entries(
-    steps: int, width: int, columns: int, dtype: torch.dtype, device: torch.device
-) -> tuple[Tensor, ...]:
-    states = width - 1
-    with torch.inference_mode(False):
-        blocks = torch.eye(steps * states, dtype=dtype, device=device).view(steps, states, -1)
-        return pad(blocks, (columns - steps * states, 0, 0, 1)).unbind()

@@ -37,7 +37,7 @@ def close_window(
 ) -> list[Closed]:
     """Prove `steps` steps from a set with no slack. Cells that do not close are left out."""
     cells = torch.arange(len(step), device=step.device)
-    columns, step = start_columns(start, steps), step[:, None, None]
+    columns, step = start_columns(start), step[:, None, None]
     guess = Inclusion(*(part.expand(steps, *part.shape).flatten(0, 1) for part in guess))
     inflation = _INFLATION if steps > 2 else _WIDE_INFLATION
     size = columns.new_zeros(steps, len(cells), field.states + 1)
