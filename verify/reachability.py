@@ -1,4 +1,4 @@
-"""Print the tightness and cost of one `reach` call, and the verdict on each bundled problem.
+"""Print the tightness and cost of `reach`, alone and in a batch, and each problem's verdict.
 
 Exits with 1 if a target is missed.
 """
@@ -8,18 +8,22 @@ import sys
 from typing import Any, cast
 
 import torch
-from measuring import Reference, median_seconds, plain_solve, print_table, references
+from measuring import Reference, plain_solve, print_table, references
+from timing import median_cpu_seconds
 
 import torchnodev as nv
 from torchnodev.cli.config.problem import load_problem
 
 # The most that a call may have: its tightness, and its cost in plain solves.
 REACH_TARGETS = {
-    "spiral_linear": (1.001, 3),
-    "spiral_nonlinear": (1.07, 3),
-    "fpa": (1.04, 3),
-    "cartpole": (1.02, 10),
+    "spiral_linear": (1.001, 1),
+    "spiral_nonlinear": (1.07, 1.5),
+    "fpa": (1.04, 1.5),
+    "cartpole": (1.02, 5),
 }
+# The most that a cell of a batch may cost, in lone calls.
+BATCH_TARGETS = {"spiral_nonlinear": 0.2, "fpa": 0.2}
+BATCH_CELLS = 256
 SECONDS_TO_VERDICT = 10
 # An enclosure that is exact misses the reference by the reference's own error.
 REFERENCE_ERROR = 1e-8
@@ -30,7 +34,7 @@ def reach_row(name: str, reference: Reference, repeats: int) -> dict[str, Any]:
     enclosure, reached = nv.reach(model, inputs), reference.reached
     slack = torch.minimum(reached.lower - enclosure.lower, enclosure.upper - reached.upper).min()
     tightness = enclosure.mean_width() / reached.mean_width()
-    reach_seconds, solve_seconds = median_seconds(
+    reach_seconds, solve_seconds = median_cpu_seconds(
         lambda: nv.reach(model, inputs),
         plain_solve(cast(nv.ODEBlock, model), inputs),
         repeats=repeats,
@@ -46,6 +50,30 @@ def reach_row(name: str, reference: Reference, repeats: int) -> dict[str, Any]:
         "solve, ms": f"{solve_seconds * 1e3:.1f}",
         "solves (target)": f"{cost:.2f} ({most_cost})",
         "met": contains and tightness <= most_tightness and cost <= most_cost,
+    }
+
+
+def batch_row(name: str) -> dict[str, Any]:
+    """The cells are random boxes of half the problem's widths, inside its box."""
+    model, inputs, _, _ = load_problem(name)
+    shares = torch.rand(BATCH_CELLS, len(inputs.lower), generator=torch.Generator().manual_seed(0))
+    lower = inputs.lower + shares * inputs.radius
+    cells, sample = nv.Interval(lower, lower + inputs.radius), range(0, BATCH_CELLS, 32)
+    batch, lone, whole = median_cpu_seconds(
+        lambda: nv.reach(model, cells),
+        lambda: [nv.reach(model, cells[row]) for row in sample],
+        lambda: [nv.reach(model, inputs) for _ in sample],
+        repeats=3,
+    )
+    cell, lone, whole = batch / BATCH_CELLS, lone / len(sample), whole / len(sample)
+    return {
+        "problem": name,
+        "in the batch, ms": f"{cell * 1e3:.2f}",
+        "alone, ms": f"{lone * 1e3:.1f}",
+        "share (target)": f"{cell / lone:.3f} ({BATCH_TARGETS[name]})",
+        "whole box alone, ms": f"{whole * 1e3:.1f}",
+        "share of that": f"{cell / whole:.3f}",
+        "met": cell / lone <= BATCH_TARGETS[name],
     }
 
 
@@ -74,6 +102,7 @@ def main() -> int:
     known = references()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="+", choices=known, default=list(known), metavar="NAME")
+    parser.add_argument("--no-verdicts", action="store_true", help="print the costs alone")
     parser.add_argument("--repeats", type=int, default=21, help="timed runs of each reach call")
     parser.add_argument(
         "--timeout",
@@ -81,20 +110,25 @@ def main() -> int:
         default=60,
         help="seconds a problem, which cartpole_wide may use up",
     )
-    parser.add_argument("--threads", type=int, default=torch.get_num_threads())
+    parser.add_argument("--threads", type=int, default=1)
     arguments = parser.parse_args()
     torch.set_num_threads(arguments.threads)
     print(f"torch {torch.__version__}, threads: {arguments.threads}\n")
 
     names = arguments.problems
     calls = [reach_row(n, known[n], arguments.repeats) for n in names if n in REACH_TARGETS]
-    if calls:
-        print_table(f"One reach call, tracing included (median of {arguments.repeats})", calls)
-    verdicts = [verdict_row(name, known[name], arguments.timeout) for name in names]
-    print_table(
-        f"Verdicts (target {SECONDS_TO_VERDICT} s, limit {arguments.timeout:g} s)", verdicts
-    )
-    return int(any(row["met"] is False for row in calls + verdicts))
+    batches = [batch_row(name) for name in names if name in BATCH_TARGETS]
+    decided = [] if arguments.no_verdicts else names
+    verdicts = [verdict_row(name, known[name], arguments.timeout) for name in decided]
+    tables = {
+        f"One reach call, tracing included (CPU time, median of {arguments.repeats})": calls,
+        f"A cell in a batch of {BATCH_CELLS}, and the same cell alone (CPU time)": batches,
+        f"Verdicts (target {SECONDS_TO_VERDICT} s, limit {arguments.timeout:g} s)": verdicts,
+    }
+    for title, rows in tables.items():
+        if rows:
+            print_table(title, rows)
+    return int(any(row["met"] is False for row in calls + batches + verdicts))
 
 
 if __name__ == "__main__":

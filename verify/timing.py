@@ -1,0 +1,33 @@
+"""Time as the CPU seconds of this process, which other work on the machine hardly changes."""
+
+import multiprocessing
+import statistics
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, TypeVar
+
+import torch
+
+T = TypeVar("T")
+
+
+def timed(call: Callable[[], T]) -> tuple[T, float]:
+    """The call's value, and its CPU seconds."""
+    start = time.process_time()
+    value = call()
+    return value, time.process_time() - start
+
+
+def median_cpu_seconds(*calls: Callable[[], object], repeats: int) -> list[float]:
+    """Each call's median after one warm-up. They take turns, so noise hits all alike."""
+    rounds = [[timed(call)[1] for call in calls] for _ in range(repeats + 1)]
+    return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
+
+
+def in_fresh_process(function: Callable[..., T], *arguments: Any) -> T:
+    """Call on one thread of a process that has imported torchnodev and has not yet used it."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["torchnodev"])
+    with ProcessPoolExecutor(1, context, torch.set_num_threads, (1,)) as pool:
+        return pool.submit(function, *arguments).result()
