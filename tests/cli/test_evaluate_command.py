@@ -91,3 +91,15 @@ def test_the_bundled_configs_fit_the_published_weights(reference_data, run):
     for name in names:
         model, data, *_ = load_evaluation(name, {"weights": reference_data / "weights"})
         assert model.eval()(data[0][0][None]).shape == (1, 10)
+
+
+def test_samples_go_to_the_scheduler(run):
+    from distributed import LocalCluster
+
+    command = "evaluate fnode_s --eps 0.01/255 --refine false --json --scheduler"
+    loopback = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    loopback["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **loopback) as cluster:
+        status, out, _ = run(command, cluster.scheduler_address)
+        assert cluster.scheduler.n_tasks > 0
+    assert (status, json.loads(out)["certified"]) == (0, 6)

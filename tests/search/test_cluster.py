@@ -117,6 +117,24 @@ def test_a_killed_worker_changes_no_verdict_of_a_sample(client):
     assert (report.verdicts, report.warnings) == (local.verdicts, local.warnings)
 
 
+def test_local_processes_take_over_from_a_lost_scheduler():
+    with (
+        dask.config.set({"distributed.comm.timeouts.connect": "2s"}),
+        LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **LOOPBACK) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+
+        def progress(state):
+            if state.reach_calls > 4:
+                cluster.sync(cluster.scheduler.close)
+
+        result = nv.verify(
+            hills, BOX, BELOW, executor=client.get_executor(), progress=progress, timeout=60
+        )
+    assert result and counts(result) == counts(nv.verify(hills, BOX, BELOW))
+    assert "local processes took over" in result.warnings[0]
+
+
 def test_a_closed_client_ends_in_unknown(client):
     with Client(client.scheduler.address, set_as_default=False) as other:
         executor = other.get_executor()
