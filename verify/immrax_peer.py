@@ -8,6 +8,7 @@ outcome as JSON. Times are CPU seconds on one core, counted from a built system.
 import json
 import math
 import os
+import random
 import sys
 import time
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from importlib.metadata import version
 from typing import Any
 
 if sys.platform == "linux":  # Before JAX sizes its pool of threads.
-    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    os.sched_setaffinity(0, {random.choice(sorted(os.sched_getaffinity(0)))})
 
 import diffrax
 import immrax

@@ -22,7 +22,7 @@ from torchnodev.benchmarks import systems
 from torchnodev.cli.config.problem import load_problem
 
 LEAST_RATIO = 10
-SYSTEMS = {
+SYSTEMS: dict[type, str] = {
     systems.SpiralLinear: "spiral_linear",
     systems.SpiralNonlinear: "spiral_nonlinear",
     systems.FixedPointAttractor: "fpa",

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import torch
 
 T = TypeVar("T")
+_ENTRY_POINTS = "reach", "verify", "evaluate"
 
 
 def timed(call: Callable[[], T]) -> tuple[T, float]:
@@ -28,6 +29,6 @@ def median_cpu_seconds(*calls: Callable[[], object], repeats: int) -> list[float
 def in_fresh_process(function: Callable[..., T], *arguments: Any) -> T:
     """Call on one thread of a process that has imported torchnodev and has not yet used it."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["torchnodev"])
+    context.set_forkserver_preload([f"torchnodev.search.{name}" for name in _ENTRY_POINTS])
     with ProcessPoolExecutor(1, context, torch.set_num_threads, (1,)) as pool:
         return pool.submit(function, *arguments).result()
