@@ -136,13 +136,15 @@ def test_several_output_times_in_float32():
     assert contains(enclosure, states) and looseness(enclosure, states) < 1.1
 
 
-def test_a_cell_gets_the_same_bound_alone_and_beside_one_that_blows_up():
+def test_a_cell_that_blows_up_does_not_spoil_its_neighbours():
     model = nv.ODEBlock(lambda t, x: x * x)
     boxes = nv.Interval([[0.1], [0.9], [-3.0], [0.6]], [[0.2], [1.5], [-2.5], [0.7]])
     together = nv.reach(model, boxes)
     assert together.upper[1] == math.inf
     for row in (0, 2, 3):
-        assert together.upper[row].item() == pytest.approx(nv.reach(model, boxes[row]).upper.item())
+        # Alone, a cell may take fewer steps, so its bound differs by the steps' tolerance.
+        alone, truth = nv.reach(model, boxes[row]), boxes.upper[row] / (1 - boxes.upper[row])
+        assert truth <= together.upper[row] <= alone.upper + 0.01 * (alone.upper - alone.lower)
 
 
 def test_a_narrow_affine_field_matches_the_dense_exponential():

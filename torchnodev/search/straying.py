@@ -29,7 +29,7 @@ def straying_warnings(claim: Claim, points: Tensor, margin: float, deadline: Dea
     if not solves:
         return []
     with suppress(Exception):  # The proof stands without the estimate.
-        if (distance := _distance(claim, solves, points, deadline)) > margin:
+        if (distance := _distance(claim, solves, points, margin, deadline)) > margin:
             loosest = max(solves, key=lambda solve: solve.rtol + solve.atol)
             return [
                 f"The proof is of the exact flow. The model's solver ({loosest.method}, "
@@ -40,12 +40,16 @@ def straying_warnings(claim: Claim, points: Tensor, margin: float, deadline: Dea
     return []
 
 
-def _distance(claim: Claim, solves: list[Solve], points: Tensor, deadline: Deadline) -> float:
+def _distance(
+    claim: Claim, solves: list[Solve], points: Tensor, margin: float, deadline: Deadline
+) -> float:
     """The largest change in a row: on the output, or for `Always` at the solves' output times."""
     graph = claim.model
-    tolerance = min(solve.rtol for solve in solves) / _TIGHTER
-    tolerance = min(max(tolerance, _TIGHTEST), _LOOSEST)
     own = node_values(graph, points, _UsersSolver(graph, solves, deadline))
+    # The flow is needed only to within a small share of the margin, or of the solver's own error.
+    size = max(float(own[solve.states[-1]].abs().max()) for solve in solves) + 1
+    tolerance = max(margin / size, min(solve.rtol for solve in solves)) / _TIGHTER
+    tolerance = min(max(tolerance, _TIGHTEST), _LOOSEST)
     tight = partial(Simulator(graph).solve, tolerance=tolerance, deadline=deadline)
     exact = node_values(graph, points, tight)
     weight = claim.margins(claim.graph.output_size).weight.to(points.device)
