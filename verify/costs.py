@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from classifiers import BATCH, Bench, published
 from measuring import print_table
-from timing import median_cpu_seconds
+from timing import median_seconds
 
 import torchnodev as nv
 
@@ -22,7 +22,7 @@ MOST_PASSES = {"cnode_s": 5, "cnode_m": 5, "fnode_m": 3}
 def cost_row(bench: Bench, name: str, count: int, repeats: int) -> dict[str, Any]:
     model, images = published(bench.folder, name), bench.images[:count]
     data, reports = (images, bench.labels[:count]), []
-    bounding, passing = median_cpu_seconds(
+    bounding, passing = median_seconds(
         lambda: reports.append(nv.evaluate(model, data, 1 / 255, method="crown", refine=False)),
         lambda: bench.predictions(name, images),
         repeats=repeats,

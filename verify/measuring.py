@@ -1,8 +1,6 @@
-"""What the scripts in this folder share: reference figures, timing and tables."""
+"""What the scripts in this folder share: reference figures, the plain solve and tables."""
 
 import json
-import statistics
-import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -49,18 +47,6 @@ def plain_solve(block: ODEBlock, inputs: Interval) -> Callable[[], object]:
             return odeint(block.field, centre, times)
 
     return solve
-
-
-def median_seconds(*calls: Callable[[], object], repeats: int) -> list[float]:
-    """Each call's median time after one warm-up. They take turns, so noise hits all alike."""
-    rounds = [[_seconds(call) for call in calls] for _ in range(repeats + 1)]
-    return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
-
-
-def _seconds(call: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    call()
-    return time.perf_counter() - start
 
 
 def print_table(title: str, rows: Sequence[Mapping[str, Any]]) -> None:

@@ -10,7 +10,8 @@ from typing import Any
 
 import torch
 from matplotlib.figure import Figure
-from measuring import median_seconds, print_table, references
+from measuring import print_table, references
+from timing import median_seconds
 
 import torchnodev as nv
 from torchnodev.cli.config.problem import load_problem

@@ -9,7 +9,7 @@ from typing import Any, cast
 
 import torch
 from measuring import Reference, plain_solve, print_table, references
-from timing import median_cpu_seconds
+from timing import median_seconds
 
 import torchnodev as nv
 from torchnodev.cli.config.problem import load_problem
@@ -34,7 +34,7 @@ def reach_row(name: str, reference: Reference, repeats: int) -> dict[str, Any]:
     enclosure, reached = nv.reach(model, inputs), reference.reached
     slack = torch.minimum(reached.lower - enclosure.lower, enclosure.upper - reached.upper).min()
     tightness = enclosure.mean_width() / reached.mean_width()
-    reach_seconds, solve_seconds = median_cpu_seconds(
+    reach_seconds, solve_seconds = median_seconds(
         lambda: nv.reach(model, inputs),
         plain_solve(cast(nv.ODEBlock, model), inputs),
         repeats=repeats,
@@ -59,7 +59,7 @@ def batch_row(name: str) -> dict[str, Any]:
     shares = torch.rand(BATCH_CELLS, len(inputs.lower), generator=torch.Generator().manual_seed(0))
     lower = inputs.lower + shares * inputs.radius
     cells, sample = nv.Interval(lower, lower + inputs.radius), range(0, BATCH_CELLS, 32)
-    batch, lone, whole = median_cpu_seconds(
+    batch, lone, whole = median_seconds(
         lambda: nv.reach(model, cells),
         lambda: [nv.reach(model, cells[row]) for row in sample],
         lambda: [nv.reach(model, inputs) for _ in sample],

@@ -1,4 +1,4 @@
-"""Time as the CPU seconds of this process, which other work on the machine hardly changes."""
+"""Timing, by default in this process's CPU seconds, which other work hardly changes."""
 
 import multiprocessing
 import statistics
@@ -10,19 +10,22 @@ from typing import Any, TypeVar
 import torch
 
 T = TypeVar("T")
+Clock = Callable[[], float]
 _ENTRY_POINTS = "reach", "verify", "evaluate"
 
 
-def timed(call: Callable[[], T]) -> tuple[T, float]:
-    """The call's value, and its CPU seconds."""
-    start = time.process_time()
+def timed(call: Callable[[], T], clock: Clock = time.process_time) -> tuple[T, float]:
+    """The call's value, and its seconds."""
+    start = clock()
     value = call()
-    return value, time.process_time() - start
+    return value, clock() - start
 
 
-def median_cpu_seconds(*calls: Callable[[], object], repeats: int) -> list[float]:
+def median_seconds(
+    *calls: Callable[[], object], repeats: int, clock: Clock = time.process_time
+) -> list[float]:
     """Each call's median after one warm-up. They take turns, so noise hits all alike."""
-    rounds = [[timed(call)[1] for call in calls] for _ in range(repeats + 1)]
+    rounds = [[timed(call, clock)[1] for call in calls] for _ in range(repeats + 1)]
     return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
 
 

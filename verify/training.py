@@ -11,7 +11,8 @@ from typing import Any
 
 import lightning as L
 import torch
-from measuring import median_seconds, print_table
+from measuring import print_table
+from timing import median_seconds
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
@@ -82,7 +83,9 @@ def step_row(data: Any, nonlinear: bool) -> dict[str, Any]:
         (loss(x, y) if certified else nn.functional.cross_entropy(model(x), y)).backward()
         optimiser.step()
 
-    plain, certified = median_seconds(lambda: step(False), lambda: step(True), repeats=31)
+    plain, certified = median_seconds(
+        lambda: step(False), lambda: step(True), repeats=31, clock=time.perf_counter
+    )
     return {
         "ODE block": "nonlinear" if nonlinear else "affine",
         "plain, ms": f"{plain * 1e3:.1f}",
