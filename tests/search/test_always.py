@@ -15,7 +15,7 @@ from torchnodev.graph.samples import trace_samples
 from torchnodev.properties.claim import Claim
 from torchnodev.properties.parts import clauses, margins_at
 from torchnodev.properties.table import from_data
-from torchnodev.search.runs import row_values
+from torchnodev.search.attack.runs import row_values
 
 INF = math.inf
 RAY = Interval([1.0, 0.0], [1.125, 0.0])  # Rotated, it is r (cos t, sin t).

@@ -47,7 +47,11 @@ def client():
 def downloads(client):
     """How many payloads each worker has fetched."""
     return client.run(
-        lambda: __import__("torchnodev.search.cluster").search.cluster._fetch.cache_info().misses
+        lambda: (
+            __import__("torchnodev.search.parallel.cluster")
+            .search.cluster._fetch.cache_info()
+            .misses
+        )
     )
 
 

@@ -16,10 +16,10 @@ import torchnodev as nv
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.method import Bounds, Goal, escalate
 from torchnodev.deadline import OutOfTime
-from torchnodev.search import certifier, dataset
-from torchnodev.search.perturbation import Perturbation
+from torchnodev.search.attack.replay import Counterexample
+from torchnodev.search.datasets import certifier, dataset
+from torchnodev.search.datasets.perturbation import Perturbation
 from torchnodev.search.problem import Problem
-from torchnodev.search.replay import Counterexample
 from torchnodev.search.sample import Decision
 
 EPS = 0.06

@@ -9,7 +9,7 @@ from torchnodev import HalfSpaces, Inside
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.deadline import NEVER, Deadline, OutOfTime
 from torchnodev.properties.claim import Claim
-from torchnodev.search.falsifier import Falsifier
+from torchnodev.search.attack.falsifier import Falsifier
 
 SQUARE = flow(1, ("power", 2.0))  # x(1) = x / (1 − x), which blows up from x ≥ 1.
 LIKE = torch.zeros((), dtype=torch.float64)

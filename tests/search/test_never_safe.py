@@ -10,7 +10,7 @@ import torchnodev as nv
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.method import Bounds
 from torchnodev.bounds.table import METHODS
-from torchnodev.search.falsifier import Attack, Falsifier
+from torchnodev.search.attack.falsifier import Attack, Falsifier
 from torchnodev.search.problem import Problem
 
 UNIT = nv.Interval([-1.0], [1.1])

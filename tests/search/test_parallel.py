@@ -9,7 +9,7 @@ import torch
 import torchnodev as nv
 from torchnodev.benchmarks.systems import SpiralNonlinear
 from torchnodev.cli.main import main
-from torchnodev.search import workers
+from torchnodev.search.parallel import workers
 from torchnodev.search.problem import Problem
 
 BOX = nv.Interval([0.0, 0.1], [1.0, 0.7])

@@ -7,7 +7,8 @@ import torch
 import torchnodev as nv
 from torchnodev.bounds import limits
 from torchnodev.graph import builder
-from torchnodev.search import refinement, sizes
+from torchnodev.search import sizes
+from torchnodev.search.refining import refinement
 
 
 def box(size):

@@ -5,7 +5,7 @@ import torch
 from torchdiffeq import odeint
 
 import torchnodev as nv
-from torchnodev.search import straying
+from torchnodev.search.attack import straying
 
 BOX = nv.Interval.around(torch.tensor([1.0, 0.0], dtype=torch.float64), 1e-6)
 TURN = torch.tensor([[0.0, 1.0], [-1.0, 0.0]], dtype=torch.float64)

@@ -12,7 +12,7 @@ import torch
 from torchnodev.deadline import Deadline
 from torchnodev.errors import UnsupportedModelError
 from torchnodev.search.faults import Fault
-from torchnodev.search.workers import Workers
+from torchnodev.search.parallel.workers import Workers
 
 
 def run_all(workers, tasks):

@@ -29,17 +29,6 @@ def node_box(node: Node, known: Mapping[int, Box], flow: FlowRule | None = None)
     return flow(node, known[node.source])
 
 
-def node_boxes(
-    graph: Graph, cells: Box, flow: FlowRule | None = None, deadline: Deadline = NEVER
-) -> list[Box]:
-    """Every node's (cells, size) box."""
-    known = {0: cells}
-    for index, node in enumerate(graph.nodes[1:], 1):
-        deadline.check()
-        known[index] = node_box(node, known, flow)
-    return list(known.values())
-
-
 def propagate(
     graph: Graph, cells: Box, flow: FlowRule | None = None, deadline: Deadline = NEVER
 ) -> Box:

@@ -2,19 +2,18 @@
 
 from dataclasses import asdict, dataclass, fields
 from enum import StrEnum
-from typing import Any, Literal
+from typing import Any
 
 from torch import Tensor
 
 from torchnodev.arithmetic.interval import Interval
+from torchnodev.bounds.method import Guarantee
 from torchnodev.graph.nodes import Semantics
 from torchnodev.properties.base import Property
 from torchnodev.properties.numbers import plain
 from torchnodev.results.atomic import FilePath
 from torchnodev.results.documents import encode, layout, write_document
 from torchnodev.results.time_tube import TimeTube
-
-Guarantee = Literal["proved", "numerical"]
 
 
 class Verdict(StrEnum):

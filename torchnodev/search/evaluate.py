@@ -22,10 +22,11 @@ from torchnodev.properties.label import Label
 from torchnodev.results.atomic import FilePath
 from torchnodev.results.files import load
 from torchnodev.results.report import RECORD, Report
-from torchnodev.search.certifier import Certifier, certify
-from torchnodev.search.dataset import chunks, random_state_kept
+from torchnodev.search.datasets.certifier import Certifier, certify
+from torchnodev.search.datasets.dataset import chunks, random_state_kept
+from torchnodev.search.datasets.evaluation import Evaluation
+from torchnodev.search.datasets.perturbation import Perturbation
 from torchnodev.search.devices import model_device
-from torchnodev.search.evaluation import Evaluation
 from torchnodev.search.faults import Fault, interrupts_delayed, memory_errors_as_refusals
 from torchnodev.search.modes import plain_torch
 from torchnodev.search.options import (
@@ -35,10 +36,9 @@ from torchnodev.search.options import (
     require_seconds,
     require_workers,
 )
-from torchnodev.search.perturbation import Perturbation
+from torchnodev.search.parallel.workers import Workers
 from torchnodev.search.problem import subject
 from torchnodev.search.sizes import require_room_for_rows
-from torchnodev.search.workers import Workers
 
 _SECONDS_BETWEEN_SAVES = 10.0
 

@@ -21,13 +21,13 @@ from torchnodev.graph.nodes import Graph
 from torchnodev.graph.pruning import prune
 from torchnodev.properties.base import Margins, Property
 from torchnodev.properties.claim import Claim
-from torchnodev.search.cells import Cells
-from torchnodev.search.falsifier import Counterexample, Falsifier
+from torchnodev.search.attack.falsifier import Counterexample, Falsifier
+from torchnodev.search.attack.targeted import TargetedAttack
+from torchnodev.search.refining.cells import Cells
+from torchnodev.search.refining.slices import Slices, hull_of_cells
 from torchnodev.search.sizes import require_room_for_rows
-from torchnodev.search.slices import Slices, hull_of_cells
 from torchnodev.search.splits.rule import Undecided
 from torchnodev.search.splits.table import SPLITS, require_compatible
-from torchnodev.search.targeted import TargetedAttack
 
 _TIE = 1e-12  # Scores that agree this closely count as equal.
 _FEW_INPUTS = 16  # With more, branching on ReLUs beats halving inputs.

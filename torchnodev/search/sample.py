@@ -7,10 +7,10 @@ from typing import NamedTuple
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.results.result import Verdict
-from torchnodev.search.cells import Cells, gather
+from torchnodev.search.attack.replay import Counterexample
 from torchnodev.search.modes import plain_torch
 from torchnodev.search.problem import Problem
-from torchnodev.search.replay import Counterexample
+from torchnodev.search.refining.cells import Cells, gather
 
 _MOST_CELLS = 2**16  # Open at once.
 

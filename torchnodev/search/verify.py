@@ -13,8 +13,6 @@ from torchnodev.graph.samples import trace_samples
 from torchnodev.properties.base import Property
 from torchnodev.results.atomic import FilePath
 from torchnodev.results.result import Result
-from torchnodev.search.cells import Ledger
-from torchnodev.search.conclusion import conclude
 from torchnodev.search.devices import beside
 from torchnodev.search.faults import Fault, memory_errors_as_refusals
 from torchnodev.search.modes import plain_torch
@@ -28,8 +26,10 @@ from torchnodev.search.options import (
 )
 from torchnodev.search.problem import Problem, subject
 from torchnodev.search.progress import Progress
-from torchnodev.search.refinement import Refinement
-from torchnodev.search.resume import earlier_result, restore
+from torchnodev.search.refining.cells import Ledger
+from torchnodev.search.refining.conclusion import conclude
+from torchnodev.search.refining.refinement import Refinement
+from torchnodev.search.refining.resume import earlier_result, restore
 from torchnodev.search.splits.table import SPLITS
 
 INTERRUPTED = "The search was interrupted."

@@ -10,7 +10,7 @@ import torch
 from torchnodev.errors import SpecificationError
 from torchnodev.results.report import Report
 from torchnodev.results.result import Result
-from torchnodev.search.dataset import random_state_kept
+from torchnodev.search.datasets.dataset import random_state_kept
 from torchnodev.search.options import require_count, require_seconds
 from torchnodev.training.checkpoints import WithFindings, weights_digest
 

@@ -16,10 +16,10 @@ from torchnodev.graph.nodes import Graph, Input
 from torchnodev.graph.pruning import starting_at
 from torchnodev.graph.tracer import trace
 from torchnodev.properties.label import Label
-from torchnodev.search.dataset import Chunk
+from torchnodev.search.datasets.dataset import Chunk
+from torchnodev.search.datasets.perturbation import Perturbation
 from torchnodev.search.modes import plain_torch
 from torchnodev.search.options import look_up, require_count, require_radius
-from torchnodev.search.perturbation import Perturbation
 from torchnodev.search.problem import subject
 from torchnodev.training.worst_case import WORST_CASES
 

@@ -14,7 +14,7 @@ from torch.utils.data import DistributedSampler, default_collate
 
 from torchnodev.errors import SpecificationError
 from torchnodev.results.report import Report
-from torchnodev.search.dataset import random_state_kept
+from torchnodev.search.datasets.dataset import random_state_kept
 from torchnodev.search.evaluate import evaluate
 from torchnodev.search.options import require_count, require_radius
 from torchnodev.training.callback import (

@@ -21,11 +21,11 @@ from torchnodev.graph.samples import trace_samples
 from torchnodev.graph.simulation import Simulator
 from torchnodev.properties.base import Margins, Property
 from torchnodev.properties.claim import Claim
+from torchnodev.search.attack.runs import row_values
 from torchnodev.search.devices import beside
 from torchnodev.search.modes import plain_torch
 from torchnodev.search.options import look_up, one_sample, require_property
 from torchnodev.search.problem import subject
-from torchnodev.search.runs import row_values
 
 _POINTS = 16
 _TOLERANCE = 1e-4

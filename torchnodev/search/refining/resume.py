@@ -12,8 +12,8 @@ from torchnodev.errors import SpecificationError
 from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.results.files import load
 from torchnodev.results.result import Result, Verdict
-from torchnodev.search.cells import Cells, Ledger
 from torchnodev.search.problem import Problem
+from torchnodev.search.refining.cells import Cells, Ledger
 
 
 def earlier_result(resume: Any) -> Result:

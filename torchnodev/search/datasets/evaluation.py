@@ -19,11 +19,11 @@ from torchnodev.deadline import Deadline
 from torchnodev.errors import SpecificationError, TorchNODEVError
 from torchnodev.graph.recording import Model
 from torchnodev.results.report import RECORD, Example, Outcome, Report
-from torchnodev.search.certifier import Answer, Certifier, Task
-from torchnodev.search.dataset import Chunk
+from torchnodev.search.datasets.certifier import Answer, Certifier, Task
+from torchnodev.search.datasets.dataset import Chunk
+from torchnodev.search.datasets.predictions import predict
 from torchnodev.search.faults import interrupts_delayed
-from torchnodev.search.predictions import predict
-from torchnodev.search.workers import Finished, Workers
+from torchnodev.search.parallel.workers import Finished, Workers
 
 _BATCH, _BATCH_ENTRIES = 256, 2**22  # The second limits a batch's linear bounds.
 _MOST_WARNINGS = 5

@@ -5,7 +5,7 @@ from collections import Counter
 
 import torch
 
-from torchnodev.search.cells import Cells
+from torchnodev.search.refining.cells import Cells
 
 _SECONDS = 1.0  # What a call should take: little is lost at a limit, and the display moves.
 _OVERHEADS = 3  # Or this many times the quickest call, so that a fixed cost cannot dominate.

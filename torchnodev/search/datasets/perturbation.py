@@ -9,7 +9,7 @@ from torch import Tensor
 from torchnodev.arithmetic.interval import as_tensor
 from torchnodev.arithmetic.rounding import Box, add_down, add_up, cast_down, cast_up
 from torchnodev.errors import SpecificationError
-from torchnodev.search.dataset import Chunk
+from torchnodev.search.datasets.dataset import Chunk
 
 _SLACK = 1e-6  # Limits worked out in another precision than the data may miss them by this share.
 

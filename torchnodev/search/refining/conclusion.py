@@ -8,8 +8,8 @@ from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.interval import Interval
 from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.results.result import Guarantee, Result, Stats, Verdict
-from torchnodev.search.cells import gather
-from torchnodev.search.refinement import Refinement
+from torchnodev.search.refining.cells import gather
+from torchnodev.search.refining.refinement import Refinement
 
 
 def conclude(

@@ -13,14 +13,14 @@ from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.limits import MAX_CELL_ENTRIES
 from torchnodev.deadline import Deadline
 from torchnodev.errors import UnsupportedModelError
-from torchnodev.search.batching import Budget, Pace
-from torchnodev.search.cells import Cells, Ledger, gather
-from torchnodev.search.falsifier import Counterexample
+from torchnodev.search.attack.falsifier import Counterexample
+from torchnodev.search.attack.straying import straying_warnings
 from torchnodev.search.faults import Fault, errors_as_faults
+from torchnodev.search.parallel.workers import Workers
 from torchnodev.search.problem import Examined, Problem
-from torchnodev.search.slices import hull, sample_trajectories
-from torchnodev.search.straying import straying_warnings
-from torchnodev.search.workers import Workers
+from torchnodev.search.refining.batching import Budget, Pace
+from torchnodev.search.refining.cells import Cells, Ledger, gather
+from torchnodev.search.refining.slices import hull, sample_trajectories
 
 # Once a proof is out of reach, a counterexample may still turn up in this many more iterations.
 _GRACE = 8

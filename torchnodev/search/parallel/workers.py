@@ -10,10 +10,10 @@ from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from torchnodev.deadline import Deadline
-from torchnodev.search.cluster import Cluster
 from torchnodev.search.faults import Fault, describe, interrupts_delayed
-from torchnodev.search.processes import Process, cores
-from torchnodev.search.serving import attempt, serve
+from torchnodev.search.parallel.cluster import Cluster
+from torchnodev.search.parallel.processes import Process, cores
+from torchnodev.search.parallel.serving import attempt, serve
 
 Task = TypeVar("Task")
 Value = TypeVar("Value")

@@ -51,7 +51,7 @@ class Cluster:
 
 def _serve(key: str, task: bytes) -> bytes | None:
     with _fetching:  # A worker's threads share one download.
-        from torchnodev.search.serving import serve
+        from torchnodev.search.parallel.serving import serve
 
         payload = _fetch(key)
     return serve(key, payload, task)

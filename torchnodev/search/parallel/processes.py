@@ -69,6 +69,6 @@ def _exit_with(parent: int) -> None:
 
 
 def _load(module: str) -> None:
-    import_module("torchnodev.search.serving")
+    import_module("torchnodev.search.parallel.serving")
     if module.startswith("torchnodev."):
         import_module(module)

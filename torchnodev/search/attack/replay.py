@@ -17,8 +17,8 @@ from torchnodev.graph.evaluation import output_value
 from torchnodev.graph.instants import Track, clause_margins
 from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Product
 from torchnodev.graph.simulation import Simulator
-from torchnodev.search.runs import Failure, Runner
-from torchnodev.search.ties import exact_rows
+from torchnodev.search.attack.runs import Failure, Runner
+from torchnodev.search.attack.ties import exact_rows
 
 # The second is for violations that the first one's error hides.
 _TOLERANCES = (1e-10, 1e-12)

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchnodev.arithmetic.rounding import Box, cast_down, cast_up
 from torchnodev.deadline import Deadline
 from torchnodev.properties.claim import Claim
-from torchnodev.search.replay import Counterexample, Replay
-from torchnodev.search.runs import Runner
+from torchnodev.search.attack.replay import Counterexample, Replay
+from torchnodev.search.attack.runs import Runner
 from torchnodev.search.sizes import points_at_once
 
 _TOLERANCE = 1e-5

@@ -13,8 +13,8 @@ from torchnodev.graph.nodes import Graph
 from torchnodev.properties.label import Label
 from torchnodev.results.report import Outcome
 from torchnodev.results.result import Guarantee
+from torchnodev.search.datasets.perturbation import Perturbation
 from torchnodev.search.faults import describe
-from torchnodev.search.perturbation import Perturbation
 from torchnodev.search.problem import Problem
 from torchnodev.search.sample import refine_sample
 

@@ -1,0 +1,1 @@
+"""Runs at single points: the search for counterexamples, and their confirmation."""

@@ -1,0 +1,1 @@
+"""The refinement of one box into cells, from its start to its result."""
