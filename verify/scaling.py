@@ -63,7 +63,7 @@ def main() -> int:
     parser.add_argument("--timeout", type=float, default=15, help="for each verdict")
     parser.add_argument("--problem", default="cartpole_long", help="of the long run")
     parser.add_argument("--split", default="auto", help="of the long run")
-    parser.add_argument("--radius", type=float, default=0.005, help="of the long run")
+    parser.add_argument("--radius", type=float, default=0.0053, help="of the long run")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     if sys.platform == "linux":  # On two cores, each of two workers gets one thread.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchnodev.arithmetic.rounding import Ball, gamma, round_up
+from torchnodev.arithmetic.rounding import Ball, exact, gamma, is_rigorous, round_up
 
 _DEGREE = 15  # At a rate of 1/2 the series' tail is below 1e-17.
 _MAX_SQUARINGS = 100
@@ -69,6 +69,8 @@ def taylor(matrices: Tensor, square: Tensor, degree: int) -> Tensor:
 
 def exponential(matrices: Ball, states: int) -> Ball:
     """A ball round exp(X) for every X in a ball of (batch, size, size) matrices."""
+    if not is_rigorous(matrices.centre):
+        return exact(matrices.centre.matrix_exp())
     radius = matrices.radius.clone()
     radius[:, states:] = 0
     magnitude = round_up(matrices.centre.abs() + radius, 1)

@@ -35,7 +35,7 @@ def by_intervals(graph: Graph, cells: Box, labels: Tensor) -> Tensor:
     logits = linear(centre) if head.bias is None else linear(centre) + head.bias
     classes, places = labels.unique(return_inverse=True)
     distances = (linear.weight - linear.weight[classes, None]).abs()
-    spread = (distances[places] @ radius[..., None])[..., 0]
+    spread = (distances.index_select(0, places) @ radius[..., None])[..., 0]
     return logits - logits.gather(1, labels[:, None]) + spread
 
 
