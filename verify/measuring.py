@@ -16,7 +16,7 @@ from torchnodev import Interval, ODEBlock
 
 
 class Reference(NamedTuple):
-    """A problem's published verdict, or "OPEN" if it had none, and the box that real trajectories reach."""
+    """A problem's published verdict, or "OPEN", and the box that real trajectories reach."""
 
     verdict: str
     reached: Interval
