@@ -49,7 +49,7 @@ def downloads(client):
     return client.run(
         lambda: (
             __import__("torchnodev.search.parallel.cluster")
-            .search.cluster._fetch.cache_info()
+            .search.parallel.cluster._fetch.cache_info()
             .misses
         )
     )
