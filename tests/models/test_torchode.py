@@ -1,3 +1,5 @@
+import copy
+
 import pytest
 import torch
 from torch import nn
@@ -84,3 +86,54 @@ def test_refusals_leave_the_library_as_it_was(model, cause):
     before = to.AutoDiffAdjoint.solve
     assert_refused(model, BOX, cause, "to.solve_ivp(")
     assert to.AutoDiffAdjoint.solve is before
+
+
+def test_one_step_size_for_all_rows():
+    model = solving(Field(), to.Euler, to.FixedStepController(), TIMES, torch.tensor(0.4))
+    assert_works(model, BOX, "solver")
+
+
+def test_a_step_that_points_away_from_the_end():
+    assert_refused(fixed(Field(), to.Euler, TIMES, -0.4), BOX, "dt0", "solver.solve(")
+
+
+@pytest.mark.parametrize("controller", [to.FixedStepController(), to.IntegralController(1e-6, 0.0)])
+def test_a_solve_that_goes_past_the_adapter_or_its_end(controller):
+    solver = to.AutoDiffAdjoint(to.Heun(to.ODETerm(Field())), controller)
+    saved, step = solver.solve, torch.tensor([0.5])
+
+    def unseen(x):
+        return saved(to.InitialValueProblem(x, t_eval=TIMES), dt0=step).ys
+
+    def unfinished(x):
+        problem = to.InitialValueProblem(x, TIMES[:, 0], TIMES[:, 1], TIMES)
+        return solver.solve(problem, dt0=step).ys
+
+    assert_refused(unfinished, BOX, "t_eval reaches outside", "solver.solve(")
+    assert_refused(unseen, BOX, "saved earlier", "saved(")
+
+
+def test_a_changed_tableau_is_refused():
+    def retuned(term):
+        method = copy.deepcopy(to.Heun(term))
+        method.tableau.b.mul_(2)
+        return method
+
+    model = solving(Field(), retuned, to.IntegralController(1e-6, 1e-6), TIMES, None)
+    assert_refused(model, BOX, "tableau", "solver.solve(")
+
+
+def in_rows(field):
+    rates = torch.tensor([[1.0], [9.0]])
+    return lambda x: to.solve_ivp(lambda t, y: field(t, y) - rates * y, x.T, TIMES[0]).ys
+
+
+def test_rows_that_keep_to_themselves():
+    assert_works(in_rows(lambda t, y: t[:, None]), BOX, "flow")
+
+
+@pytest.mark.parametrize(
+    "field", [lambda t, y: y.flip(0), lambda t, y: t[0], lambda t, y: (y[1] - 5).relu()]
+)
+def test_a_row_that_reads_another_is_refused(field):
+    assert_refused(in_rows(field), BOX, "another row", "to.solve_ivp(")

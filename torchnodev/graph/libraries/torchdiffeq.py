@@ -7,24 +7,41 @@ flattened and reversed time already negated.
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any, NoReturn
 
 from torch import Tensor
 
-from torchnodev.graph.libraries.calls import Field, Handler, OnStep, SolverCall, current_handler
+from torchnodev.graph.libraries.calls import (
+    Field,
+    Handler,
+    OnStep,
+    SolverCall,
+    current_handler,
+    refusing,
+    switched,
+)
 from torchnodev.graph.refusals import Refusal
+
+_HINT = "Use an explicit solver such as rk4, or an adaptive one such as dopri5."
+_refuse_dense = refusing(
+    "odeint_dense returns a function of its adaptive steps, which depend on the input",
+    "Use odeint, and give it the times at which you read the solution.",
+)
 
 
 @contextmanager
 def adapted() -> Iterator[None]:
-    from torchdiffeq._impl.odeint import SOLVERS
-
-    SOLVERS.update({name: _Switch(name, solver) for name, solver in SOLVERS.items()})
+    module = import_module("torchdiffeq._impl.odeint")
+    table = module.SOLVERS
+    table.update({name: _Switch(name, solver) for name, solver in table.items()})
     try:
-        yield
+        # `odeint_dense` alone takes its solver by this name, and not from the table.
+        with switched(module, "Dopri5Solver", _refuse_dense):
+            yield
     finally:
-        for name, entry in SOLVERS.items():
-            SOLVERS[name] = entry.solver if isinstance(entry, _Switch) else entry
+        for name, entry in table.items():
+            table[name] = entry.solver if isinstance(entry, _Switch) else entry
 
 
 class _Switch:
@@ -64,29 +81,12 @@ class _Solver:
     def integrate(self, times: Tensor) -> Tensor:
         from torchdiffeq._impl import misc, solvers
 
-        if self.method in ("implicit_adams", "fixed_adams"):
-            self.handler.refuse(
-                Refusal(
-                    f"the solver {self.method} branches on the state",
-                    "Use an explicit solver such as rk4, or an adaptive one such as dopri5.",
-                )
-            )
-        is_fixed = issubclass(self.solver, solvers.FixedGridODESolver)
-        callbacks = [getattr(self.options["func"], name) for name in misc._all_callback_names]
-        if not is_fixed and any(callback is not misc._null_callback for callback in callbacks):
-            self.handler.refuse(
-                Refusal(
-                    "the field has callbacks, which an exact flow has no steps to call",
-                    "Remove the field's callback_* methods for verification.",
-                )
-            )
-        if not is_fixed and self.options.get("min_step", 0) > 0:
-            self.handler.refuse(
-                Refusal(
-                    "min_step makes the solver accept steps of any error, so it may leave the flow",
-                    "Leave min_step out, or use a fixed-step solver such as rk4.",
-                )
-            )
+        # This loop reports each step to `callback_step`, whatever the subclass's rule for a step.
+        is_fixed = getattr(self.solver, "integrate", None) is solvers.FixedGridODESolver.integrate
+        try:
+            self._require_supported(is_fixed)
+        except Refusal as refusal:
+            self.handler.refuse(refusal)
         start, rtol, atol = (self.options[name] for name in ("y0", "rtol", "atol"))
         backwards = isinstance(self.field, misc._ReverseFunc)
         steps = self._run_steps if is_fixed else None
@@ -95,6 +95,27 @@ class _Solver:
 
     def integrate_until_event(self, start: Tensor, event: Field) -> NoReturn:
         self.handler.refuse(Refusal("a solve ends at an event", "Solve over fixed times."))
+
+    def _require_supported(self, is_fixed: bool) -> None:
+        from torchdiffeq._impl import misc
+
+        if self.method in ("implicit_adams", "fixed_adams"):
+            raise Refusal(f"the solver {self.method} branches on the state", _HINT)
+        if is_fixed:
+            return
+        if not self.solver.__module__.startswith("torchdiffeq."):
+            raise Refusal(f"the solver {self.method} is not one of torchdiffeq's own", _HINT)
+        callbacks = [getattr(self.options["func"], name) for name in misc._all_callback_names]
+        if any(callback is not misc._null_callback for callback in callbacks):
+            raise Refusal(
+                "the field has callbacks, which an exact flow has no steps to call",
+                "Remove the field's callback_* methods for verification.",
+            )
+        if self.options.get("min_step", 0) > 0:
+            raise Refusal(
+                "min_step makes the solver accept steps of any error, so it may leave the flow",
+                "Leave min_step out, or use a fixed-step solver such as rk4.",
+            )
 
     def _run_steps(self, times: Tensor, on_step: OnStep) -> Tensor:
         wrapped = self.options["func"]
@@ -105,8 +126,23 @@ class _Solver:
             return self.field(time.to(state.dtype), state)
 
         def callback_step(time: Tensor, state: Tensor, step: Tensor) -> None:
+            # A grid from `step_size` may turn back too, but only by a rounding.
+            if self.options.get("grid_constructor") is not None and step < 0:
+                self.handler.refuse(Refusal("the times of a solve's grid turn back", "Sort them."))
+            writes = _writes(state)
             wrapped.callback_step(time, state, step)
+            if _writes(state) != writes:
+                self.handler.refuse(
+                    Refusal(
+                        "callback_step changes the state, which then has two values at one time",
+                        "Solve up to that time, change the state, and solve on from there.",
+                    )
+                )
             on_step(time, state)
 
         field.callback_step = callback_step  # type: ignore[attr-defined]
         return self.solver(**{**self.options, "func": field}).integrate(times)
+
+
+def _writes(state: Tensor) -> int:
+    return 0 if state.is_inference() else state._version

@@ -7,45 +7,42 @@ module at every call, with reversed time already negated.
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import wraps
 from types import SimpleNamespace
 from typing import Any
 
 from torch import Tensor
 
-from torchnodev.graph.libraries.calls import Field, Handler, OnStep, SolverCall, current_handler
+from torchnodev.graph.libraries.calls import (
+    Field,
+    Handler,
+    OnStep,
+    SolverCall,
+    refusing,
+    require_same_tableau,
+    switched,
+)
 from torchnodev.graph.refusals import Refusal
 
 MODULE = "torchdyn.numerics.odeint"
 _HINT = "Use the solver dopri5, tsit5, rk4, midpoint or euler."
+_refuse_hybrid = refusing(
+    "odeint_hybrid has events and returns each of its adaptive steps",
+    "Use odeint over fixed times, with each jump between two solves.",
+)
 
 
 @contextmanager
 def adapted() -> Iterator[None]:
-    names = vars(sys.modules[MODULE])
-    stand_ins: dict[str, Callable[..., Any]] = {
-        "_adaptive_odeint": _adaptive,
-        "_fixed_odeint": _fixed,
+    module = sys.modules[MODULE]
+    with (
+        switched(module, "_adaptive_odeint", _adaptive),
+        switched(module, "_fixed_odeint", _fixed),
         # The first step's size branches on the state, and an exact flow has no use for it.
-        "init_step": lambda *args, **kwargs: None,
-    }
-    originals = {name: names[name] for name in stand_ins}
-    names.update({name: _switch(originals[name], stand_ins[name]) for name in stand_ins})
-    try:
+        switched(module, "init_step", lambda *args, **kwargs: None),
+        # `odeint_hybrid` alone makes these, before anything else.
+        switched(module, "EventState", _refuse_hybrid),
+    ):
         yield
-    finally:
-        names.update(originals)
-
-
-def _switch(original: Callable[..., Any], stand_in: Callable[..., Any]) -> Callable[..., Any]:
-    @wraps(original)
-    def switch(*args: Any, **kwargs: Any) -> Any:
-        handler = current_handler()
-        if handler is None:
-            return original(*args, **kwargs)
-        return stand_in(handler, original, *args, **kwargs)
-
-    return switch
 
 
 def _adaptive(
@@ -57,27 +54,31 @@ def _adaptive(
     first_step: None,
     times: Tensor,
     solver: Any,
-    atol: float = 1e-4,
-    rtol: float = 1e-4,
+    atol: float,
+    rtol: float,
     args: Any = None,
     interpolator: Any = None,
     return_all_eval: bool = False,
     seminorm: Any = None,
 ) -> tuple[Tensor, Tensor]:
     from torchdyn.numerics import DormandPrince45, Tsitouras45
+    from torchdyn.numerics.interpolators import FourthOrder
 
     method = {DormandPrince45: "dopri5", Tsitouras45: "tsit5"}.get(type(solver))
     if method is None:
-        handler.refuse(Refusal(f"torchdyn's {type(solver).__name__} is not supported", _HINT))
-    if return_all_eval:
-        handler.refuse(
-            Refusal(
-                "a solve returns each of its adaptive steps, whose number depends on the input",
-                'Leave return_all_eval off, and use the sensitivity "autograd" or "adjoint".',
-            )
+        raise Refusal(f"torchdyn's {type(solver).__name__} is not supported", _HINT)
+    require_same_tableau(_entries(solver), _entries(type(solver)()))
+    if interpolator is not None and type(interpolator) is not FourthOrder:
+        raise Refusal(
+            f"the interpolator {type(interpolator).__name__} may leave the flow",
+            'Use the interpolator "4th", or none.',
         )
-    if not (times[1:] > times[:-1]).all():
-        handler.refuse(Refusal("the times of a solve repeat or turn back", "Sort them."))
+    if return_all_eval:
+        raise Refusal(
+            "a solve returns each of its adaptive steps, whose number depends on the input",
+            'Leave return_all_eval off, and use the sensitivity "autograd" or "adjoint".',
+        )
+    _require_ascending(times)
 
     def timed(time: Tensor, state: Tensor) -> Tensor:
         # The loop's time has one axis.
@@ -97,16 +98,14 @@ def _fixed(
     save_at: Any = (),
     args: Any = None,
 ) -> tuple[Tensor, Tensor]:
+    from torchdyn.numerics.solvers.ode import ImplicitEuler
+
     method = type(solver).__name__
-    if method == "ImplicitEuler":
-        handler.refuse(Refusal(f"the solver {method} branches on the state", _HINT))
-    if not isinstance(start, Tensor) or times.dim() != 1:
-        handler.refuse(
-            Refusal(
-                "a solve's state is not one tensor with one list of times",
-                "Join the state's parts with torch.cat, and solve over one list of times.",
-            )
-        )
+    if isinstance(solver, ImplicitEuler):
+        raise Refusal(f"the solver {method} branches on the state", _HINT)
+    if not isinstance(start, Tensor):
+        raise Refusal("a solve's state is not one tensor", "Join its parts with torch.cat.")
+    _require_ascending(times)
     answers = []
 
     def run_steps(times: Tensor, on_step: OnStep) -> Tensor:
@@ -127,7 +126,16 @@ def _fixed(
     return answers[0]
 
 
+def _entries(solver: Any) -> list[Tensor]:
+    nodes, rows, weights, error_weights = solver.tableau
+    return [nodes, *rows, weights, error_weights]
+
+
+def _require_ascending(times: Tensor) -> None:
+    if not (times[1:] > times[:-1]).all():
+        raise Refusal("the times of a solve repeat or turn back", "Sort them, and list each once.")
+
+
 def _is_reversed(field: Field) -> bool:
-    """`odeint` makes a function of its own only to negate the field."""
-    name = getattr(field, "__qualname__", None)
-    return name == "odeint.<locals>.<lambda>" and field.__module__ == MODULE
+    """`odeint` and `odeint_symplectic` make a function of their own only to negate the field."""
+    return getattr(field, "__name__", None) == "<lambda>" and field.__module__ == MODULE

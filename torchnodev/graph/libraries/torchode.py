@@ -1,39 +1,47 @@
 """Takes over torchode's solves. `solve_ivp` and every adjoint end in `AutoDiffAdjoint.solve`."""
 
-import sys
+import inspect
+import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import wraps
+from functools import partial
+from itertools import product
 from types import SimpleNamespace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchnodev.graph.libraries.calls import Handler, OnStep, SolverCall, current_handler
+from torchnodev.graph.libraries.calls import (
+    Field,
+    Handler,
+    OnStep,
+    SolverCall,
+    refusing,
+    require_same_tableau,
+    switched,
+)
 from torchnodev.graph.refusals import Refusal
+from torchnodev.graph.stubs import StubbedSolves, in_state_shape
 
 MODULE = "torchode.adjoints"
+_refuse_unseen = refusing(
+    "a torchode solve runs through a `solve` that was saved earlier, or a loop of your own",
+    "Keep the solver itself, and call solver.solve(...) in the model.",
+)
 
 
 @contextmanager
 def adapted() -> Iterator[None]:
-    adjoint = sys.modules[MODULE].AutoDiffAdjoint
-    original = adjoint.solve
+    import torchode as to
 
-    @wraps(original)
-    def solve(self: Any, problem: Any, term: Any = None, dt0: Any = None, args: Any = None) -> Any:
-        handler = current_handler()
-        if handler is None:
-            return original(self, problem, term, dt0, args)
-        return _solve(handler, original, self, problem, term, dt0, args)
-
-    adjoint.solve = solve
-    try:
+    with ExitStack() as stack:
+        stack.enter_context(switched(to.AutoDiffAdjoint, "solve", _solve))
+        # Only a solve that has gone past `_solve` reaches these.
+        for controller in (to.FixedStepController, to.IntegralController, to.PIDController):
+            stack.enter_context(switched(controller, "init", _refuse_unseen))
         yield
-    finally:
-        adjoint.solve = original
 
 
 def _solve(
@@ -41,9 +49,9 @@ def _solve(
     original: Callable[..., Any],
     solver: Any,
     problem: Any,
-    term: Any,
-    first_step: Tensor | None,
-    args: Any,
+    term: Any = None,
+    dt0: Tensor | None = None,
+    args: Any = None,
 ) -> Any:
     import torchode
 
@@ -51,19 +59,21 @@ def _solve(
     is_fixed = type(controller) is torchode.FixedStepController
     wanted = problem.t_end[:, None] if problem.t_eval is None else problem.t_eval
     ends = torch.stack([problem.t_start, problem.t_end], 1)
-    try:
-        _require_supported(solver, is_fixed)
-        _require_one_clock(ends, wanted, *([first_step] if is_fixed else []))
-    except Refusal as refusal:
-        handler.refuse(refusal)
+    _require_supported(solver, is_fixed)
+    _require_one_clock(ends, wanted, dt0 if is_fixed else None)
     sign = -1 if ends[0, 1] < ends[0, 0] else 1
+    times, places = (sign * torch.cat([ends[0], wanted[0]])).unique(return_inverse=True)
+    if places[0] != 0 or places[1] != len(times) - 1:
+        raise Refusal("t_eval reaches outside t_start and t_end", "Keep it between them.")
+    if is_fixed and dt0 is not None and len(times) > 1 and not (sign * dt0 > 0).all():
+        raise Refusal("dt0 does not point from t_start to t_end", "Give it the sign of their gap.")
     equation = method.term if term is None else term
     stats: dict[str, Any] = {}
     equation.init(problem, stats)
 
     def field(time: Tensor, state: Tensor) -> Tensor:
-        times = (sign * time).to(ends.dtype).expand(len(state))
-        return sign * equation.vf(times, state, stats, args)
+        clocks = (sign * time).to(ends.dtype).expand(len(state))
+        return sign * equation.vf(clocks, state, stats, args)
 
     call = SolverCall(type(method).__name__.lower(), field, problem.y0, sign < 0)
     if is_fixed:
@@ -71,17 +81,17 @@ def _solve(
 
         def run_steps(times: Tensor, on_step: OnStep) -> Tensor:
             watched = _WatchedMethod(method, lambda time, state: on_step(sign * time[0], state))
-            parts = {"step_method": watched, "step_size_controller": controller}
+            parts = {"step_method": watched, "step_size_controller": _unswitched(controller)}
             stand_in = SimpleNamespace(**{**vars(solver), **parts})
-            answers.append(original(stand_in, problem, term, first_step, args))
+            answers.append(original(stand_in, problem, term, dt0, args))
             return watched.latest[None]
 
         handler.solve(replace(call, run_steps=run_steps), sign * ends[0])
         return answers[0]
 
-    times, places = (sign * torch.cat([ends[0], wanted[0]])).unique(return_inverse=True)
-    if places[0] != 0 or places[1] != len(times) - 1:
-        handler.refuse(Refusal("t_eval reaches outside t_start and t_end", "Keep it between them."))
+    # This test reads values, which it may in the runs that check a record but not in the record.
+    if isinstance(handler, StubbedSolves):
+        _require_separate_rows(lambda t, y: equation.vf(t, y, stats, args), problem)
     states = handler.solve(replace(call, rtol=controller.rtol, atol=controller.atol), times)
     status = torch.zeros_like(ends[:, 0], dtype=torch.long)
     # An exact flow takes no steps, so the counts that torchode keeps of them are left out.
@@ -104,14 +114,46 @@ def _require_supported(solver: Any, is_fixed: bool) -> None:
             f"torchode's {type(method).__name__} with {type(controller).__name__} is not supported",
             "Use Dopri5, Tsit5 or Heun with one of its own controllers, or FixedStepController.",
         )
+    if not is_fixed:
+        tableaus = method.tableau, type(method).TABLEAU
+        require_same_tableau(*([each.c, each.a, each.b, each.b_err] for each in tableaus))
 
 
 def _require_one_clock(*times: Tensor | None) -> None:
-    if any(part is not None and (part != part[:1]).any() for part in times):
+    if any(part is not None and part.dim() and (part != part[:1]).any() for part in times):
         raise Refusal(
             "the rows of a solve have different times or steps",
             "Give all rows the same, or solve each row on its own.",
         )
+
+
+def _require_separate_rows(field: Field, problem: Any) -> None:
+    """Each row adapts its own steps, so it would read another row's state and t at another time.
+
+    Some rows are set to NaN, which spreads to whatever reads them, even through a ReLU that is off.
+    Any two rows differ in a bit of their numbers, so each is tried against each other.
+    """
+    time, state = problem.t_start, problem.y0.detach()
+    if len(state) == 1:
+        return
+    undefined = in_state_shape(field(time, state.clone()), state).isnan()
+    rows = torch.arange(len(state), device=state.device)
+    for bit, side in product(range((len(state) - 1).bit_length()), (0, 1)):
+        marked = (rows >> bit) % 2 == side
+        value = field(time.where(~marked, math.nan), state.where(~marked[:, None], math.nan))
+        if (in_state_shape(value, state).isnan() & ~undefined)[~marked].any():
+            raise Refusal(
+                "a row's field reads the state or t of another row, which torchode steps apart",
+                "Use each row's own t, as in t[:, None], and join rows that interact into one.",
+            )
+
+
+def _unswitched(controller: Any) -> SimpleNamespace:
+    return SimpleNamespace(
+        init=partial(inspect.unwrap(type(controller).init), controller),
+        adapt_step_size=controller.adapt_step_size,
+        merge_states=controller.merge_states,
+    )
 
 
 class _WatchedMethod:
