@@ -13,6 +13,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
+from torchnodev.counts import require_count
 from torchnodev.errors import SpecificationError
 from torchnodev.nn.ode_block import ODEBlock
 from torchnodev.nn.weights.loading import load_weights
@@ -67,8 +68,7 @@ class CruiseControl(nn.Module):
         super().__init__()
         if plant not in ("linear", "tanh"):
             raise SpecificationError(f"plant must be 'linear' or 'tanh', not {plant!r}.")
-        if steps < 1:
-            raise SpecificationError(f"steps must be a whole number from 1 up, not {steps!r}.")
+        require_count(steps, "steps")
         folder = OWN_WEIGHTS if published is None else Path(published).expanduser()
         self.controller = controller_network()
         load_weights(self.controller, folder / "acc_controller.safetensors")

@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from torchnodev.cli.config.bundled import PROBLEMS, bundled_configs
-from torchnodev.cli.config.keys import KEYS, suggestion
+from torchnodev.cli.config.keys import KEYS
 from torchnodev.cli.config.text import parse_yaml
 from torchnodev.errors import SpecificationError
+from torchnodev.messages import suggestion
 
 _RADIUS = re.compile(r"[0-9.][0-9./eE+-]*,?")
 

@@ -7,10 +7,9 @@ from collections.abc import Sequence
 from torchnodev.cli import evaluate, reach, report, verify
 from torchnodev.cli.arguments import Parser, bundled_help
 from torchnodev.cli.config.bundled import EVALUATIONS, PROBLEMS
-from torchnodev.cli.config.imports import describe
-from torchnodev.cli.config.keys import suggestion
 from torchnodev.cli.output import Status
 from torchnodev.errors import SpecificationError, TorchNODEVError
+from torchnodev.messages import describe, suggestion
 
 # A command is a module with SUMMARY, add_arguments(parser) and run(arguments).
 _COMMANDS = {"verify": verify, "reach": reach, "evaluate": evaluate, "report": report}
@@ -30,7 +29,8 @@ def main(words: Sequence[str] | None = None) -> int:
         if isinstance(error, TorchNODEVError | OSError):
             print(f"Error: {error}", file=sys.stderr)
             return Status.BAD_INPUT
-        print(f"Error: unexpected {describe(error)}. --traceback shows where.", file=sys.stderr)
+        cause = describe(error, in_full=True)
+        print(f"Error: unexpected {cause}. --traceback shows where.", file=sys.stderr)
         return Status.FAULT
 
 

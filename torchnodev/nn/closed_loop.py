@@ -3,13 +3,14 @@
 import inspect
 import math
 from collections.abc import Callable
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torchdiffeq import odeint
 
+from torchnodev.counts import require_count
 from torchnodev.errors import SpecificationError
 from torchnodev.nn.ode_block import check_options
 
@@ -36,8 +37,7 @@ class ClosedLoop(nn.Module):
         _check_call(controller, "controller", ("x",))
         if not (isinstance(period, float | Real) and 0 < float(period) < math.inf):
             raise SpecificationError(f"period must be a finite number above 0, not {period!r:.80}.")
-        if isinstance(steps, bool) or not isinstance(steps, int | Integral) or steps < 1:
-            raise SpecificationError(f"steps must be a whole number from 1 up, not {steps!r:.80}.")
+        require_count(steps, "steps")
         self.plant, self.controller = plant, controller
         self.period, self.steps = float(period), int(steps)
         self.odeint_options = odeint_options

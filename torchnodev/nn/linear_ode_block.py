@@ -1,12 +1,12 @@
 """A module that solves an affine ODE by the matrix exponential."""
 
-from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, pad
 
+from torchnodev.counts import require_count
 from torchnodev.errors import SpecificationError
 from torchnodev.nn.closed_forms import closed_forms_allowed
 from torchnodev.nn.ode_block import ODEBlock, time_span
@@ -22,11 +22,11 @@ class LinearODEBlock(ODEBlock):
     def __init__(
         self, features: int, rank: int | None = None, t: float | tuple[float, float] = 1.0
     ) -> None:
-        _require_count("features", features)
+        require_count(features, "features")
         if rank is None:
             layers = [nn.Linear(features, features)]
         else:
-            _require_count("rank", rank)
+            require_count(rank, "rank")
             layers = [nn.Linear(features, rank), nn.Linear(rank, features)]
         super().__init__(layers[0] if rank is None else nn.Sequential(*layers), t)
         self.features, self.rank = features, rank
@@ -78,8 +78,3 @@ def _narrow_flow(inward: nn.Linear, outward: nn.Linear, x: Tensor, duration: flo
 
 def _with_bias(layer: nn.Linear) -> Tensor:
     return torch.cat([layer.weight, layer.bias[:, None]], 1)
-
-
-def _require_count(name: str, value: Any) -> None:
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < 1:
-        raise SpecificationError(f"{name} must be a whole number, 1 or more, not {value!r:.80}.")

@@ -1,11 +1,11 @@
 """One class scores highest."""
 
-from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchnodev.counts import is_count
 from torchnodev.errors import SpecificationError
 from torchnodev.properties.base import LinearProperty, Margins, strictly
 
@@ -15,7 +15,7 @@ class Label(LinearProperty):
 
     def __init__(self, k: Any) -> None:
         number = k.item() if isinstance(k, Tensor) and k.numel() == 1 else k
-        if not isinstance(number, Integral) or isinstance(number, bool) or int(number) < 0:
+        if not is_count(number, least=0):
             raise SpecificationError(f"A label is the index of a class, 0 or more, not {k!r:.80}.")
         self.k = int(number)
 

@@ -2,10 +2,10 @@
 
 import inspect
 from collections.abc import Callable, Collection, Mapping
-from difflib import get_close_matches
 from typing import Any
 
 from torchnodev.errors import SpecificationError
+from torchnodev.messages import suggestion
 from torchnodev.properties.always import Always
 from torchnodev.properties.avoid import Avoid
 from torchnodev.properties.base import Property
@@ -34,7 +34,7 @@ def from_data(data: Any) -> Property:
             f"{{inside: {{lower: [0, 1], upper: [2, inf]}}}}. Got {data!r:.80}."
         )
     ((name, arguments),) = data.items()
-    check_key(name, PROPERTIES, "a property")
+    _check_key(name, PROPERTIES, "a property")
     if name in ("all_of", "any_of"):
         if not isinstance(arguments, list):
             raise SpecificationError(f"{name} takes a list of properties, not {arguments!r:.80}.")
@@ -49,7 +49,7 @@ def from_data(data: Any) -> Property:
             f"The property {name} takes the keys {', '.join(parameters)}, not {arguments!r:.80}."
         )
     for key in arguments:
-        check_key(key, parameters, f"the property {name}")
+        _check_key(key, parameters, f"the property {name}")
     for key, parameter in parameters.items():
         if key not in arguments and parameter.default is parameter.empty:
             raise SpecificationError(f"The property {name} lacks the key {key!r}. Add it.")
@@ -59,18 +59,16 @@ def from_data(data: Any) -> Property:
 def _always_arguments(data: Mapping[Any, Any]) -> dict[str, Any]:
     """The inner property stands beside `window`, as in {always: {inside: …, window: [0, 1]}}."""
     for key in data:
-        check_key(key, [*PROPERTIES, "window"], "the property always")
+        _check_key(key, [*PROPERTIES, "window"], "the property always")
     inner = from_data({key: value for key, value in data.items() if key != "window"})
     return {"property": inner, "window": data.get("window")}
 
 
-def check_key(key: Any, known: Collection[str], place: str) -> None:
+def _check_key(key: Any, known: Collection[str], place: str) -> None:
     """Refuse a key that is not known, and name the nearest one that is."""
     if key in known:
         return
-    by_lower_case = {name.lower(): name for name in known}
-    nearest = get_close_matches(str(key).lower(), by_lower_case, n=1, cutoff=0.5)
-    hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+    hint = suggestion(key, known, cutoff=0.5)
     raise SpecificationError(
         f"Unknown key {key!r} in {place}.{hint} The keys are {', '.join(known)}."
     )

@@ -13,6 +13,7 @@ import torch
 
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.table import METHODS
+from torchnodev.counts import require_count
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.errors import SpecificationError
 from torchnodev.graph.fingerprint import fingerprint
@@ -31,7 +32,6 @@ from torchnodev.search.faults import Fault, interrupts_delayed, memory_errors_as
 from torchnodev.search.modes import plain_torch
 from torchnodev.search.options import (
     look_up,
-    require_count,
     require_radius,
     require_seconds,
     require_workers,

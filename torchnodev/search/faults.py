@@ -9,6 +9,7 @@ import torch
 
 from torchnodev.deadline import OutOfTime
 from torchnodev.errors import TorchNODEVError, UnsupportedModelError
+from torchnodev.messages import describe
 
 _NO_MEMORY = (
     "There is not enough memory. Use a smaller model or batch, fewer workers, or method='interval'."
@@ -17,11 +18,6 @@ _NO_MEMORY = (
 
 class Fault(Exception):
     """Some work was not done. The search turns this into UNKNOWN, with the message as reason."""
-
-
-def describe(error: BaseException) -> str:
-    first_line = str(error).strip().partition("\n")[0].rstrip(".")
-    return f"{type(error).__name__}: {first_line}" if first_line else type(error).__name__
 
 
 def _is_out_of_memory(error: BaseException | None) -> bool:

@@ -1,15 +1,16 @@
 """Checks on what users pass to the entry points."""
 
-import difflib
 import math
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, TypeVar
 
 from torchnodev.arithmetic.interval import Interval
 from torchnodev.arithmetic.rounding import Box
+from torchnodev.counts import require_count
 from torchnodev.errors import SpecificationError
+from torchnodev.messages import suggestion
 from torchnodev.properties.base import Property
 
 Entry = TypeVar("Entry")
@@ -18,8 +19,7 @@ Entry = TypeVar("Entry")
 def look_up(table: Mapping[str, Entry], name: Any, what: str) -> Entry:
     if isinstance(name, str) and name in table:
         return table[name]
-    nearest = difflib.get_close_matches(str(name), table, n=1)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    hint = suggestion(name, table)
     raise SpecificationError(f"There is no {what} {name!r}.{hint} Choose from {', '.join(table)}.")
 
 
@@ -31,11 +31,6 @@ def require_seconds(value: Any, name: str) -> None:
 def require_radius(eps: Any) -> None:
     if not isinstance(eps, float | Real) or not 0 <= float(eps) < math.inf:
         raise SpecificationError(f"eps must be one finite number, 0 or more, not {eps!r:.80}.")
-
-
-def require_count(value: Any, name: str, least: int = 1) -> None:
-    if not isinstance(value, Integral) or int(value) < least:
-        raise SpecificationError(f"{name} must be a whole number, {least} or more, not {value!r}.")
 
 
 def require_workers(workers: Any, executor: Any) -> None:

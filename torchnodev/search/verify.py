@@ -8,6 +8,7 @@ from typing import Any
 
 from torchnodev.arithmetic.interval import Interval
 from torchnodev.bounds.table import METHODS
+from torchnodev.counts import require_count
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.samples import trace_samples
 from torchnodev.properties.base import Property
@@ -19,7 +20,6 @@ from torchnodev.search.modes import plain_torch
 from torchnodev.search.options import (
     look_up,
     one_sample,
-    require_count,
     require_property,
     require_seconds,
     require_workers,

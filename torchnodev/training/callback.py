@@ -7,11 +7,12 @@ from typing import Any, ClassVar, Generic, TypeVar
 import lightning as L
 import torch
 
+from torchnodev.counts import require_count
 from torchnodev.errors import SpecificationError
 from torchnodev.results.report import Report
 from torchnodev.results.result import Result
 from torchnodev.search.datasets.dataset import random_state_kept
-from torchnodev.search.options import require_count, require_seconds
+from torchnodev.search.options import require_seconds
 from torchnodev.training.checkpoints import WithFindings, weights_digest
 
 Finding = TypeVar("Finding", Result, Report)

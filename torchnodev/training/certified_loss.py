@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
 from torchnodev.arithmetic.rounding import Box
+from torchnodev.counts import require_count
 from torchnodev.errors import SpecificationError
 from torchnodev.graph.evaluation import output_value
 from torchnodev.graph.nodes import Graph, Input
@@ -19,7 +20,7 @@ from torchnodev.properties.label import Label
 from torchnodev.search.datasets.dataset import Chunk
 from torchnodev.search.datasets.perturbation import Perturbation
 from torchnodev.search.modes import plain_torch
-from torchnodev.search.options import look_up, require_count, require_radius
+from torchnodev.search.options import look_up, require_radius
 from torchnodev.search.problem import subject
 from torchnodev.training.worst_case import WORST_CASES
 

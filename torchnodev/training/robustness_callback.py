@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 from torch.utils.data import DistributedSampler, default_collate
 
+from torchnodev.counts import require_count
 from torchnodev.errors import SpecificationError
 from torchnodev.results.report import Report
 from torchnodev.search.datasets.dataset import random_state_kept
 from torchnodev.search.evaluate import evaluate
-from torchnodev.search.options import require_count, require_radius
+from torchnodev.search.options import require_radius
 from torchnodev.training.callback import (
     Selector,
     VerificationCallback,

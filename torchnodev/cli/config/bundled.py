@@ -3,8 +3,8 @@
 import os
 from pathlib import Path
 
-from torchnodev.cli.config.keys import suggestion
 from torchnodev.errors import SpecificationError
+from torchnodev.messages import suggestion
 
 # The folders of the configs for `verify` and `reach`, and for `evaluate`.
 PROBLEMS, EVALUATIONS = ".", "evaluate"

@@ -7,10 +7,11 @@ from typing import Any
 
 from torch.utils.data import Dataset, IterableDataset, Subset
 
-from torchnodev.cli.config.imports import describe, importing_from
-from torchnodev.cli.config.keys import section, suggestion
+from torchnodev.cli.config.imports import importing_from
+from torchnodev.cli.config.keys import section
 from torchnodev.cli.config.models import build_instance
 from torchnodev.errors import SpecificationError
+from torchnodev.messages import describe, suggestion
 
 _MNIST_FILES = "{0}-images-idx3-ubyte and {0}-labels-idx1-ubyte"
 
@@ -88,7 +89,7 @@ def _from_torchvision(data: dict[str, Any], root: Path) -> Any:
             return kind(**arguments | download)
         except (TypeError, ValueError) as error:
             raise SpecificationError(
-                f"Building {name} raised {describe(error)}. Check data.init_args."
+                f"Building {name} raised {describe(error, in_full=True)}. Check data.init_args."
             ) from error
         except (RuntimeError, OSError, AssertionError, EOFError) as error:
             failure = error

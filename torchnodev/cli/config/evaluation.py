@@ -10,10 +10,10 @@ from torchnodev.cli.config.datasets import build_dataset, first_samples
 from torchnodev.cli.config.keys import EVALUATION_KEYS, EVALUATION_OPTIONS
 from torchnodev.cli.config.reading import load_model, option, path_at, read_config
 from torchnodev.cli.config.text import parse_yaml, read_yaml
+from torchnodev.counts import require_count
 from torchnodev.errors import SpecificationError
 from torchnodev.properties.numbers import parse_number, parse_tensor
 from torchnodev.results.report import radius
-from torchnodev.search.options import require_count
 
 
 class Setup(NamedTuple):

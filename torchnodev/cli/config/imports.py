@@ -8,8 +8,8 @@ from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
 
-from torchnodev.cli.config.keys import suggestion
 from torchnodev.errors import SpecificationError
+from torchnodev.messages import describe, suggestion
 
 
 @contextmanager
@@ -40,7 +40,8 @@ def import_object(path: str) -> Any:
     except (Exception, SystemExit) as error:
         missing = isinstance(error, ModuleNotFoundError)
         fix = " Install it, or put its file beside the config." if missing else ""
-        raise SpecificationError(f"Cannot import {path}: {describe(error)}.{fix}") from error
+        cause = describe(error, in_full=True)
+        raise SpecificationError(f"Cannot import {path}: {cause}.{fix}") from error
     if not hasattr(module, name):
         raise SpecificationError(f"{module_name} has no {name!r}.{suggestion(name, dir(module))}")
     return getattr(module, name)
@@ -58,8 +59,3 @@ def _refuse_namesake(name: str) -> None:
             f"Cannot import {found.origin}: Python already has a module {name!r}, "
             f"from {origin or 'its own library'}. Rename the file."
         )
-
-
-def describe(error: BaseException) -> str:
-    """An exception from the user's code, in one line."""
-    return f"{type(error).__name__}: {' '.join(str(error).split())}".rstrip(".")

@@ -1,10 +1,10 @@
 """The keys of a config: checking them, and overriding their values."""
 
-import difflib
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from typing import Any
 
 from torchnodev.errors import SpecificationError
+from torchnodev.messages import suggestion
 
 KEYS = {
     "model": "a class_path, with init_args",
@@ -52,13 +52,6 @@ EVALUATION_OPTIONS: dict[str, type] = {
     "budget": float,
     "workers": int,
 }
-
-
-def suggestion(word: object, choices: Iterable[str]) -> str:
-    """A sentence that names the choice nearest to `word`, if any is near."""
-    by_lower_case = {choice.lower(): choice for choice in choices}
-    matches = difflib.get_close_matches(str(word).lower(), by_lower_case, n=1)
-    return f" Did you mean {by_lower_case[matches[0]]!r}?" if matches else ""
 
 
 def section(value: Any, name: str, keys: Collection[str]) -> dict[str, Any]:

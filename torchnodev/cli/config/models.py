@@ -13,9 +13,10 @@ from typing import Any
 
 import jsonargparse
 
-from torchnodev.cli.config.imports import describe, import_object, importing_from
+from torchnodev.cli.config.imports import import_object, importing_from
 from torchnodev.cli.config.keys import section
 from torchnodev.errors import SpecificationError
+from torchnodev.messages import describe
 
 # An argument of such a type is given by its import path.
 _IMPORTED_TYPES = re.compile(r"\b(Callable|Module|dtype|type\[|Type\[)")
@@ -57,7 +58,9 @@ def build_instance(data: Any, name: str) -> Any:
     except SpecificationError as error:
         raise SpecificationError(f"{name}: {error}") from error
     except (Exception, SystemExit) as error:
-        raise SpecificationError(f"Building {path} raised {describe(error)}.") from error
+        raise SpecificationError(
+            f"Building {path} raised {describe(error, in_full=True)}."
+        ) from error
 
 
 def _arguments(target: Callable[..., Any], given: Any, name: str) -> dict[str, Any]:

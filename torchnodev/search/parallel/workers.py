@@ -10,7 +10,8 @@ from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from torchnodev.deadline import Deadline
-from torchnodev.search.faults import Fault, describe, interrupts_delayed
+from torchnodev.messages import describe
+from torchnodev.search.faults import Fault, interrupts_delayed
 from torchnodev.search.parallel.cluster import Cluster
 from torchnodev.search.parallel.processes import Process, cores
 from torchnodev.search.parallel.serving import attempt, serve
