@@ -19,7 +19,7 @@ def test_a_log_gets_a_line_now_and_then_and_never_a_false_hundred(capsys, monkey
             update(report(seconds, fraction))
     out, err = capsys.readouterr()
     assert out == ""
-    assert [line.split()[2] for line in err.splitlines()] == ["50.0", "99.9"]
+    assert [line.split()[2] for line in err.splitlines()] == ["50.0%", "99.9%"]
 
 
 def test_a_terminal_gets_a_bar(monkeypatch):
@@ -31,4 +31,4 @@ def test_a_terminal_gets_a_bar(monkeypatch):
         while not screen.getvalue():  # The bar starts in a thread.
             pass
         update(report(1, 0.25))
-    assert "25.0 % of the box proved" in screen.getvalue()
+    assert "25.0% of the box proved" in screen.getvalue()

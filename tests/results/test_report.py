@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 import torchnodev as nv
-from torchnodev.results.report import radius
 from torchnodev.results.report_plots import draw_accuracy, draw_counterexamples
+from torchnodev.results.wording import radius
 
 # The identity on four points at eps 0.1: robust, misclassified, attacked and robust.
 STORED = Path(__file__).parent / "stored" / "report_version_1.json"

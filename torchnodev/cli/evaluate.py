@@ -61,7 +61,7 @@ def run(arguments: Namespace) -> Status:
 
 def _files(path: Path | None, radii: list[float]) -> list[Path | None]:
     """The file of each radius: run.json for one, and such as run-2_255.json for several."""
-    from torchnodev.results.report import radius
+    from torchnodev.results.wording import radius
 
     if path is None or len(radii) == 1:
         return [path] * len(radii)

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 from rich import progress as bars
 from rich.console import Console
 
-from torchnodev.results.report import Report, radius
+from torchnodev.results.report import Report
+from torchnodev.results.wording import percentage, radius
 
 if TYPE_CHECKING:
     from torchnodev.search.progress import Progress
@@ -45,9 +46,8 @@ def count_display(eps: float, total: int | None) -> Iterator[Callable[[Report], 
 
 
 def _summary(progress: "Progress") -> str:
-    share = int(progress.verified_fraction * 1000) / 10  # Rounded down: 100 % means all.
     return (
-        f"{share:.1f} % of the box proved; "
+        f"{percentage(progress.verified_fraction)} of the box proved; "
         f"cells: {progress.verified_cells} verified, {progress.open_cells} open"
     )
 

@@ -15,6 +15,7 @@ from torchnodev.properties.numbers import plain
 from torchnodev.results.atomic import FilePath, write_atomically
 from torchnodev.results.documents import encode, layout, write_document
 from torchnodev.results.result import Guarantee, Verdict
+from torchnodev.results.wording import counted, radius, subject_of
 
 
 class Outcome(IntEnum):
@@ -121,14 +122,14 @@ class Report:
         return f"<Report: {self.certified:,} of {self.total:,} certified at eps {radius(self.eps)}>"
 
     def __str__(self) -> str:
-        subject = "the exact flow" if self.semantics == "flow" else "the solver's fixed steps"
+        subject = subject_of(self.semantics)
         notes = {
             "correct": "",
             "certified": f"{self.guarantee}, for {subject}" if self.guarantee else "",
             "falsified": self._reasons(Verdict.FALSIFIED),
             "unknown": self._reasons(Verdict.UNKNOWN),
         }
-        lines = [f"{self.total:,} sample{'s' * (self.total != 1)} at eps {radius(self.eps)}"]
+        lines = [f"{counted(self.total, 'sample')} at eps {radius(self.eps)}"]
         for name, note in notes.items():
             count, width = getattr(self, name), len(f"{self.total:,}")
             share = count / max(self.total, 1)
@@ -198,13 +199,6 @@ class Report:
             "margin": [None if x != x else plain(x) for x in columns["margin"]],
             "seconds": [round(x, 4) for x in columns["seconds"]],
         }
-
-
-def radius(eps: float) -> str:
-    """ε as people write it: 2/255 or 0.1."""
-    levels = round(eps * 255, 2)
-    is_short = float(f"{eps:.3g}") == eps
-    return f"{levels:g}/255" if not is_short and levels / 255 == eps else f"{eps:g}"
 
 
 def save_csv(reports: Iterable[Report], path: FilePath) -> None:

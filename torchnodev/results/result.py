@@ -98,10 +98,9 @@ class Result:
         return f"<Result {self.verdict}{guarantee}: {self.reason}>"
 
     def __str__(self) -> str:
-        rows = [("property", repr(self.property)), *_evidence(self), ("work", _work(self))]
-        rows += [("warning", warning) for warning in self.warnings]
-        lines = [f"  {label:<9} {text}" for label, text in rows]
-        return "\n".join([headline(self), *([f"  {self.reason}"] if self.reason else []), *lines])
+        from torchnodev.results.result_text import summary
+
+        return summary(self)
 
     def to_data(self) -> dict[str, Any]:
         """The fields as strict JSON data. Tensors are lists; infinities are "inf" and "-inf"."""
@@ -150,54 +149,3 @@ def _to_data(value: Any) -> Any:
         case tuple():
             return list(value)
     return value
-
-
-def headline(result: Result) -> str:
-    if not result:
-        return str(result.verdict)
-    subject = "the exact flow" if result.semantics == "flow" else "the solver's fixed steps"
-    if result.guarantee == "proved":
-        return f"SAFE (proved, for {subject})"
-    return f"SAFE (numerical: for {subject}, up to an ODE solver's tolerance)"
-
-
-def _evidence(result: Result) -> list[tuple[str, str]]:
-    rows = []
-    if result.witness is not None:
-        rows.append(("witness", _brief(result.witness)))
-    if result.witness_time is not None:
-        rows.append(("fails at", f"t = {result.witness_time:.6g}"))
-    if result.witness_output is not None:
-        rows.append(("output", _brief(result.witness_output)))
-    if result.margin is not None:
-        exact = result.verdict == Verdict.FALSIFIED
-        rows.append(("margin", f"{result.margin:.4g}{'' if exact else ' (lower bound)'}"))
-    if result.verdict == Verdict.UNKNOWN:
-        share = percentage(result.verified_fraction)
-        rows.append(
-            ("verified", f"{share} of the box, {_count(len(result.open_cells), 'cell')} open")
-        )
-    return rows
-
-
-def _work(result: Result) -> str:
-    return (
-        f"{_count(result.stats.reach_calls, 'reach call')} in {result.stats.seconds:.2f} s "
-        f"(method {result.method}, split {result.split})"
-    )
-
-
-def percentage(fraction: float) -> str:
-    """A share of the box, which reads 100 % only when it is the whole."""
-    return f"{min(fraction, 0.999) if fraction < 1 else 1:.1%}"
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def _brief(values: Tensor, most: int = 12) -> str:
-    entries = [f"{value:.7g}" for value in values.flatten()[:most].tolist()]
-    if values.numel() > most:
-        entries[most // 2 :] = [f"... {values.numel():,} entries in all"]
-    return f"[{', '.join(entries)}]"

@@ -13,7 +13,9 @@ from matplotlib.figure import Figure
 from torchnodev.errors import SpecificationError
 from torchnodev.results.atomic import FilePath, write_atomically
 from torchnodev.results.panel import FRAME, INK, MUTED
-from torchnodev.results.result import Result, Verdict, headline, percentage
+from torchnodev.results.result import Result, Verdict
+from torchnodev.results.result_text import headline
+from torchnodev.results.wording import percentage
 
 GREEN, BLUE, AMBER, RED, VIOLET = "#23875a", "#2f74c0", "#c9820a", "#d12f3f", "#7a52b3"
 _VERDICT_COLOURS = {Verdict.SAFE: GREEN, Verdict.FALSIFIED: RED, Verdict.UNKNOWN: AMBER}

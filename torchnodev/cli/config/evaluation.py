@@ -13,7 +13,7 @@ from torchnodev.cli.config.text import parse_yaml, read_yaml
 from torchnodev.counts import require_count
 from torchnodev.errors import SpecificationError
 from torchnodev.properties.numbers import parse_number, parse_tensor
-from torchnodev.results.report import radius
+from torchnodev.results.wording import radius
 
 
 class Setup(NamedTuple):

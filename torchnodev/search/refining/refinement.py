@@ -13,6 +13,7 @@ from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.limits import MAX_CELL_ENTRIES
 from torchnodev.deadline import Deadline
 from torchnodev.errors import UnsupportedModelError
+from torchnodev.results.wording import brief
 from torchnodev.search.attack.falsifier import Counterexample
 from torchnodev.search.attack.straying import straying_warnings
 from torchnodev.search.faults import Fault, errors_as_faults
@@ -161,7 +162,7 @@ class Refinement:
     def _find_obstacle(self, examined: Examined, deadline: Deadline) -> str | None:
         if examined.stuck.number:
             return (
-                f"The cell at {_brief(examined.stuck.lower[0])} is undecided and too small to "
+                f"The cell at {brief(examined.stuck.lower[0])} is undecided and too small to "
                 "halve: the margin there is within the method's error of zero, or has no bound."
             )
         unbounded = examined.halves.take(examined.halves.margin == -torch.inf)
@@ -173,12 +174,8 @@ class Refinement:
             box = self.problem.method.bound(Box(point, point), deadline).box
             if not (box.upper - box.lower).isfinite().all():
                 return (
-                    f"No bound was found even for the single input {_brief(point[0])}. Look for a "
+                    f"No bound was found even for the single input {brief(point[0])}. Look for a "
                     "NaN weight, a blow-up, a very stiff field, or a log, root or division at the "
                     "edge of its domain."
                 )
         return None
-
-
-def _brief(point: torch.Tensor) -> str:
-    return f"[{', '.join(f'{x:.6g}' for x in point[:6].tolist())}{', …' * (len(point) > 6)}]"

@@ -1,0 +1,46 @@
+"""A result as people read it."""
+
+from torchnodev.results.result import Result, Verdict
+from torchnodev.results.wording import brief, counted, percentage, subject_of
+
+
+def summary(result: Result) -> str:
+    rows = [("property", repr(result.property)), *_evidence(result), ("work", _work(result))]
+    rows += [("warning", warning) for warning in result.warnings]
+    lines = [f"  {label:<9} {text}" for label, text in rows]
+    return "\n".join([headline(result), *([f"  {result.reason}"] if result.reason else []), *lines])
+
+
+def headline(result: Result) -> str:
+    if not result:
+        return str(result.verdict)
+    subject = subject_of(result.semantics)
+    if result.guarantee == "proved":
+        return f"SAFE (proved, for {subject})"
+    return f"SAFE (numerical: for {subject}, up to an ODE solver's tolerance)"
+
+
+def _evidence(result: Result) -> list[tuple[str, str]]:
+    rows = []
+    if result.witness is not None:
+        rows.append(("witness", brief(result.witness)))
+    if result.witness_time is not None:
+        rows.append(("fails at", f"t = {result.witness_time:.6g}"))
+    if result.witness_output is not None:
+        rows.append(("output", brief(result.witness_output)))
+    if result.margin is not None:
+        exact = result.verdict == Verdict.FALSIFIED
+        rows.append(("margin", f"{result.margin:.4g}{'' if exact else ' (lower bound)'}"))
+    if result.verdict == Verdict.UNKNOWN:
+        share = percentage(result.verified_fraction)
+        rows.append(
+            ("verified", f"{share} of the box, {counted(len(result.open_cells), 'cell')} open")
+        )
+    return rows
+
+
+def _work(result: Result) -> str:
+    return (
+        f"{counted(result.stats.reach_calls, 'reach call')} in {result.stats.seconds:.2f} s "
+        f"(method {result.method}, split {result.split})"
+    )
