@@ -1,10 +1,8 @@
-"""The flags that choose a picture, and the picture that `reach` draws."""
+"""The flags that choose a picture."""
 
-import io
 import math
 from argparse import Namespace
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 from torchnodev.arithmetic.interval import Interval
@@ -13,7 +11,6 @@ from torchnodev.graph.samples import trace_samples
 from torchnodev.properties.base import Property
 from torchnodev.properties.parts import clauses
 from torchnodev.properties.timeline import Timeline
-from torchnodev.results.atomic import write_atomically
 from torchnodev.results.result import Result
 from torchnodev.search.options import finite_box
 
@@ -58,30 +55,6 @@ def plot_result(result: Result, arguments: Namespace) -> None:
         result.plot_time(arguments.plot, state=arguments.state, margin=arguments.margin)
     elif arguments.plot:
         result.plot(arguments.plot, tuple(arguments.coordinates))
-
-
-def plot_enclosure(
-    inputs: Interval, enclosure: Interval, path: Path, coordinates: tuple[int, int]
-) -> None:
-    """Draw each sample's box beside the enclosure of its outputs."""
-    from matplotlib.figure import Figure
-
-    from torchnodev.results.panel import Panel
-
-    figure = Figure(figsize=(9.6, 4.6), layout="constrained")
-    samples = inputs.lower.numel() // _sample_size(inputs)
-    panels = [("Initial box", "input", inputs), ("Enclosure", "output", enclosure)]
-    for axes, (title, name, boxes) in zip(figure.subplots(1, 2), panels, strict=True):
-        axes.set_title(title, loc="left", fontweight="bold")
-        axes.locator_params(nbins=5)
-        panel = Panel(axes, name, boxes.lower.numel() // samples, coordinates)
-        panel.frame([panel.corners(boxes)])
-        panel.boxes(boxes, 0.3, facecolor="#cfe2f6", edgecolor="#2f74c0", linewidth=1.4)
-        if math.isinf(boxes.mean_width()):
-            panel.note("the enclosure is unbounded")
-    picture = io.BytesIO()
-    figure.savefig(picture, format=path.suffix[1:].lower(), dpi=160, facecolor="white")
-    write_atomically(path, picture.getvalue())
 
 
 def _sample_size(inputs: Interval) -> int:

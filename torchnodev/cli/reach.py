@@ -24,7 +24,7 @@ def add_arguments(parser: Parser) -> None:
 
 def run(arguments: Namespace) -> Status:
     from torchnodev.cli.config.problem import load_problem
-    from torchnodev.cli.plots import checked_coordinates, plot_enclosure
+    from torchnodev.cli.plots import checked_coordinates
     from torchnodev.properties.numbers import plain
     from torchnodev.results.documents import encode
 
@@ -35,7 +35,9 @@ def run(arguments: Namespace) -> Status:
     data = {**encode(enclosure), "mean_width": plain(enclosure.mean_width())}
     show(as_json(data) if arguments.json else _table(enclosure))
     if arguments.plot:
-        plot_enclosure(inputs, enclosure, arguments.plot, coordinates)
+        from torchnodev.results.enclosure_plot import save_enclosure
+
+        save_enclosure(inputs, enclosure, arguments.plot, coordinates)
     return Status.SAFE if math.isfinite(enclosure.mean_width()) else Status.UNKNOWN
 
 

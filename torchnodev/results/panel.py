@@ -9,14 +9,8 @@ from matplotlib.patches import Polygon
 from torch import Tensor
 
 from torchnodev.arithmetic.interval import Interval
-
-INK, MUTED, FRAME = "#1f2933", "#616e7c", "#cbd2d9"
-# Matplotlib's own arithmetic overflows near the end of float64.
-_FAR = 1e150
-
-
-def to_array(values: Tensor) -> np.ndarray:
-    return values.detach().cpu().double().numpy()
+from torchnodev.results.style import MUTED
+from torchnodev.results.view import FAR, to_array, view_range
 
 
 class Panel:
@@ -46,15 +40,9 @@ class Panel:
 
     def frame(self, subjects: list[np.ndarray], context: list[np.ndarray] | None = None) -> None:
         """Show all subjects, and as much context as leaves them readable."""
+        main, extra = (np.vstack([np.empty((0, 2)), *group]) for group in (subjects, context or []))
         for axis in range(len(self.coordinates)):
-            main, extra = (_finite(group, axis) for group in (subjects, context or []))
-            main = main if len(main) else extra if len(extra) else np.zeros(1)
-            span = np.ptp(main) or np.inf
-            near = extra[(extra >= main.min() - 2 * span) & (extra <= main.max() + 2 * span)]
-            shown = np.concatenate([main, near])
-            size = np.abs(shown).max()
-            padding = max(0.09 * np.ptp(shown) or 0.05 * size or 1.0, 1e-12 * size, 1 / _FAR)
-            self.view[:, axis] = shown.min() - padding, shown.max() + padding
+            self.view[:, axis] = view_range(main[:, axis], extra[:, axis], reach=2, padding=0.09)
         self.axes.set(xlim=self.view[:, 0], ylim=self.view[:, 1])
 
     def boxes(self, boxes: Interval, height: float, **style: Any) -> None:
@@ -72,7 +60,7 @@ class Panel:
             self.axes.add_collection(PolyCollection(list(outlines), **style), autolim=False)
 
     def points(self, values: Tensor, **style: Any) -> None:
-        self.axes.plot(*self.project(values).clip(-_FAR, _FAR).T, **style)
+        self.axes.plot(*self.project(values).clip(-FAR, FAR).T, **style)
 
     def region(self, rows: np.ndarray, fill: str, edge: str, label: str, line: str = "-") -> None:
         """Where a x + b y + c ≥ 0 for every row (a, b, c)."""
@@ -91,11 +79,6 @@ class Panel:
     def note(self, text: str) -> None:
         place: dict[str, Any] = {"transform": self.axes.transAxes, "ha": "right", "va": "bottom"}
         self.axes.text(0.98, 0.02, text, color=MUTED, fontsize=8, zorder=9, **place)
-
-
-def _finite(groups: list[np.ndarray], axis: int) -> np.ndarray:
-    values = np.concatenate([np.empty(0), *(group[:, axis] for group in groups)])
-    return values[np.abs(values) < _FAR]
 
 
 def _cut(outline: np.ndarray, row: np.ndarray) -> np.ndarray:

@@ -17,30 +17,38 @@ from torchnodev.properties.half_spaces import HalfSpaces
 from torchnodev.properties.inside import Inside
 from torchnodev.properties.parts import parts
 from torchnodev.results.atomic import FilePath
-from torchnodev.results.panel import INK, MUTED, Panel, to_array
+from torchnodev.results.caption import caption
+from torchnodev.results.panel import Panel
 from torchnodev.results.result import Result
 from torchnodev.results.style import (
     AMBER,
     AVOIDED,
     BLUE,
     GREEN,
+    INK,
+    LIGHT_BLUE,
+    MUTED,
+    PALE_AMBER,
+    PALE_BLUE,
+    PALE_GREEN,
+    PALE_RED,
     RED,
     VIOLET,
     WITNESS,
     Style,
-    caption,
     save_figure,
     style_axes,
 )
 from torchnodev.results.time_plot import draw_margin
+from torchnodev.results.view import to_array
 
 # A property's parts, and whether each must hold on its own.
 Shapes = list[tuple[Property, bool]]
 
 _MOST_MARGINS = 4
 _BOX: Style = {"facecolor": "none", "edgecolor": INK, "linewidth": 1.4, "zorder": 4}
-_VERIFIED: Style = {"facecolor": "#cfe2f6", "edgecolor": BLUE, "linewidth": 0.9, "zorder": 2}
-_OPEN: Style = {"facecolor": to_rgba("#fbd98e", 0.8), "edgecolor": AMBER, "linewidth": 0.9}
+_VERIFIED: Style = {"facecolor": PALE_BLUE, "edgecolor": BLUE, "linewidth": 0.9, "zorder": 2}
+_OPEN: Style = {"facecolor": to_rgba(PALE_AMBER, 0.8), "edgecolor": AMBER, "linewidth": 0.9}
 _ENCLOSURE: Style = {"facecolor": "none", "edgecolor": VIOLET, "linewidth": 1.4, "zorder": 5}
 _SAMPLES: Style = {"color": INK, "marker": "o", "markersize": 2.4, "markeredgewidth": 0, "ls": ""}
 
@@ -108,7 +116,7 @@ def _draw_outputs(panel: Panel, result: Result) -> None:
     panel.frame(subjects, [*enclosure, *_landmarks(panel, shapes, subjects or enclosure)])
     _draw_shapes(panel, shapes)
     if result.cell_enclosures is not None:
-        style = _VERIFIED | {"facecolor": to_rgba("#8fbcec", 0.5)}
+        style = _VERIFIED | {"facecolor": to_rgba(LIGHT_BLUE, 0.5)}
         panel.boxes(result.cell_enclosures, 0.3, label="cell enclosures", **style)
     if result.enclosure is not None:
         panel.boxes(result.enclosure, 0.45, label="unsplit enclosure", ls="--", **_ENCLOSURE)
@@ -135,12 +143,12 @@ def _draw_shapes(panel: Panel, shapes: Shapes) -> None:
     sets = [(part, needed) for part, needed in shapes if isinstance(part, Inside | HalfSpaces)]
     rows, share = _safe_rows(panel, [part for part, needed in sets if needed])
     if len(rows):
-        panel.axes.set_facecolor("#fdf3f2")
-        panel.region(rows, "#eaf6ee", GREEN, f"safe set{share}")
+        panel.axes.set_facecolor(PALE_RED)
+        panel.region(rows, PALE_GREEN, GREEN, f"safe set{share}")
     for part in (part for part, needed in sets if not needed):
         rows, share = _safe_rows(panel, [part])
         if len(rows):
-            panel.region(rows, "#23875a14", GREEN, f"alternative{share}", "--")
+            panel.region(rows, f"{GREEN}14", GREEN, f"alternative{share}", "--")
     for box in (_box(panel, part) for part, _ in shapes if isinstance(part, Avoid)):
         limited = to_array(box.lower.isfinite() | box.upper.isfinite())
         if limited[panel.coordinates].any():

@@ -10,9 +10,17 @@ from torch import Tensor
 
 from torchnodev.errors import SpecificationError
 from torchnodev.results.atomic import FilePath
-from torchnodev.results.panel import INK, MUTED, to_array
 from torchnodev.results.report import Report
-from torchnodev.results.style import AMBER, GREEN, RED, save_figure, style_axes
+from torchnodev.results.style import (
+    AMBER,
+    GREEN,
+    INK,
+    MUTED,
+    RED,
+    save_figure,
+    style_axes,
+)
+from torchnodev.results.view import to_array
 from torchnodev.results.wording import radius
 
 _COLUMNS = 8

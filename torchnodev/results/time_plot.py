@@ -15,20 +15,23 @@ from torchnodev.properties.always import Always
 from torchnodev.properties.avoid import Avoid
 from torchnodev.properties.base import LinearProperty
 from torchnodev.properties.parts import clauses, margins_at, parts
-from torchnodev.results.panel import INK, MUTED, to_array
+from torchnodev.results.caption import caption
 from torchnodev.results.result import Result
 from torchnodev.results.style import (
     AVOIDED,
     BLUE,
     GREEN,
+    INK,
+    LIGHT_GREEN,
+    MUTED,
+    PALE_GREEN,
     RED,
     VIOLET,
     WITNESS,
-    caption,
+    Style,
     style_axes,
 )
-
-_FAR = 1e150  # Matplotlib's own arithmetic overflows near the end of float64.
+from torchnodev.results.view import FAR, to_array, view_range
 
 
 def draw_time(result: Result, state: int | None = None, margin: int | None = None) -> Figure:
@@ -97,7 +100,7 @@ def _draw_state(axes: Axes, result: Result, index: int) -> None:
             label = "avoided" if is_whole else "avoided, in this coordinate"
             axes.fill_between(windows[clause], lower, upper, label=label, zorder=1, **AVOIDED)
         else:
-            style: dict[str, Any] = {"ls": "-" if required else "--", "lw": 1.6, "zorder": 4}
+            style: Style = {"ls": "-" if required else "--", "lw": 1.6, "zorder": 4}
             label = "limit" if required else "limit of an alternative"
             axes.hlines(limits, *windows[clause], color=GREEN, label=label, **style)
 
@@ -114,7 +117,9 @@ def _shade_window(axes: Axes, clause: Always) -> tuple[float, float]:
     horizon = sorted(axes.get_xlim())
     start, end = np.clip(clause.window or horizon, horizon[0], horizon[1])
     if clause.window is not None:
-        axes.axvspan(start, end, facecolor="#eaf6ee", edgecolor="#b5dcc3", label="window", zorder=0)
+        axes.axvspan(
+            start, end, facecolor=PALE_GREEN, edgecolor=LIGHT_GREEN, label="window", zorder=0
+        )
     return start, end
 
 
@@ -131,7 +136,8 @@ def _draw_course(
     assert result.tube is not None
     times = to_array(result.tube.times)
     curves = [to_array(values).ravel() for values in (samples, witness) if values is not None]
-    bottom, top = _view(np.concatenate([[], *curves]), np.concatenate([lower, upper, levels]))
+    subjects, context = np.concatenate([[], *curves]), np.concatenate([lower, upper, levels])
+    bottom, top = view_range(subjects, context, reach=3, padding=0.07)
     room = 0.01 * np.ptp(times)
     axes.set(xlim=(times.min() - room, times.max() + room), ylim=(bottom, top))
     axes.set_xlabel("time", color=MUTED)
@@ -144,32 +150,19 @@ def _draw_course(
     is_step = times[:, 0] == times[:, 1]
     if len(slices := sides[~is_step]):
         outlines = list(slices[:, [[0, 2], [1, 2], [1, 3], [0, 3]]])
-        fill: dict[str, Any] = {"facecolor": to_rgba(colour, 0.3), "lw": 0, "antialiased": False}
+        fill: Style = {"facecolor": to_rgba(colour, 0.3), "lw": 0, "antialiased": False}
         axes.add_collection(PolyCollection(outlines, label=label, zorder=2, **fill))
     if len(steps := sides[is_step]):
         bars = list(steps[:, [[0, 2], [0, 3]]])
         width = min(5, max(0.5, 250 / len(steps)))
         axes.add_collection(LineCollection(bars, color=colour, alpha=0.5, lw=width, label=label))
     if samples is not None and result.sample_times is not None:
-        clock, paths = to_array(result.sample_times), to_array(samples).T.clip(-_FAR, _FAR)
+        clock, paths = to_array(result.sample_times), to_array(samples).T.clip(-FAR, FAR)
         lines = axes.plot(clock, paths, color=INK, lw=0.6, alpha=0.6, zorder=3)
         lines[0].set_label("sampled trajectories")
     if witness is not None and result.trajectory_times is not None:
-        clock, path = to_array(result.trajectory_times), to_array(witness).clip(-_FAR, _FAR)
+        clock, path = to_array(result.trajectory_times), to_array(witness).clip(-FAR, FAR)
         axes.plot(clock, path, color=RED, lw=1.7, zorder=7, label="trajectory")
         if result.witness_time is not None:
             place = np.abs(clock - result.witness_time).argmin()
             axes.plot(clock[place], path[place], label="counterexample", zorder=8, **WITNESS)
-
-
-def _view(subjects: np.ndarray, context: np.ndarray) -> tuple[float, float]:
-    """A range with all subjects, and as much context as leaves them readable."""
-    main, extra = (values[np.abs(values) < _FAR] for values in (subjects, context))
-    main = main if len(main) else extra if len(extra) else np.zeros(1)
-    reach = 3 * np.ptp(main) or np.inf
-    shown = np.concatenate(
-        [main, extra[(extra >= main.min() - reach) & (extra <= main.max() + reach)]]
-    )
-    size = np.abs(shown).max()
-    padding = max(0.07 * np.ptp(shown) or 0.05 * size or 1.0, 1e-12 * size, 1 / _FAR)
-    return shown.min() - padding, shown.max() + padding
