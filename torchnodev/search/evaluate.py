@@ -24,7 +24,7 @@ from torchnodev.results.atomic import FilePath
 from torchnodev.results.files import load
 from torchnodev.results.report import RECORD, Report
 from torchnodev.search.datasets.certifier import Certifier, certify
-from torchnodev.search.datasets.dataset import chunks, random_state_kept
+from torchnodev.search.datasets.dataset import chunks
 from torchnodev.search.datasets.evaluation import Evaluation
 from torchnodev.search.datasets.perturbation import Perturbation
 from torchnodev.search.devices import model_device
@@ -38,6 +38,7 @@ from torchnodev.search.options import (
 )
 from torchnodev.search.parallel.workers import Workers
 from torchnodev.search.problem import subject
+from torchnodev.search.random_state import random_state_kept
 from torchnodev.search.sizes import require_room_for_rows
 
 _SECONDS_BETWEEN_SAVES = 10.0

@@ -11,12 +11,12 @@ from torchnodev.counts import require_count
 from torchnodev.errors import SpecificationError
 from torchnodev.results.report import Report
 from torchnodev.results.result import Result
-from torchnodev.search.datasets.dataset import random_state_kept
 from torchnodev.search.options import require_seconds
+from torchnodev.search.random_state import random_state_kept
 from torchnodev.training.checkpoints import WithFindings, weights_digest
+from torchnodev.training.processes import on_every_process
 
 Finding = TypeVar("Finding", Result, Report)
-Value = TypeVar("Value")
 # A submodule's dotted name, or a function from the LightningModule to the model.
 Selector = str | Callable[[L.LightningModule], Callable[..., Any]] | None
 
@@ -163,21 +163,3 @@ def _can_stop_now(trainer: L.Trainer) -> bool:
     """An earlier request to stop would be met later, on weights that may have lost the proof."""
     epochs = trainer.current_epoch + (trainer.is_last_batch or not trainer.validating)
     return epochs >= (trainer.min_epochs or 0) and trainer.global_step >= (trainer.min_steps or 0)
-
-
-def on_every_process(trainer: L.Trainer, work: Callable[[], Value]) -> list[Value]:
-    """Every process's value, by rank. An error on one is raised on all, so that none waits."""
-    if trainer.world_size == 1:
-        return [work()]
-    outcome: tuple[Value | None, Exception | None]
-    try:
-        outcome = work(), None
-    except Exception as error:
-        outcome = None, error
-    outcomes: list[Any] = [None] * trainer.world_size
-    with torch.inference_mode(False):
-        torch.distributed.all_gather_object(outcomes, outcome)
-    for _, failure in [outcome, *outcomes]:
-        if failure is not None:
-            raise failure
-    return [value for value, _ in outcomes]

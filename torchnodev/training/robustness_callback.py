@@ -15,15 +15,11 @@ from torch.utils.data import DistributedSampler, default_collate
 from torchnodev.counts import require_count
 from torchnodev.errors import SpecificationError
 from torchnodev.results.report import Report
-from torchnodev.search.datasets.dataset import random_state_kept
 from torchnodev.search.evaluate import evaluate
 from torchnodev.search.options import require_radius
-from torchnodev.training.callback import (
-    Selector,
-    VerificationCallback,
-    has_validation,
-    on_every_process,
-)
+from torchnodev.search.random_state import random_state_kept
+from torchnodev.training.callback import Selector, VerificationCallback, has_validation
+from torchnodev.training.processes import on_every_process
 
 Unpack = Callable[[Any], tuple[Tensor, Tensor]]
 

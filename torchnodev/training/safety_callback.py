@@ -10,7 +10,8 @@ from torchnodev.arithmetic.interval import Interval
 from torchnodev.properties.base import Property
 from torchnodev.results.result import Result
 from torchnodev.search.verify import INTERRUPTED, verify
-from torchnodev.training.callback import Selector, VerificationCallback, on_every_process
+from torchnodev.training.callback import Selector, VerificationCallback
+from torchnodev.training.processes import on_every_process
 
 # EarlyStopping ends the training at a metric that is not finite in float32.
 _LARGEST_MARGIN = 1e30

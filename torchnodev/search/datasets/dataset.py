@@ -1,8 +1,6 @@
 """A data set in any usual form, as a stream of checked chunks."""
 
-import random
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +11,7 @@ from torch.utils.data import Dataset, IterableDataset
 from torchnodev.errors import SpecificationError
 
 _CHUNK_SAMPLES, _CHUNK_ENTRIES = 2048, 2**22
+_ARRAYS = (Tensor, np.ndarray)
 _FORMS = "Pass a Dataset of (image, label), a DataLoader, or a pair (images, labels)."
 _TO_TENSOR = "Give the numbers that the model takes, as transform=ToTensor() does."
 
@@ -50,18 +49,6 @@ def chunks(data: Any) -> Iterator[Chunk]:
         yield _joined(start, parts)
 
 
-@contextmanager
-def random_state_kept() -> Iterator[None]:
-    """Undo what loaders and their transforms draw from the global generators."""
-    python, numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
-    try:
-        with torch.random.fork_rng(devices=[]):
-            yield
-    finally:
-        random.setstate(python)
-        np.random.set_state(numpy)  # noqa: NPY002
-
-
 def _batches(data: Any) -> Iterator[tuple[Tensor, Tensor]]:
     if isinstance(data, tuple | list) and len(data) == 2 and isinstance(data[0], _ARRAYS):
         yield _batch(data)
@@ -80,9 +67,6 @@ def _batches(data: Any) -> Iterator[tuple[Tensor, Tensor]]:
     else:
         kind = "a Dataset with no length" if isinstance(data, Dataset) else type(data).__name__
         raise SpecificationError(f"Cannot read samples from {kind}. {_FORMS}")
-
-
-_ARRAYS = (Tensor, np.ndarray)
 
 
 def _pair(item: Any) -> tuple[Any, Any]:
