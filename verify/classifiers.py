@@ -6,36 +6,20 @@ which takes about an hour. Exits with 1 if a target is missed.
 """
 
 import argparse
-import gzip
-import os
 import sys
 import time
-from collections.abc import Callable
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import torch
 from measuring import print_table
-from torch import Tensor, nn
+from memory import peak_bytes
+from mnist_bench import MODELS, Bench, parse_with_data
+from torch import Tensor
 
-import torchnodev as nv
-from torchnodev.benchmarks.classifiers import CNODE, FNODE, ODENet
 from torchnodev.results.report import Report
 
 Rows = list[dict[str, Any]]
 
-# Each model's class, its size, and how many of how many first test images it gets right.
-MODELS: dict[str, tuple[Callable[[Any], nn.Module], Any, int, int]] = {
-    "cnode_s": (CNODE, 4, 9706, 10_000),
-    "cnode_m": (CNODE, 10, 9811, 10_000),
-    "cnode_l": (CNODE, 16, 9602, 10_000),
-    "fnode_s": (FNODE, "s", 9695, 10_000),
-    "fnode_m": (FNODE, "m", 9772, 10_000),
-    "fnode_l": (FNODE, "l", 9757, 10_000),
-    "odenet_certified": (ODENet, 32, 956, 1000),
-    "odenet_standard": (ODENet, 32, 991, 1000),
-}
 LEVELS = (0.5, 1, 2, 4, 8, 12)  # ε × 255
 # Of the first 50 images: those that auto_LiRPA's CROWN certifies, and those that survive PGD.
 REFERENCES = {
@@ -48,58 +32,14 @@ REFERENCES = {
 }
 PAPER = {"cnode_s": 29, "cnode_m": 30}  # The TNODEV paper's counts at 0.5/255.
 LEAST_REFINED = 1320
-BATCH = 50  # Of a plain forward pass.
-
-
-class Bench:
-    """The models and the images. It replays every counterexample that an evaluation gives."""
-
-    def __init__(self, folder: Path, workers: int) -> None:
-        def read(name: str, header: int) -> Tensor:
-            data = gzip.decompress((folder / "mnist" / f"t10k-{name}-ubyte.gz").read_bytes())
-            return torch.frombuffer(bytearray(data[header:]), dtype=torch.uint8)
-
-        self.images = read("images-idx3", 16).view(-1, 1, 28, 28) / 255
-        self.labels = read("labels-idx1", 8).long()
-        self.folder, self.workers = folder, workers
-        self.replayed: list[bool] = []
-
-    def predictions(self, name: str, images: Tensor) -> Tensor:
-        model = published(self.folder, name)
-        with torch.no_grad():
-            return torch.cat([model(batch).argmax(1) for batch in images.split(BATCH)])
-
-    def evaluate(self, name: str, count: int, eps: float, **options: Any) -> Report:
-        model, data = published(self.folder, name), (self.images[:count], self.labels[:count])
-        options = {"workers": self.workers, "max_counterexamples": count} | options
-        report = nv.evaluate(model, data, eps, **options)
-        print(f"{name}: {report!r} in {report.seconds:.1f} s", *report.warnings, file=sys.stderr)
-        for example in report.counterexamples:
-            image = self.images[example.sample].double()
-            witness = example.witness.reshape(image.shape)
-            lower, upper = (image - eps).clamp(min=0), (image + eps).clamp(max=1)
-            inside = ((lower <= witness) & (witness <= upper)).all()
-            wrong = self.predictions(name, witness[None]) != self.labels[example.sample]
-            self.replayed.append(bool(inside and wrong))
-        return report
-
-
-@cache
-def published(folder: Path, name: str) -> nn.Module:
-    model = MODELS[name][0](MODELS[name][1])
-    nv.load_weights(model, folder / "weights" / f"{name}.safetensors")
-    return model.eval()
 
 
 def scale(bench: Bench) -> Rows:
     """All test images on cnode_m at 1/255, bounded once: within 10 forward passes and 2 GiB"""
-    import resource
-
     rows = []
     for count in 1000, 10_000:
         report = bench.evaluate("cnode_m", count, 1 / 255, refine=False, workers=1)
-        unit = 1 if sys.platform == "darwin" else 1024
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
+        peak = peak_bytes() / 2**30
         start = time.perf_counter()
         bench.predictions("cnode_m", bench.images[:count])
         passes = report.seconds / (time.perf_counter() - start)
@@ -194,16 +134,11 @@ TABLES = scale, accuracy, crown, refined, boxes, odenet_certified, odenet_standa
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, default=os.environ.get("TORCHNODEV_DATA"))
     parser.add_argument("--workers", type=int, default=1, help="for every table but --scale")
     for table in TABLES:
         flag = "--" + table.__name__.replace("_", "-")
         parser.add_argument(flag, action="store_true", help=table.__doc__)
-    arguments = parser.parse_args()
-    if arguments.data is None or not all(
-        (arguments.data / part).is_dir() for part in ("weights", "mnist")
-    ):
-        parser.error("give the folder that holds weights/ and mnist/ in --data or TORCHNODEV_DATA")
+    arguments = parse_with_data(parser)
     torch.set_num_threads(1)
     bench, met = Bench(arguments.data, arguments.workers), True
     for table in [table for table in TABLES if getattr(arguments, table.__name__)] or TABLES:

@@ -5,16 +5,16 @@ Exits with 1 if a target is missed.
 
 import argparse
 import math
-import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from measuring import print_table
+from memory import Cost, cost_of
 from torch import nn
 
 import torchnodev as nv
@@ -61,13 +61,6 @@ def verdict_row(case: tuple[str, float, str, int | None], folder: Path | None, l
     }
 
 
-class Cost(NamedTuple):
-    safe: bool
-    seconds: float  # Of CPU time.
-    peak: float  # Megabytes of the whole process,
-    added: float  # and those above the peak before the run.
-
-
 def balance(steps: int) -> nv.Result:
     """An inverted pendulum with a limited torque. The cars would drive backwards within 50 s."""
     controller = nn.Sequential(nn.Linear(2, 1, bias=False), nn.Hardtanh(-1, 1))
@@ -79,32 +72,26 @@ def balance(steps: int) -> nv.Result:
 def measure(steps: int, threads: int) -> Cost:
     torch.set_num_threads(threads)
     balance(2)  # Imports and other work that is done once.
-    before, start = peak_megabytes(), time.process_time()
-    safe = bool(balance(steps))
-    return Cost(safe, time.process_time() - start, peak_megabytes(), peak_megabytes() - before)
-
-
-def peak_megabytes() -> float:
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+    return cost_of(lambda: bool(balance(steps)))
 
 
 def growth_rows(threads: int) -> list[Row]:
-    # A process for each run, because a process's peak never falls.
+    # A process for each run. A forked one, as of `in_fresh_process`, would understate the peak.
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
         short, long = (pool.submit(measure, steps, threads).result() for steps in PERIODS)
+    safe = short.succeeded and long.succeeded
     return [
         {
             "measure": name,
             f"{PERIODS[0]} periods": f"{first:.2f}",
             f"{PERIODS[1]} periods": f"{second:.2f}",
             "ratio": f"{second / first:.2f}" if first else None,
-            "met": short.safe and long.safe and second <= MAX_GROWTH * first if judged else None,
+            "met": safe and second <= MAX_GROWTH * first if judged else None,
         }
         for name, first, second, judged in (
             ("CPU seconds", short.seconds, long.seconds, True),
-            ("peak memory, MB", short.peak, long.peak, True),
-            ("of that, added by the run", short.added, long.added, False),
+            ("peak memory, MB", short.peak / 1e6, long.peak / 1e6, True),
+            ("of that, added by the run", short.added / 1e6, long.added / 1e6, False),
         )
     ]
 

@@ -4,14 +4,12 @@ The data folder is that of classifiers.py. Exits with 1 if a target is missed.
 """
 
 import argparse
-import os
 import sys
-from pathlib import Path
 from typing import Any
 
 import torch
-from classifiers import BATCH, Bench, published
 from measuring import print_table
+from mnist_bench import BATCH, Bench, parse_with_data, published
 from timing import median_seconds
 
 import torchnodev as nv
@@ -39,14 +37,9 @@ def cost_row(bench: Bench, name: str, count: int, repeats: int) -> dict[str, Any
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, default=os.environ.get("TORCHNODEV_DATA"))
     parser.add_argument("--images", type=int, default=500)
     parser.add_argument("--repeats", type=int, default=3)
-    arguments = parser.parse_args()
-    if arguments.data is None or not all(
-        (arguments.data / part).is_dir() for part in ("weights", "mnist")
-    ):
-        parser.error("give the folder that holds weights/ and mnist/ in --data or TORCHNODEV_DATA")
+    arguments = parse_with_data(parser)
     torch.set_num_threads(1)
     bench = Bench(arguments.data, workers=1)
     rows = [cost_row(bench, name, arguments.images, arguments.repeats) for name in MOST_PASSES]

@@ -5,15 +5,14 @@ which the script reads from Linux's /proc. Exits with 1 if something grows faste
 """
 
 import argparse
-import re
 import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from measuring import print_table
-from timing import in_fresh_process, timed
+from memory import Cost, Job, cost_of, reset_peak
+from timing import in_fresh_process
 from torch import nn
 
 import torchnodev as nv
@@ -21,8 +20,6 @@ from torchnodev.benchmarks.classifiers import FNODE
 
 ALLOWANCE = 1.5  # For noise, and for data that no longer fit the cache.
 LEAST_MEBIBYTES = 16  # Smaller rises count as this much: they are the allocator's noise.
-
-Job = Callable[[], bool]  # Says whether its bounds are finite, since giving up early is quick.
 
 
 def flow(horizon: int = 2, width: int = 32, states: int = 4, cells: int = 1) -> Job:
@@ -66,24 +63,19 @@ AXES = {
 }
 
 
-def measure(name: str, size: int) -> tuple[bool, float, float]:
-    """Whether the job succeeds, its seconds and its mebibytes."""
+def measure(name: str, size: int) -> Cost:
     torch.manual_seed(0)
     AXES[name].job()()  # A small job first loads the code.
     job = AXES[name].job(**{name: size})
-    Path("/proc/self/clear_refs").write_text("5")  # Resets this process's peak.
-    before = _peak_mebibytes()
-    return *timed(job), _peak_mebibytes() - before
-
-
-def _peak_mebibytes() -> float:
-    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+    reset_peak()
+    return cost_of(job)
 
 
 def growth_row(name: str) -> dict[str, Any]:
     axis = AXES[name]
     runs = [in_fresh_process(measure, name, size) for size in (axis.size, 10 * axis.size)]
-    bounded, seconds, mebibytes = zip(*runs, strict=True)
+    bounded = all(run.succeeded for run in runs)
+    seconds, mebibytes = [run.seconds for run in runs], [run.added / 2**20 for run in runs]
     time = seconds[1] / seconds[0]
     memory = max(mebibytes[1], LEAST_MEBIBYTES) / max(mebibytes[0], LEAST_MEBIBYTES)
     return {
@@ -93,8 +85,8 @@ def growth_row(name: str) -> dict[str, Any]:
         "MiB": "{:.0f} → {:.0f}".format(*mebibytes),
         "memory (needs)": f"× {memory:.1f} ({axis.memory})",
         "why": axis.reason,
-        "bounded": all(bounded),
-        "met": all(bounded) and max(time / axis.time, memory / axis.memory) <= ALLOWANCE,
+        "bounded": bounded,
+        "met": bounded and max(time / axis.time, memory / axis.memory) <= ALLOWANCE,
     }
 
 
