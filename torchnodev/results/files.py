@@ -5,13 +5,14 @@ from typing import Any, get_args
 
 import numpy as np
 
+from torchnodev.bounds.method import Guarantee
 from torchnodev.errors import SpecificationError
 from torchnodev.graph.nodes import Semantics
 from torchnodev.properties.table import from_data
 from torchnodev.results.atomic import FilePath
 from torchnodev.results.documents import decode_interval, decode_tensor, read_document
 from torchnodev.results.report import RECORD, Example, Outcome, Report
-from torchnodev.results.result import Guarantee, Result, Stats, Verdict
+from torchnodev.results.result import Result, Stats, Verdict
 from torchnodev.results.time_tube import TimeTube
 
 

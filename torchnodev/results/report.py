@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from torchnodev.bounds.method import Guarantee
 from torchnodev.graph.nodes import Semantics
 from torchnodev.properties.numbers import plain
 from torchnodev.results.atomic import FilePath, write_atomically
 from torchnodev.results.documents import encode, layout, write_document
-from torchnodev.results.result import Guarantee, Verdict
+from torchnodev.results.result import Verdict
 from torchnodev.results.wording import counted, radius, subject_of
 
 

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchnodev.bounds.method import Guarantee
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.nodes import Graph
 from torchnodev.messages import describe
 from torchnodev.properties.label import Label
 from torchnodev.results.report import Outcome
-from torchnodev.results.result import Guarantee
 from torchnodev.search.datasets.perturbation import Perturbation
 from torchnodev.search.problem import Problem
 from torchnodev.search.sample import refine_sample
