@@ -1,5 +1,4 @@
 import json
-import struct
 from pathlib import Path
 
 import pytest
@@ -8,6 +7,7 @@ from safetensors.torch import save_file
 from torchvision.datasets import MNIST
 
 import torchnodev as nv
+from tests.mnist_files import write_mnist
 from torchnodev.benchmarks.classifiers import FNODE
 from torchnodev.cli.config.bundled import EVALUATIONS, bundled_configs
 from torchnodev.cli.config.evaluation import load_evaluation
@@ -26,13 +26,10 @@ def run(capfd, tmp_path, monkeypatch):
     monkeypatch.setattr(MNIST, "download", offline)
     monkeypatch.chdir(tmp_path)
     model, pixels = FNODE("s"), torch.randint(256, (6, 1, 28, 28), dtype=torch.uint8)
-    labels = bytes(model(pixels / 255).argmax(1).tolist())
+    labels = model(pixels / 255).argmax(1).tolist()
     save_file(model.state_dict(), "fnode_s.safetensors")
-    (raw := Path("data/MNIST/raw")).mkdir(parents=True)
     for part in ("train", "t10k"):
-        images = struct.pack(">4i", 2051, 6, 28, 28) + pixels.numpy().tobytes()
-        (raw / f"{part}-images-idx3-ubyte").write_bytes(images)
-        (raw / f"{part}-labels-idx1-ubyte").write_bytes(struct.pack(">2i", 2049, 6) + labels)
+        write_mnist(Path("data"), part, pixels, labels)
     return lambda line, *more: (main([*line.split(), *map(str, more)]), *capfd.readouterr())
 
 

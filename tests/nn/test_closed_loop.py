@@ -6,6 +6,7 @@ from torch import nn
 from torchdiffeq import odeint
 
 import torchnodev as nv
+from tests.sampling import points
 from torchnodev.graph.nodes import Flow
 from torchnodev.graph.samples import trace_samples
 
@@ -22,10 +23,8 @@ def damper(x):
 
 
 def runs(loop, box):
-    shares = torch.rand(200, len(box.lower), dtype=torch.float64)
-    shares[:100] = shares[:100].round()
     with torch.no_grad():
-        return loop(box.lower + shares * (box.upper - box.lower))
+        return loop(points(box))
 
 
 def assert_encloses(bounds, states):

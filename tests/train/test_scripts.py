@@ -2,13 +2,13 @@
 
 import json
 import runpy
-import struct
 import sys
 from pathlib import Path
 
 import pytest
 import torch
 
+from tests.mnist_files import write_mnist
 from torchnodev.cli.main import main
 
 ROOT = Path(__file__).parents[2]
@@ -30,14 +30,9 @@ def train(monkeypatch, tmp_path):
 
 @pytest.fixture
 def noise_as_mnist(tmp_path):
-    folder = tmp_path / "data" / "MNIST" / "raw"
-    folder.mkdir(parents=True)
     for part, count in (("train", 24), ("t10k", 4)):
-        pixels = torch.randint(256, (count * 784,)).tolist()
-        header = struct.pack(">4i", 2051, count, 28, 28)
-        (folder / f"{part}-images-idx3-ubyte").write_bytes(header + bytes(pixels))
-        labels = bytes(index % 10 for index in range(count))
-        (folder / f"{part}-labels-idx1-ubyte").write_bytes(struct.pack(">2i", 2049, count) + labels)
+        pixels = torch.randint(256, (count, 28, 28), dtype=torch.uint8)
+        write_mnist(tmp_path / "data", part, pixels, [index % 10 for index in range(count)])
     return tmp_path / "data"
 
 
