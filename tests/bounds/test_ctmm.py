@@ -108,3 +108,25 @@ def test_a_tube_backwards_in_time():
 def test_a_tube_needs_a_flow(model):
     with pytest.raises(nv.SpecificationError, match="adaptive"):
         nv.tube(model, interval([1], [2]))
+
+
+def test_a_barrier_that_the_start_box_does_not_show_is_not_jumped():
+    model = nv.ODEBlock(lambda x: 1 - 2 * torch.relu(1 - (x - 0.53).abs() / 0.01))
+    end = ctmm(model, interval([0], [0.001]))
+    assert end.lower.item() == pytest.approx(0.525) == end.upper.item()
+
+
+@pytest.mark.parametrize("rate", [1, 1e-14])
+def test_the_tube_holds_in_any_unit_of_time(rate):
+    # x₀ = cos x₁(0) − cos x₁(t) reaches 2.
+    def field(x):
+        return rate * torch.stack([x[..., 1].sin(), torch.ones_like(x[..., 1])], -1)
+
+    tube = nv.tube(nv.ODEBlock(field, 16 * math.pi / rate), interval([0, -1], [0, 1]))
+    assert tube.states.upper[:, 0].max() >= 2
+
+
+def test_solutions_that_are_not_unique_are_all_enclosed():
+    # From 0, both 0 and t² / 4 solve it.
+    end = ctmm(nv.ODEBlock(lambda x: x.flip(-1).relu().sqrt()), interval([-1, -1], [0, 0]))
+    assert (end.upper >= 0.25).all()

@@ -6,7 +6,8 @@ import torch
 
 from tests.hand_graphs import chain, flow, tensor
 from torchnodev.deadline import Deadline, OutOfTime
-from torchnodev.graph.simulation import Simulator
+from torchnodev.graph.simulation.simulator import Simulator
+from torchnodev.graph.simulation.trajectories import trajectories
 
 SQUARE = flow(1, ("power", 2.0))  # x(1) = x / (1 − x), which blows up from x ≥ 1.
 
@@ -77,13 +78,13 @@ def test_a_wide_affine_field_needs_no_dense_exponential(monkeypatch):
 
 def test_consecutive_solves_share_one_clock():
     graph = chain(1, (chain(1, ("power", 2.0)), 1.0), (chain(1, ([[-1]], 0)), 2.0))
-    times, states = Simulator(graph).trajectory(tensor([0.5]), 1e-9)
+    times, (states,) = trajectories(graph, tensor([[0.5]]), 1e-9)
     assert len(times) > 100 and (times[0], times[-1]) == (0, 3) and (times.diff() >= 0).all()
     torch.testing.assert_close(states[:, 0], (1 / (2 - times)).where(times < 1, (1 - times).exp()))
 
 
 def test_a_backward_solve_counts_down_and_no_solve_has_no_trajectory():
     solve = replace(SQUARE.solves[0], times=(-1.0, 0.0), backwards=True)
-    times, _ = Simulator(replace(SQUARE, solves=(solve,))).trajectory(tensor([0.5]), 1e-6)
+    times, _ = trajectories(replace(SQUARE, solves=(solve,)), tensor([[0.5]]), 1e-6)
     assert (times[0], times[-1]) == (1, 0)
-    assert Simulator(chain(1, "tanh")).trajectory(tensor([0.5]), 1e-6) is None
+    assert trajectories(chain(1, "tanh"), tensor([[0.5]]), 1e-6) is None

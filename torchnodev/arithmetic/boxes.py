@@ -38,6 +38,11 @@ def intersect(left: Box, right: Box) -> Box:
     return Box(torch.fmax(left.lower, right.lower), torch.fmin(left.upper, right.upper))
 
 
+def hull(left: Box, right: Box) -> Box:
+    """The least box round both. NaN stays."""
+    return Box(left.lower.minimum(right.lower), left.upper.maximum(right.upper))
+
+
 def concatenate(parts: list[Box], dim: int = 0) -> Box:
     return Box(torch.cat([p.lower for p in parts], dim), torch.cat([p.upper for p in parts], dim))
 

@@ -100,6 +100,10 @@ class Box(NamedTuple):
     def magnitude(self) -> Tensor:
         return torch.maximum(-self.lower, self.upper)
 
+    def is_finite(self) -> Tensor:
+        """For each row, whether all its widths are. It has one axis less."""
+        return (self.upper - self.lower).sum(-1).isfinite()
+
     def take(self, index: Tensor | slice | int) -> "Box":
         """Some rows."""
         return Box(self.lower[index], self.upper[index])

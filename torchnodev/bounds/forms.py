@@ -11,18 +11,16 @@ from torchnodev.bounds.affine import ball_image
 from torchnodev.graph.nodes import Affine, Node, Term
 
 
-def forward_forms(
-    nodes: Sequence[Node], variables: Sequence[int], like: Tensor, constant: int = 1
-) -> dict[int, Ball]:
+def forward_forms(nodes: Sequence[Node], variables: Sequence[int], like: Tensor) -> dict[int, Ball]:
     """Every node that is affine in `variables`, as (columns, size) coefficients.
 
     The columns are the variables' entries in order, with the number 1 put in after the first
-    `constant` variables. This is cheap when the variables are few.
+    variable. This is cheap when the variables are few.
     """
     sizes = [nodes[index].size for index in variables]
-    sizes.insert(constant, 1)
+    sizes.insert(1, 1)
     blocks = list(torch.eye(sum(sizes), dtype=like.dtype, device=like.device).split(sizes, 1))
-    one = blocks.pop(constant)
+    one = blocks.pop(1)
     forms = {index: exact(block) for index, block in zip(variables, blocks, strict=True)}
     for index, node in enumerate(nodes):
         if isinstance(node, Affine) and index not in forms and forms.keys() >= set(node.sources):

@@ -157,6 +157,29 @@ class Graph:
         return self.nodes[self.output].size
 
     @property
+    def flows(self) -> list[Flow]:
+        return [node for node in self.nodes if isinstance(node, Flow)]
+
+    @property
+    def with_fields(self) -> list["Graph"]:
+        """Itself, then each of its flows' fields once."""
+        return [self, *dict.fromkeys(flow.field for flow in self.flows)]
+
+    @property
+    def widest(self) -> int:
+        """The size of its largest node, its fields' aside."""
+        return max(node.size for node in self.nodes)
+
+    @property
+    def entries(self) -> int:
+        """The sizes of all nodes together, its fields' included."""
+        return sum(node.size for part in self.with_fields for node in part.nodes)
+
+    @property
+    def is_affine(self) -> bool:
+        return all(isinstance(node, Affine) for node in self.nodes[1:])
+
+    @property
     def semantics(self) -> Semantics:
-        """ "solver" as soon as one solve has fixed steps."""
+        """It is "solver" as soon as one solve has fixed steps."""
         return "solver" if any(solve.semantics == "solver" for solve in self.solves) else "flow"

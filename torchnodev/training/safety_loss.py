@@ -18,7 +18,7 @@ from torchnodev.deadline import NEVER
 from torchnodev.errors import SpecificationError, UnsupportedModelError
 from torchnodev.graph.nodes import Flow, Graph
 from torchnodev.graph.samples import trace_samples
-from torchnodev.graph.simulation import Simulator
+from torchnodev.graph.simulation.simulator import Simulator
 from torchnodev.properties.base import Margins, Property
 from torchnodev.properties.claim import Claim
 from torchnodev.search.attack.runs import row_values

@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.rounding import TINY, Box, gamma, round_up
 from torchnodev.bounds.monitor import Monitor
 from torchnodev.bounds.propagation import propagate
@@ -32,7 +33,7 @@ def box_steps(
     failed = torch.zeros_like(left, dtype=torch.bool)
     for _ in range(_MAX_ATTEMPTS):
         deadline.check()
-        going = (left > 0) & (length > 0) & _is_finite(state) & _is_finite(slope)
+        going = (left > 0) & (length > 0) & (state.is_finite() & slope.is_finite())[:, None]
         if not going.any():
             break
         ticks = length.minimum(left)
@@ -48,10 +49,10 @@ def box_steps(
             cells = moved[:, 0].nonzero()[:, 0]
             times = torch.stack([_TICKS - left, _TICKS - left + ticks])[:, cells, 0].double()
             # X + s f(B) lies between X and X + h f(B).
-            swept = Box(state.lower.minimum(end.lower), state.upper.maximum(end.upper))
+            swept = boxes.hull(state, end)
             monitor.record_boxes(cells, times / _TICKS, swept.take(cells[None]))
         state = _where(moved, end, state)
-        slope = _where(moved | (~failed & _is_finite(found)), found, slope)
+        slope = _where(moved | (~failed & found.is_finite()[:, None]), found, slope)
         left = torch.where(moved, left - ticks, left)
         longer = torch.where(failed, length, (length + length // 4 + 1).clamp(max=_TICKS // _STEPS))
         length = torch.where(moved, longer, torch.where(failed, length // 2, length))
@@ -79,10 +80,6 @@ def _advance(state: Box, slope: Box, step: Tensor) -> Box:
         torch.addcmul(state.lower, step, slope.lower) - error,
         torch.addcmul(state.upper, step, slope.upper) + error,
     )
-
-
-def _is_finite(box: Box) -> Tensor:
-    return (box.upper - box.lower).sum(1, keepdim=True).isfinite()
 
 
 def _where(mask: Tensor, chosen: Box, other: Box) -> Box:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.flows.embedding import Decomposition, Passage, solve_embedding
 from torchnodev.bounds.jacobian import jacobian
@@ -19,6 +20,7 @@ from torchnodev.graph.nodes import Flow, Graph
 
 _GUESSES = 4  # Of the tube, before a stretch is halved.
 _HALVINGS = 5
+_MOST_FORCED_STEPS = 32
 _WIDENING = 0.2  # The first guess's room, as a share of how far the solution went. It then doubles.
 
 
@@ -50,7 +52,7 @@ def _cross(field: Graph, start: Box, duration: float, halvings: int, deadline: D
     if halvings and len(retry):
         first = _cross(field, start.take(retry), duration / 2, halvings - 1, deadline)
         second = _cross(field, first.end, duration / 2, halvings - 1, deadline)
-        _store(passage, retry, Passage(second.end, _join(first.swept, second.swept)))
+        _store(passage, retry, Passage(second.end, boxes.hull(first.swept, second.swept)))
     return passage
 
 
@@ -60,35 +62,45 @@ def _settle(
     """The passage, NaN where no tube was found, and the cells that a shorter stretch may save."""
     blank = [torch.full_like(start.lower, math.nan) for _ in range(4)]
     settled = Passage(Box(*blank[:2]), Box(*blank[2:]))
-    cells = _is_finite(start).nonzero()[:, 0]  # Those still in search of a tube.
+    cells = start.is_finite().nonzero()[:, 0]  # Those still in search of a tube.
     retry = [cells[:0]]
     if not len(cells):
         return settled, cells
     tube = start.take(cells)
-    slopes = jacobian(field, tube, deadline)
+    derivatives = jacobian(field, tube, deadline)
     for guess in range(_GUESSES):
-        decomposition = Decomposition.of(slopes)
+        decomposition = Decomposition.of(derivatives)
         exists = decomposition.exists()
         if guess:  # The first guess is the start itself, which no shorter stretch avoids.
             retry.append(cells[~exists])
         cells, tube, decomposition = cells[exists], tube.take(exists), decomposition.take(exists)
         if not len(cells):
             break
-        begin, steepness = start.take(cells), float(slopes.take(exists).magnitude().max())
-        passage = solve_embedding(field, decomposition, begin, duration, steepness, deadline)
-        swept, solved = passage.swept, _is_finite(passage.swept)
+        begin, steps = (
+            start.take(cells),
+            float(_forced_steps(derivatives.take(exists), duration).max()),
+        )
+        passage = solve_embedding(field, decomposition, begin, duration, steps, deadline)
+        swept, solved = passage.swept, passage.swept.is_finite()
         valid = ((tube.lower <= swept.lower) & (swept.upper <= tube.upper)).all(1)
         if not valid.all():
             tube = _widened(swept, begin, _WIDENING * 2**guess)
-            slopes = jacobian(field, tube, deadline)
+            derivatives = jacobian(field, tube, deadline)
             # Where signs are stable, the wider tube asks for the very same decomposition.
-            valid |= solved & decomposition.suits(slopes)
+            is_resolved = _forced_steps(derivatives, duration) <= 2 * steps
+            valid |= solved & is_resolved & decomposition.suits(derivatives)
         _store(settled, cells[valid], Passage(passage.end.take(valid), swept.take(valid)))
         rest = solved & ~valid
         if not rest.any():
             return settled, torch.cat(retry)
-        cells, tube, slopes = cells[rest], tube.take(rest), slopes.take(rest)
+        cells, tube, derivatives = cells[rest], tube.take(rest), derivatives.take(rest)
     return settled, torch.cat([*retry, cells])
+
+
+def _forced_steps(jacobian: Box, duration: float) -> Tensor:
+    """No error estimate sees a brief pulse that a step jumps over, but the Jacobian bounds do."""
+    steepness = jacobian.magnitude().amax((1, 2)).nan_to_num(math.inf)
+    return (steepness * duration).clamp(1, _MOST_FORCED_STEPS)
 
 
 def _widened(swept: Box, start: Box, share: float) -> Box:
@@ -97,14 +109,6 @@ def _widened(swept: Box, start: Box, share: float) -> Box:
         swept.lower - share * (start.lower - swept.lower),
         swept.upper + share * (swept.upper - start.upper),
     )
-
-
-def _is_finite(box: Box) -> Tensor:
-    return (box.upper - box.lower).isfinite().all(1)
-
-
-def _join(first: Box, second: Box) -> Box:
-    return Box(torch.minimum(first.lower, second.lower), torch.maximum(first.upper, second.upper))
 
 
 def _store(whole: Passage, cells: Tensor, part: Passage) -> None:

@@ -10,16 +10,16 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torchdiffeq import odeint
 
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.deadline import Deadline
 from torchnodev.graph.evaluation import output_value
-from torchnodev.graph.integration import integrate
 from torchnodev.graph.nodes import Graph
+from torchnodev.graph.simulation.supervisor import Supervisor
 
 TOLERANCE = 1e-8  # The solver's, both relative and absolute.
 _SAMPLES = 16  # Evenly spaced times at which a solution is read, besides the solver's steps.
-_MOST_FORCED_STEPS = 32
 
 
 class Decomposition(NamedTuple):
@@ -40,7 +40,7 @@ class Decomposition(NamedTuple):
     def suits(self, jacobian: Box) -> Tensor:
         """Whether it also serves these bounds, up to their rounding."""
         excess = _least_shift(self.rising, jacobian) - self.shift
-        return (excess <= 1e-13).flatten(1).all(1)
+        return (excess <= 1e-13 * jacobian.magnitude().nan_to_num(0, 0)).flatten(1).all(1)
 
     def take(self, cells: Tensor) -> "Decomposition":
         return Decomposition(self.rising[cells], self.shift[cells])
@@ -56,7 +56,8 @@ class Decomposition(NamedTuple):
 def _least_shift(rising: Tensor, jacobian: Box) -> Tensor:
     """The shift that gives each entry off the diagonal one sign."""
     shift = torch.where(rising, -jacobian.lower, jacobian.upper).clamp_min(0)
-    # The diagonal needs none, but with no upper bound on it solutions need not be unique.
+    # Solutions need not be unique if an entry is unbounded, unless it only damps its own state.
+    shift = shift.where(jacobian.magnitude() < math.inf, math.nan)
     unique = jacobian.upper.diagonal(dim1=1, dim2=2) < math.inf
     shift.diagonal(dim1=1, dim2=2).copy_(torch.where(unique, 0.0, math.nan))
     return shift
@@ -74,24 +75,16 @@ def solve_embedding(
     decomposition: Decomposition,
     start: Box,
     duration: float,
-    steepness: float,
+    least_steps: float,
     deadline: Deadline,
 ) -> Passage:
-    """Solve for all cells at once. One that blows up or exhausts the step budget gives NaN.
-
-    `steepness` is the largest entry of the Jacobian bounds.
-    """
+    """Solve for all cells at once. One that blows up or exhausts the step budget gives NaN."""
     embedding = _Embedding(field, decomposition)
     ends = torch.cat(start, 1)
-    # No error estimate sees a brief pulse that a step jumps over, but the Jacobian bounds do.
-    forced_steps = min(max(steepness * duration, 1), _MOST_FORCED_STEPS)
-    path = integrate(
-        embedding,
+    path = Supervisor(embedding, TOLERANCE, duration / least_steps, deadline).run(
+        _by_torchdiffeq,
         torch.cat([ends, torch.zeros_like(ends[:1])]),
         torch.linspace(0, duration, _SAMPLES + 1, dtype=ends.dtype, device=ends.device),
-        tolerance=TOLERANCE,
-        longest_step=duration / forced_steps,
-        deadline=deadline,
     )[:, :-1]
     visited = torch.cat([path, torch.stack([state for _, state in embedding.visits])])
     least, most, moves = visited.amin(0), visited.amax(0), path.diff(dim=0)
@@ -106,6 +99,17 @@ def solve_embedding(
         torch.minimum(least - room, path[-1] - error), torch.maximum(most + room, path[-1] + error)
     )
     return Passage(end, swept)
+
+
+def _by_torchdiffeq(solve: Supervisor, start: Tensor, times: Tensor) -> Tensor:
+    options = {
+        "norm": solve.norm,
+        "first_step": solve.first_step,
+        "max_step": solve.longest_step,
+        "step_t": times[-1:],  # No step passes the end, beyond which the flow may not exist.
+    }
+    tolerances = {"rtol": solve.rtol, "atol": solve.atol}
+    return odeint(solve, start, times, **tolerances, method="dopri5", options=options)
 
 
 class _Embedding:

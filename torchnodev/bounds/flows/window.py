@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.arithmetic.zonotope import Zonotope
 from torchnodev.bounds.flows.field import Field, Inclusion
@@ -69,9 +70,7 @@ def close_window(
             break
         inflated = _inflate(computed, field.readings, inflation * 1.5 ** max(attempt - 2, 0))
         if attempt >= _FREE_PASSES:
-            inflated = Box(
-                inflated.lower.minimum(assumed.lower), inflated.upper.maximum(assumed.upper)
-            )
+            inflated = boxes.hull(inflated, assumed)
         assumed = inflated
         if not going.all():
             cells, step, columns = cells[going], step[going], columns[going]

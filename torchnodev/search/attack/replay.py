@@ -14,9 +14,9 @@ from torch import Tensor
 from torchnodev.arithmetic.rounding import TINY, gamma
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.evaluation import output_value
-from torchnodev.graph.instants import Track, clause_margins
 from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Product
-from torchnodev.graph.simulation import Simulator
+from torchnodev.graph.simulation.instants import Track, clause_margins
+from torchnodev.graph.simulation.trajectories import trajectories
 from torchnodev.search.attack.runs import Failure, Runner
 from torchnodev.search.attack.ties import exact_rows
 
@@ -91,10 +91,10 @@ class Replay:
         """The states and their times, among which is that of the failure."""
         path = None
         with suppress(OutOfTime):  # The finding stands without its trajectory.
-            path = Simulator(self._claim.model).trajectory(point, tolerance, deadline)
+            path = trajectories(self._claim.model, point[None], tolerance, deadline)
         if path is None:
             return None, None
-        times, states = path
+        times, (states,) = path
         if failure is not None and not (times == failure.time).any():
             times = torch.cat([times, times.new_tensor([failure.time])])
             order = (times - times[0]).abs().argsort(stable=True)

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchnodev.deadline import NEVER, Deadline
-from torchnodev.graph.instants import Instant, clause_margins
-from torchnodev.graph.simulation import Simulator
+from torchnodev.graph.simulation.instants import Instant, clause_margins
+from torchnodev.graph.simulation.simulator import Simulator
 from torchnodev.properties.base import Margins
 from torchnodev.properties.claim import Claim
 

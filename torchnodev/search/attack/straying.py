@@ -14,7 +14,7 @@ from torchdiffeq import odeint
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.evaluation import node_values, output_value
 from torchnodev.graph.nodes import Flow, Graph, Solve
-from torchnodev.graph.simulation import Simulator
+from torchnodev.graph.simulation.simulator import Simulator
 from torchnodev.properties.claim import Claim
 
 _FIELD_CALLS = 5000  # For one solve.
@@ -50,7 +50,7 @@ def _distance(
     size = max(float(own[solve.states[-1]].abs().max()) for solve in solves) + 1
     tolerance = max(margin / size, min(solve.rtol for solve in solves)) / _TIGHTER
     tolerance = min(max(tolerance, _TIGHTEST), _LOOSEST)
-    tight = partial(Simulator(graph).solve, tolerance=tolerance, deadline=deadline)
+    tight = partial(Simulator(graph).follow, tracks=[], tolerance=tolerance, deadline=deadline)
     exact = node_values(graph, points, tight)
     weight = claim.margins(claim.graph.output_size).weight.to(points.device)
     readings = [(graph.output, weight[:, : claim.outputs])]

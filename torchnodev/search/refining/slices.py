@@ -4,14 +4,13 @@ import math
 from collections.abc import Iterable
 
 import torch
-from torch import Tensor
 
 from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.linear import Dense
 from torchnodev.arithmetic.rounding import Box, exact
 from torchnodev.bounds.method import Bounds
 from torchnodev.deadline import Deadline
-from torchnodev.graph.simulation import Simulator
+from torchnodev.graph.simulation.trajectories import Trajectories, trajectories
 from torchnodev.properties.claim import Claim
 from torchnodev.results.time_tube import TimeTube
 
@@ -69,7 +68,7 @@ def hull(tubes: Iterable[Box | None]) -> Box | None:
 
 def sample_trajectories(
     claim: Claim, cell: Box, seed: int, deadline: Deadline
-) -> tuple[Tensor, Tensor] | None:
+) -> Trajectories | None:
     """Times and (samples, times, size) states, from a cell's centre, corners and inner points."""
     generator = torch.Generator().manual_seed(seed)
     shape = _CORNERS // 2 + _INNER, cell.lower.shape[1]
@@ -78,4 +77,4 @@ def sample_trajectories(
     shares = torch.cat([torch.full_like(inner[:1], 0.5), corners, 1 - corners, inner])
     points = torch.lerp(*cell, shares.to(cell.lower.device))
     with torch.no_grad():
-        return Simulator(claim.model).trajectories(points, _TOLERANCE, deadline)
+        return trajectories(claim.model, points, _TOLERANCE, deadline)
