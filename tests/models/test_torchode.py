@@ -137,3 +137,11 @@ def test_rows_that_keep_to_themselves():
 )
 def test_a_row_that_reads_another_is_refused(field):
     assert_refused(in_rows(field), BOX, "another row", "to.solve_ivp(")
+
+
+def test_a_small_batch_whose_rows_read_one_clock_is_refused():
+    def model(x):
+        return to.solve_ivp(lambda t, y: 5 * t[0] - y, x, TIMES[0]).ys[:, -1]
+
+    with pytest.raises(nv.UnsupportedModelError, match="another row"):
+        nv.reach(model, nv.Interval.around(torch.tensor([[0.6, -0.4], [30, 5]]), 1e-4))

@@ -272,3 +272,17 @@ def test_a_window_is_refused_if_time_runs_both_ways():
     model = torch.nn.Sequential(nv.ODEBlock(torch.sin, (1, 0)), nv.ODEBlock(torch.sin))
     with pytest.raises(nv.SpecificationError, match="forwards and backwards"):
         nv.verify(model, nv.Interval([0], [0.1]), nv.Always(nv.Inside(-9, 9), window=(0, 1)))
+
+
+def test_a_solve_inside_a_fixed_step_field_is_not_on_the_clock():
+    def model(inner):
+        def field(t, y):  # About 1, after a solve of its own that stays at 0.
+            return 1 + odeint(lambda s, z: -z, 0 * y, tensor([0, 1]), method=inner)[-1]
+
+        return lambda x: odeint(field, x, tensor([0, 1, 2]), method="euler")[-1]
+
+    start, low = Interval([0.0], [0.1]), Always(Inside(upper=0.5), window=(0, 1))
+    result = nv.verify(model("rk4"), start, low)
+    assert (result.verdict, result.witness_time) == ("FALSIFIED", 1)
+    with pytest.raises(nv.UnsupportedModelError, match="adaptive solve of its own"):
+        nv.verify(model("dopri5"), start, low)

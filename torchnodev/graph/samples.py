@@ -95,7 +95,7 @@ def _row_by_row(model: Model, inputs: Box, options: dict[str, bool]) -> SampleGr
         axis = batch_axis(graph, batch, device, salts=3 if options["check"] else 1)
     if axis is None:
         return None
-    if options["check"] and compared < rows:
+    if options["check"]:
         with preserved(model, device, gradients=False):
             if not agrees_row_by_row(model, graph, inputs, axis):
                 return None

@@ -38,6 +38,7 @@ class RecordedSolves:
         self._recorder, self._builder = recorder, recorder.builder
         self._at_probes = at_probes
         self._shared: dict[str, Graph] = {}
+        self._is_stepping = False
 
     def solve(self, call: SolverCall, times: Tensor) -> Tensor:
         # `odeint_adjoint` turns gradients off, which would cut computed weights from parameters.
@@ -53,8 +54,15 @@ class RecordedSolves:
     def refuse(self, refusal: Refusal) -> NoReturn:
         self._recorder.refuse(refusal, "odeint")
 
+    @property
+    def _is_inside_field(self) -> bool:
+        return self._is_stepping or self._recorder.scope is not None
+
     def _steps(self, call: SolverCall, times: Tensor) -> Tensor:
         assert call.run_steps is not None
+        # Inside another ODE's field, these steps are only a part of that field's arithmetic.
+        if self._is_inside_field:
+            return call.run_steps(times, lambda time, state: None)
         instants, states = [], []
 
         def on_step(time: Tensor, state: Tensor) -> None:
@@ -64,16 +72,18 @@ class RecordedSolves:
                 if len(instants) % _STEPS_BETWEEN_FORECASTS == 0:
                     _require_few_steps(instants, times[-1].item())
 
-        solution = call.run_steps(times, on_step)
+        self._is_stepping = True
+        try:
+            solution = call.run_steps(times, on_step)
+        finally:
+            self._is_stepping = False
         on_step(times[-1], solution[-1])
-        # Inside another ODE's field, these steps are only a part of that field's arithmetic.
-        if self._recorder.scope is None:
-            self._record("solver", call, instants, states)
+        self._record("solver", call, instants, states)
         return solution
 
     def _flow(self, call: SolverCall, times: Tensor) -> Tensor:
         recorder, builder = self._recorder, self._builder
-        if recorder.scope is not None:
+        if self._is_inside_field:
             raise Refusal(
                 "an ODE's field runs an adaptive solve of its own",
                 "Give the inner solve a fixed-step method such as rk4.",
