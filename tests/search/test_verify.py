@@ -166,3 +166,9 @@ def test_an_interrupt_at_any_line_of_the_loop_loses_no_cell():
         samples = points(box)
         assert result.verdict == "UNKNOWN"
         assert (covers(result.cells, samples) | covers(result.open_cells, samples)).all()
+
+
+def test_a_violation_that_the_bounds_show_and_a_loose_solve_jumps_is_found():
+    model = nv.ODEBlock(lambda x: 1 - 2 * torch.relu(1 - (x - 0.53).abs() / 0.01))
+    result = nv.verify(model, nv.Interval([0], [0.001]), nv.Inside(0.9, 1.1), max_iterations=3)
+    assert result.verdict == "FALSIFIED" and result.witness_output.item() == pytest.approx(0.525)

@@ -129,7 +129,7 @@ class Problem:
         if self.claim.clauses:  # The targeted attack sees only their placeholders.
             return self.falsifier.attack(cell, deadline, thorough=True).counterexample
         points = self._targeted.candidates(cell, deadline, thorough=thorough)
-        return self.falsifier.confirm(points, cell, deadline)
+        return self.falsifier.confirm(points, cell, deadline, quick=True)
 
     def branched_margin(self, cell: Box, deadline: Deadline) -> float:
         """A lower bound on a (1, inputs) cell's margin by branching on ReLUs, or −∞ without it."""
@@ -155,7 +155,7 @@ class Problem:
             )
             hints = _worst_corners(undecided)
             attack = self.falsifier.attack(rest.box, deadline, thorough=False, hints=hints)
-            counterexample = attack.counterexample
+            counterexample = attack.counterexample or self._confirm_doomed(undecided)
             halves, stuck = _halve(rest, SPLITS[self.split_name](undecided))
         verified = cells.take(proved)
         examined = Examined(
@@ -167,6 +167,15 @@ class Problem:
         return examined._replace(
             tube=hull_of_cells(tubes), verified_tube=hull_of_cells(tubes.take(proved))
         )
+
+    def _confirm_doomed(self, undecided: Undecided) -> Counterexample | None:
+        """Replay a cell whose bounds say that it all violates, which a loose solve may miss."""
+        highest = self.claim.combine(undecided.bounds.box.upper[:, : self.goal.rows])
+        margin, row = highest.nan_to_num(math.inf).min(0)
+        if not margin < 0:
+            return None
+        cell = undecided.cells.take(row[None])
+        return self.falsifier.confirm(cell.ball().centre, cell, undecided.deadline, quick=False)
 
     def _examine_singly(
         self, cells: Cells, deadline: Deadline

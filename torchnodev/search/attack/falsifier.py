@@ -62,10 +62,12 @@ class Falsifier:
             hints = None if hints is None else hints[usable]
             return self._attack(cells.take(usable), hints, thorough, deadline)
 
-    def confirm(self, points: Tensor, cell: Box, deadline: Deadline) -> Counterexample | None:
+    def confirm(
+        self, points: Tensor, cell: Box, deadline: Deadline, *, quick: bool
+    ) -> Counterexample | None:
         """Move another attack's points into their (1, input size) cell, and replay them in turn."""
         for point in self._snap(points, self._shrink_to_dtype(cell, True)[0]):
-            if found := self._replay.confirm(point[None], deadline, quick=True):
+            if found := self._replay.confirm(point[None], deadline, quick=quick):
                 return found
         return None
 
