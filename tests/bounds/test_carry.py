@@ -16,14 +16,13 @@ def test_extents_equal_those_of_explicit_generators(monkeypatch, small_step, ste
     start, bounds = draw(cells, states + 1, known), draw(steps, cells, states).abs()
     matrices = draw(steps, cells, states + 1, states + 1)
     readings = draw(steps, cells, rows, states + 1)
-    carried = module.carry(start, matrices.flatten(0, 1), readings.flatten(0, 1), bounds)
+    carried = module.carry(start, matrices.flatten(0, 1), readings.flatten(0, 1), bounds, 2)
 
     for cell in range(cells):
         columns = start[cell]
         for step in range(steps):
             reading, moved = readings[step, cell], matrices[step, cell] @ columns
-            coefficients = (reading @ columns)[:, :known]
-            torch.testing.assert_close(carried.coefficients[step, cell], coefficients)
+            torch.testing.assert_close(carried.slopes[step, cell], (reading @ columns)[:, 1:3])
             for end, part in enumerate((columns, moved)):
                 values, place = torch.cat([reading @ part, part]), (end, step * cells + cell)
                 torch.testing.assert_close(carried.centres[place][:, 0], values[:, 0])

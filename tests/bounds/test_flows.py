@@ -14,6 +14,7 @@ from torchdiffeq import odeint
 import torchnodev as nv
 from tests.sampling import contains, looseness, points, solve
 from torchnodev.bounds.flows import field as field_module
+from torchnodev.bounds.flows import pacing, relaxed
 
 OPERATIONS = {
     "tanh": torch.tanh,
@@ -178,3 +179,24 @@ def test_a_step_that_underflows_gives_no_wrong_bound():
     model = nv.ODEBlock(lambda t, x: 1e305 * x.relu(), 1.1e-305)
     enclosure = nv.reach(model, nv.Interval([1e-20], [1e-20]))
     assert enclosure.lower.item() <= 1e-20 * math.exp(1.1) <= enclosure.upper.item()
+
+
+@pytest.mark.parametrize("much_work", [0, 2**60], ids=["as a large batch", "as a small one"])
+def test_windows_of_fewer_steps_tile_the_span(monkeypatch, much_work):
+    monkeypatch.setattr(pacing, "_MUCH_WORK", much_work)
+    counts, close = set(), relaxed.close_window
+
+    def counting(field, start, inputs, guess, step, steps, deadline):
+        counts.add(steps)
+        # Long windows fail, as they do for a strongly nonlinear field.
+        is_short = step.max() * steps < 0.3
+        return close(field, start, inputs, guess, step, steps, deadline) if is_short else []
+
+    monkeypatch.setattr(relaxed, "close_window", counting)
+    starts = torch.linspace(0.1, 0.9, 5, dtype=torch.float64)[:, None]
+    boxes = nv.Interval.around(starts, 0.01)
+    enclosure = nv.reach(nv.ODEBlock(lambda x: x * (1 - x), 2.0), boxes)
+    lower, upper = (x / (x + (1 - x) * math.exp(-2)) for x in (boxes.lower, boxes.upper))
+    assert len(counts) > 1
+    assert ((enclosure.lower <= lower) & (upper <= enclosure.upper)).all()
+    assert (enclosure.upper - enclosure.lower <= 1.1 * (upper - lower)).all()

@@ -20,12 +20,13 @@ class Carried(NamedTuple):
     # (2, steps · cells, rows, 1): at each step's start, and at its end without its own d.
     centres: Tensor
     radii: Tensor
-    # (steps, cells, readings, columns) at each step's start: on the centre, then on each symbol.
-    coefficients: Tensor
+    slopes: Tensor  # (steps, cells, readings, inputs): on the first symbols, at each step's start.
     end: Tensor
 
 
-def carry(start: Tensor, matrices: Tensor, readings: Tensor, disturbance: Tensor) -> Carried:
+def carry(
+    start: Tensor, matrices: Tensor, readings: Tensor, disturbance: Tensor, inputs: int
+) -> Carried:
     """`start` is (cells, size, columns), and `disturbance` the (steps, cells, states) bounds on d.
 
     The first axis of `matrices` and of `readings` runs over steps and cells.
@@ -36,11 +37,11 @@ def carry(start: Tensor, matrices: Tensor, readings: Tensor, disturbance: Tensor
     weights[:, 0] = 0
     is_small = weights.numel() * (readings.shape[1] + states) <= _SMALL_STEP
     order = _all_at_once if is_small else _step_by_step
-    return order(start, matrices.split(cells), readings, weights[:, None])
+    return order(start, matrices.split(cells), readings, weights[:, None], inputs)
 
 
 def _all_at_once(
-    start: Tensor, matrices: tuple[Tensor, ...], readings: Tensor, weights: Tensor
+    start: Tensor, matrices: tuple[Tensor, ...], readings: Tensor, weights: Tensor, inputs: int
 ) -> Carried:
     (cells, width, known), steps = start.shape, len(matrices)
     entries, earlier = _layout(steps, width - 1, known, start.dtype, start.device)
@@ -52,17 +53,17 @@ def _all_at_once(
     ends = [(torch.bmm(readings, x), x) for x in (sets[:-cells], sets[cells:])]
     centres = [torch.cat([z[..., :1], x[..., :1]], 1) for z, x in ends]
     radii = [torch.cat([_radius(z, weights), _radius(x, weights)], 1) for z, x in ends]
-    coefficients = ends[0][0].unflatten(0, (steps, cells))[..., :known]
-    return Carried(torch.stack(centres), torch.stack(radii), coefficients, columns[-1])
+    slopes = ends[0][0].unflatten(0, (steps, cells))[..., 1 : 1 + inputs]
+    return Carried(torch.stack(centres), torch.stack(radii), slopes, columns[-1])
 
 
 def _step_by_step(
-    start: Tensor, matrices: tuple[Tensor, ...], readings: Tensor, weights: Tensor
+    start: Tensor, matrices: tuple[Tensor, ...], readings: Tensor, weights: Tensor, inputs: int
 ) -> Carried:
     cells, width, known = start.shape
     entry = torch.eye(width, width - 1, dtype=start.dtype, device=start.device)
     entry = entry.expand(cells, -1, -1)
-    centres, radii, coefficients = [], [], []
+    centres, radii, slopes = [], [], []
     first, first_radius = start, _radius(start, weights[..., :known])
     for matrix, reading in zip(matrices, readings.split(cells), strict=True):
         earlier, later = weights.tensor_split([first.shape[2]], 2)
@@ -72,12 +73,12 @@ def _step_by_step(
         centres.append(torch.cat([part[..., :1] for part in (before, first, after, last)], 1))
         parts = _radius(before, earlier), first_radius, _radius(after, earlier), last_radius
         radii.append(torch.cat(parts, 1))
-        coefficients.append(before[..., :known])
+        slopes.append(before[..., 1 : 1 + inputs].clone())
         # The step's d enters by an identity block.
         first = torch.cat([last, entry], 2)
         first_radius = last_radius + pad(later[..., : width - 1], (0, 1)).mT
     centre, radius = (torch.stack(torch.cat(part).chunk(2, 1)) for part in (centres, radii))
-    return Carried(centre, radius, torch.stack(coefficients), first)
+    return Carried(centre, radius, torch.stack(slopes), first)
 
 
 def _radius(columns: Tensor, weights: Tensor) -> Tensor:

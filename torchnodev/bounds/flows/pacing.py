@@ -1,4 +1,6 @@
-"""How long the relaxed flow's windows are. Nothing here bears on soundness."""
+"""How long the relaxed flow's steps and windows are. Nothing here bears on soundness."""
+
+import math
 
 import torch
 from torch import Tensor
@@ -15,6 +17,35 @@ _TOLERANCE = 0.04
 _INHERENT = 0.2
 # plus this share of the way that the state travels.
 _FLOOR = 1e-6
+FEW_STEPS = 8
+# In the units of `_work`: the most for one cell, and from where Python's overhead no longer counts.
+_MOST_WORK, _MUCH_WORK = 2**19, 2**21
+
+
+def most_steps(field: Field) -> int:
+    """The steps of a full window: a power of two, up to 32."""
+    return 2 ** min(max(int(math.log2(_MOST_WORK / _work(field, 1)) / 2), 0), 5)
+
+
+def count_steps(field: Field, room: Tensor) -> int:
+    """The steps of the next window, given for how many each cell has room below its ceiling.
+
+    A step costs more the more there are before it. So a window that failed to close is tried again
+    with fewer steps and not with finer ones, and a large batch takes shorter windows.
+    """
+    steps, typical = most_steps(field), float(room.median())
+    least = min(FEW_STEPS, steps)
+    if len(room) * _work(field, steps) > _MUCH_WORK:
+        steps = max(steps // 2, least)
+    while steps > least and steps > 1.5 * typical:
+        steps //= 2
+    return steps
+
+
+def fitted(wanted: Tensor, left: Tensor) -> Tensor:
+    """A whole length near the wanted one, at most `left`, such that equal windows fill that."""
+    windows = (left / wanted.nan_to_num(1.0).clamp(min=1) - 0.1).ceil().clamp(min=1).long()
+    return (left + windows - 1) // windows
 
 
 def first_step(tangent: Inclusion) -> Tensor:
@@ -25,13 +56,11 @@ def first_step(tangent: Inclusion) -> Tensor:
 
 
 def stretch(swept: Sweep, excess: Tensor) -> Tensor:
-    """The factor by which the next window should be longer than this one."""
+    """The factor by which the next window's steps should be longer than this one's."""
     return (0.9 * excess**-0.4).clamp(0.2, 2).minimum(_MAX_RATE / swept.rate.amax(0)).double()
 
 
-def review(
-    field: Field, swept: Sweep, end: Zonotope, share: Tensor, inputs: int
-) -> tuple[Tensor, Tensor]:
+def review(field: Field, swept: Sweep, end: Zonotope, share: Tensor) -> tuple[Tensor, Tensor]:
     """How far a window, a `share` of the span, overshoots its tolerance; each input's blame."""
     transitions = swept.transitions().abs()
     radius, motion = swept.ranges.radius[..., : field.inputs], swept.motion[..., : field.inputs]
@@ -51,8 +80,13 @@ def review(
         2, swept.sources, (noise / spread[..., None]).sum(2)
     )
     harm = harm[..., field.owners] / radius
-    feeds = swept.coefficients[:, :, : field.inputs, 1 : 1 + inputs].abs()
+    feeds = swept.slopes[:, :, : field.inputs].abs()
     return excess.nan_to_num(0.0), (harm[:, :, None] @ feeds).sum(0)[:, 0]
+
+
+def _work(field: Field, steps: int) -> int:
+    """About the arithmetic of one pass for one cell."""
+    return (field.readings + field.states) * field.states * steps**2
 
 
 def _spectral_radius(matrices: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """The relaxed flow: a zonotope through a nonlinear ODE, window by window.
 
-Each cell has a clock and a window length of its own, so a hard cell does not slow the others.
+Each cell has a clock and a pace of its own, so a hard cell does not slow the others.
 Nothing here bears on soundness but the bookkeeping of time: `window` proves each window.
 """
 
@@ -13,7 +13,15 @@ from torch import Tensor
 from torchnodev.arithmetic.rounding import TINY, Box
 from torchnodev.arithmetic.zonotope import Zonotope, join
 from torchnodev.bounds.flows.field import Field, Inclusion
-from torchnodev.bounds.flows.pacing import first_step, review, stretch
+from torchnodev.bounds.flows.pacing import (
+    FEW_STEPS,
+    count_steps,
+    first_step,
+    fitted,
+    most_steps,
+    review,
+    stretch,
+)
 from torchnodev.bounds.flows.sweep import Sweep
 from torchnodev.bounds.flows.window import close_window, tangent
 from torchnodev.bounds.limits import CHUNK_ENTRIES
@@ -22,10 +30,11 @@ from torchnodev.deadline import Deadline
 
 # Clocks count whole ticks, and the steps are a power of two, so windows tile the span exactly.
 _TICKS = 2**44
+_UNLIMITED = 2**60
 _MAX_WINDOWS = 4096
-_SHARPEST = _TICKS // 256  # No window is made shorter than this for the sake of a watch.
+_SHARPEST = _TICKS // 256  # No full window is made shorter than this for a watch's sake.
 _MAX_EXCESS = 1.5
-_FEW_STEPS = 8
+_RETREAT, _RECOVERY = 0.55, 1.1  # Of the ceiling, after a window that failed and one that closed.
 
 
 class Flowed(NamedTuple):
@@ -41,7 +50,7 @@ class _Runner(NamedTuple):
     cells: Tensor
     state: Zonotope
     clock: Tensor
-    length: Tensor
+    pace: Tensor  # The ticks that a step should take, or 0 before the first window.
     ceiling: Tensor  # Keeps windows below a length at which one failed to close.
 
     def take(self, chosen: Tensor) -> "_Runner":
@@ -59,9 +68,7 @@ class RelaxedFlow:
 
     def __init__(self, field: Field, inputs: int) -> None:
         self.field, self.inputs = field, inputs
-        # A pass costs steps² times this, plus Python's overhead, which fewer windows would save.
-        cost = (field.readings + field.states) * field.states
-        self.steps = 2 ** min(max(int(math.log2(2**19 / cost) / 2), 0), 5)
+        self.steps = most_steps(field)
         columns = inputs + symbol_budget(field.states) + self.steps * field.states + field.outputs
         step = (field.readings + field.states) * columns
         # A sweep of many cells keeps only a part of each step, so it can take more at once.
@@ -88,19 +95,19 @@ class _March:
         monitor: Monitor | None,
     ) -> None:
         self.field, self.most_steps, self.inputs = flow.field, flow.steps, flow.inputs
-        self.steps = flow.steps
         self.start, self.duration, self.deadline, self.monitor = start, duration, deadline, monitor
         self.blame = start.centre.new_zeros(len(start.centre), flow.inputs)
 
     def run(self, cells: Tensor) -> Zonotope:
         """The end set of some cells."""
         zeros = torch.zeros_like(cells)
-        running = _Runner(cells, self.start.take(cells), zeros, zeros, zeros + _TICKS)
+        running = _Runner(cells, self.start.take(cells), zeros, zeros.double(), zeros + _UNLIMITED)
         ended: list[_Runner] = []
         for _ in range(_MAX_WINDOWS):
             running = self._advance(running)
             # Windows that shrink against the time gone by mean a blow-up, or a hopeless cell.
-            stalled = running.length * _MAX_WINDOWS <= running.clock + _MAX_WINDOWS
+            length = (running.pace * self.most_steps).minimum(running.ceiling)
+            stalled = length * _MAX_WINDOWS <= running.clock + _MAX_WINDOWS
             done = (running.clock == _TICKS) | stalled
             if done.all():
                 break
@@ -118,72 +125,75 @@ class _March:
     def _advance(self, running: _Runner) -> _Runner:
         """Try one window for every cell. Those that fail stay put, and get a shorter one."""
         state, guess = running.state, tangent(self.field, running.state.centre)
-        self.steps = self._count_steps(running, guess)
-        running = running._replace(length=self._fit(running, guess))
-        step = running.length.to(state.centre.dtype) * (self.duration / _TICKS / self.steps)
+        is_trial = False
+        if not running.pace.all():
+            running, is_trial = self._begin(running, guess)
+        steps = FEW_STEPS if is_trial else count_steps(self.field, running.ceiling / running.pace)
+        wanted = (running.pace * (self.most_steps if is_trial else steps)).minimum(running.ceiling)
+        length = fitted(wanted, _TICKS - running.clock)
+        step = length.to(state.centre.dtype) * (self.duration / _TICKS / steps)
         step = step.masked_fill(step < TINY, math.nan)  # It may have lost digits to underflow.
         generators = torch.cat([state.generators, torch.diag_embed(state.slack)], 1)
         start = Zonotope(state.centre, generators, torch.zeros_like(state.slack))
         parts, failed = [], torch.ones_like(running.cells, dtype=torch.bool)
-        for rows, swept in close_window(self.field, start, guess, step, self.steps, self.deadline):
+        closed = close_window(self.field, start, self.inputs, guess, step, steps, self.deadline)
+        for rows, swept in closed:
             failed[rows] = False
-            parts += self._judge(running if len(rows) == len(step) else running.take(rows), swept)
+            own = running if len(rows) == len(step) else running.take(rows)
+            parts += self._judge(own, length[rows], swept, is_trial)
         if failed.any():
             hopeless = ~(guess.system.sum((1, 2)) + (state.size + state.slack).sum(1)).isfinite()
-            shorter = (running.length // 2).masked_fill(hopeless, 0)
-            parts.append(running._replace(length=shorter, ceiling=shorter * 4 // 3).take(failed))
+            ceiling = (length * _RETREAT).long().masked_fill(hopeless, 0)
+            parts.append(running._replace(ceiling=ceiling).take(failed))
         return _join(parts)
 
     @torch.no_grad()
-    def _count_steps(self, running: _Runner, guess: Inclusion) -> int:
+    def _begin(self, running: _Runner, guess: Inclusion) -> tuple[_Runner, bool]:
         """A span that is short for its field, as a control period is, first tries a few steps."""
-        is_first = not running.length.any()
-        if is_first and (first_step(guess) * _FEW_STEPS >= 2 * self.duration).all():
-            return min(_FEW_STEPS, self.most_steps)
-        return self.most_steps
+        step = first_step(guess) / self.duration
+        length = step * self.most_steps * _TICKS
+        pace = fitted(length, _TICKS - running.clock).double() / self.most_steps
+        is_short = bool((step * FEW_STEPS >= 2).all()) and self.most_steps > FEW_STEPS
+        return running._replace(pace=pace), is_short
 
-    @torch.no_grad()
-    def _fit(self, running: _Runner, guess: Inclusion) -> Tensor:
-        """Each cell's next window in ticks, such that equal ones fill the time that is left."""
-        left, length = _TICKS - running.clock, running.length.double()
-        if not running.length.all():
-            length = first_step(guess) * (self.steps * _TICKS / self.duration)
-            length = length.nan_to_num(1.0).clamp(1, _TICKS)
-        windows = (left / length - 0.1).ceil().clamp(min=1).long()
-        return (left + windows - 1) // windows
-
-    def _judge(self, running: _Runner, swept: Sweep) -> list[_Runner]:
+    def _judge(
+        self, running: _Runner, length: Tensor, swept: Sweep, is_trial: bool
+    ) -> list[_Runner]:
         """Move on past a proved window, unless a shorter one would be much tighter."""
-        field, length = self.field, running.length
+        field, steps = self.field, len(swept.rate)
         end = swept.end_set().reduced(self.start.symbols, symbol_budget(field.states))
         with torch.no_grad():
-            excess, blame = review(field, swept, end, length / _TICKS, self.inputs)
+            # Windows of fewer steps are together allowed the noise of a full one.
+            share = length / _TICKS * (1 if is_trial else steps / self.most_steps)
+            excess, blame = review(field, swept, end, share)
             if self.monitor is not None:
                 rows = slice(field.inputs, field.readings)
                 lowest = swept.ranges.box().lower[..., rows], swept.lowest_at_ends[..., rows]
-                blurred = self.monitor.is_blurred(running.cells, *lowest) & (length > _SHARPEST)
+                blurred = self.monitor.is_blurred(running.cells, *lowest)
+                blurred &= length * self.most_steps > _SHARPEST * steps
                 excess = excess.masked_fill(blurred, 4 * _MAX_EXCESS)
-            ceiling = (running.ceiling * 17 // 16).clamp(max=_TICKS)
-            following = (length * stretch(swept, excess)).long().minimum(ceiling)
+            ceiling = (running.ceiling * _RECOVERY).long().clamp(max=_UNLIMITED)
+            pace = length / steps * stretch(swept, excess)
         accepted = excess <= _MAX_EXCESS
-        if self.steps < self.most_steps:  # The saving must cost next to nothing.
-            accepted, following = excess <= _MAX_EXCESS / 16, length
+        if is_trial:  # The saving must cost next to nothing.
+            accepted, pace = excess <= _MAX_EXCESS / 16, running.pace
         self.blame.index_add_(0, running.cells, blame * accepted[:, None])
-        moved = _Runner(running.cells, end, running.clock + length, following, ceiling)
+        moved = _Runner(running.cells, end, running.clock + length, pace, ceiling)
         if accepted.all():
-            self._report(running, swept)
+            self._report(running, length, swept)
             return [moved]
-        self._report(running.take(accepted), swept.take(accepted))
-        return [moved.take(accepted), running._replace(length=following).take(~accepted)]
+        self._report(running.take(accepted), length[accepted], swept.take(accepted))
+        return [moved.take(accepted), running._replace(pace=pace).take(~accepted)]
 
-    def _report(self, running: _Runner, swept: Sweep) -> None:
+    def _report(self, running: _Runner, length: Tensor, swept: Sweep) -> None:
         if self.monitor is None or not len(running.cells):
             return
-        marks = torch.arange(self.steps + 1, dtype=torch.float64, device=running.clock.device)
-        times = (running.clock + marks[:, None] / self.steps * running.length) / _TICKS
+        steps = len(swept.rate)
+        marks = torch.arange(steps + 1, dtype=torch.float64, device=running.clock.device)
+        times = (running.clock + marks[:, None] / steps * length) / _TICKS
         rows, (lower, upper) = slice(self.field.inputs, self.field.readings), swept.ranges.box()
         states = Box(lower[..., rows.stop :], upper[..., rows.stop :])
-        slopes = swept.coefficients[:, :, rows, 1 : 1 + self.inputs].detach()
+        slopes = swept.slopes[:, :, rows].detach()
         self.monitor.record(
             running.cells, times, states, Box(lower[..., rows], upper[..., rows]), slopes
         )

@@ -31,8 +31,8 @@ class Sweep:
     motion: Tensor
     # Those rows' lower bounds at the step's two ends, but for rounding; one more axis in front.
     lowest_at_ends: Tensor
-    # The readings' coefficients at the step's start, on the centre and then on each symbol.
-    coefficients: Tensor
+    # The readings' coefficients on the model's inputs, at the step's start.
+    slopes: Tensor
     rate: Tensor
     # Each step's noise is the zonotope of these columns, plus the box `remainder`.
     noise: Tensor
@@ -42,20 +42,12 @@ class Sweep:
     end: Tensor
 
     def take(self, cells: Tensor) -> "Sweep":
-        tensors = self.motion, self.coefficients, self.rate, self.noise, self.remainder
-        motion, coefficients, rate, noise, remainder = (part[:, cells] for part in tensors)
-        ranges = Ball(self.ranges.centre[:, cells], self.ranges.radius[:, cells])
-        ends = self.lowest_at_ends[:, :, cells]
+        by_step = "motion", "slopes", "rate", "noise", "remainder", "sources"
         return Sweep(
-            ranges,
-            motion,
-            ends,
-            coefficients,
-            rate,
-            noise,
-            remainder,
-            self.sources[:, cells],
-            self.end[cells],
+            ranges=Ball(*(part[:, cells] for part in self.ranges)),
+            lowest_at_ends=self.lowest_at_ends[:, :, cells],
+            end=self.end[cells],
+            **{name: getattr(self, name)[:, cells] for name in by_step},
         )
 
     def transitions(self) -> Tensor:
@@ -87,7 +79,7 @@ def start_columns(start: Zonotope) -> Tensor:
     return columns
 
 
-def sweep(inclusion: Inclusion, size: Tensor, step: Tensor, start: Tensor) -> Sweep:
+def sweep(inclusion: Inclusion, size: Tensor, step: Tensor, start: Tensor, inputs: int) -> Sweep:
     """`size` is the assumed bound on |x̃|, `step` each cell's (cells, 1, 1) length of a step."""
     steps, cells, width = size.shape
     states = width - 1
@@ -119,7 +111,7 @@ def sweep(inclusion: Inclusion, size: Tensor, step: Tensor, start: Tensor) -> Sw
     disturbance = round_up(spread + remainder, terms).view(steps, cells, width)[..., :states]
 
     readings = inclusion.readings
-    centres, radii, coefficients, end = carry(start, matrices, readings, disturbance)
+    centres, radii, slopes, end = carry(start, matrices, readings, disturbance, inputs)
 
     # Without noise, a path leaves its chord by at most 1/8 of its second derivative exp(A s) A² x̃.
     # That is the centre's A² x̃, which the readings meet with its signs, and a rest within `doubt`.
@@ -146,7 +138,7 @@ def sweep(inclusion: Inclusion, size: Tensor, step: Tensor, start: Tensor) -> Sw
         ranges=Ball(centre.view(shape), radius.view(shape)),
         motion=motion.view(shape),
         lowest_at_ends=(centres - radii).view(2, *shape),
-        coefficients=coefficients,
+        slopes=slopes,
         rate=majorant.rate.view(steps, cells),
         noise=generators.unflatten(0, (steps, cells))[:, :, :states],
         remainder=remainder.view(shape)[..., :states],

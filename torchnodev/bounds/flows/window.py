@@ -34,22 +34,33 @@ def tangent(field: Field, centre: Tensor) -> Inclusion:
 
 
 def close_window(
-    field: Field, start: Zonotope, guess: Inclusion, step: Tensor, steps: int, deadline: Deadline
+    field: Field,
+    start: Zonotope,
+    inputs: int,
+    guess: Inclusion,
+    step: Tensor,
+    steps: int,
+    deadline: Deadline,
 ) -> list[Closed]:
-    """Prove `steps` steps from a set with no slack. Cells that do not close are left out."""
+    """Prove `steps` steps from a set with no slack. Cells that do not close are left out.
+
+    The set's first `inputs` symbols are the model's inputs.
+    """
     cells = torch.arange(len(step), device=step.device)
     columns, step = start_columns(start), step[:, None, None]
     guess = Inclusion(*(part.expand(steps, *part.shape).flatten(0, 1) for part in guess))
     inflation = _INFLATION if steps > 2 else _WIDE_INFLATION
     size = columns.new_zeros(steps, len(cells), field.states + 1)
-    assumed = _inflate(sweep(guess, size, step, columns).ranges.box(), field.readings, inflation)
+    assumed = _inflate(
+        sweep(guess, size, step, columns, inputs).ranges.box(), field.readings, inflation
+    )
     closed: list[Closed] = []
     for attempt in range(1, _FREE_PASSES + 3 + len(field.levels)):
         deadline.check()
         ranges = Box(*(end[..., : field.readings].flatten(0, 1) for end in assumed))
         size = assumed.upper[..., field.readings :]
         inclusion = field.relax(size.flatten(0, 1), ranges)
-        swept = sweep(inclusion, size, step, columns)
+        swept = sweep(inclusion, size, step, columns, inputs)
         lowest = torch.cat([inclusion.lowest.unflatten(0, size.shape[:2]), -size], -1)
         highest = torch.cat([inclusion.highest.unflatten(0, size.shape[:2]), size], -1)
         computed = swept.ranges.box()
