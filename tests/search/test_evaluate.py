@@ -135,7 +135,7 @@ def test_a_tie_is_wrong_and_a_model_may_take_only_one_sample():
 @pytest.mark.parametrize("point", [[0.6, 0.4], [0.7, 0.9]], ids=["right", "outside"])
 def test_a_false_counterexample_is_unknown(monkeypatch, point):
     found = Counterexample(torch.tensor(point), torch.zeros(2), -1.0, None, None)
-    monkeypatch.setattr(certifier, "refine_sample", lambda *_: Decision("FALSIFIED", -1.0, found))
+    monkeypatch.setattr(certifier, "refine_sample", lambda *_: Decision(-1.0, found))
     report = nv.evaluate(lambda x: x, (torch.tensor([[0.6, 0.4]]), [0]), 0.2)
     assert (report.verdicts, report.counterexamples) == (["UNKNOWN"], ())
 

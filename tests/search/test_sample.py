@@ -37,7 +37,7 @@ def refine(model, inputs, method="crown", deadline=NEVER):
 @pytest.mark.parametrize("inputs", [2, 128])
 def test_a_robust_sample_is_proved(inputs):
     decision = refine(model_with(0.05, inputs), inputs)
-    assert decision.verdict == "SAFE" and 0 <= decision.margin <= 0.05
+    assert decision.counterexample is None and 0 <= decision.margin <= 0.05
 
 
 @pytest.mark.parametrize("method", ["crown", "interval"])
@@ -46,7 +46,7 @@ def test_a_counterexample_is_in_the_cell_and_misclassified(inputs, method):
     model = model_with(-0.05, inputs)
     decision = refine(model, inputs, method)
     point = decision.counterexample.point
-    assert decision.verdict == "FALSIFIED" and point.dtype == torch.float32
+    assert decision.margin < 0 and point.dtype == torch.float32
     assert point.abs().max() <= 1 and model(point).argmax() == 1
 
 
@@ -58,7 +58,8 @@ def test_the_attack_passes_a_nonlinear_flow():
 
 @pytest.mark.parametrize("options", [{"method": "interval"}, {"deadline": Deadline(0)}])
 def test_without_branching_or_time_the_verdict_is_unknown(options):
-    assert refine(model_with(0.05, 128), 128, **options).verdict == "UNKNOWN"
+    margin, found = refine(model_with(0.05, 128), 128, **options)
+    assert margin < 0 and found is None
 
 
 @pytest.mark.parametrize("property", [Label(0), nv.HalfSpaces([[-1.0, 1.0]], [0.0])])

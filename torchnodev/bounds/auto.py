@@ -15,14 +15,14 @@ from torchnodev.bounds.method import Bounds, Goal, Method, escalate
 from torchnodev.bounds.zonotope import ZonotopeMethod
 from torchnodev.deadline import Deadline
 from torchnodev.errors import UnsupportedModelError
-from torchnodev.graph.nodes import Elementwise, Flow, Graph, Product
+from torchnodev.graph.nodes import Elementwise, Graph, Product
 
 _DEEP = 48  # Nonlinear nodes. Backward bounds cost the square of the depth.
 
 
 def choose(graph: Graph, like: Tensor) -> Method:
     """Zonotopes for few inputs, backward bounds for layers, boxes then zonotopes for the rest."""
-    flows = [node for node in graph.nodes if isinstance(node, Flow) and not has_closed_form(node)]
+    flows = [flow for flow in graph.flows if not has_closed_form(flow)]
     if max(graph.input_size, *(node.size for node in flows), 0) <= SMALL_STATE:
         with suppress(UnsupportedModelError):  # Too large for a zonotope.
             return ZonotopeMethod(graph, like)

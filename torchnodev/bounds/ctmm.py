@@ -23,12 +23,12 @@ class CtmmMethod(Method):
 
     def __init__(self, graph: Graph, like: Tensor) -> None:
         self.graph = fuse(graph, like)
-        flows = [node for node in self.graph.nodes if isinstance(node, Flow)]
+        flows = self.graph.flows
         self.horizon = sum(flow.end - flow.start for flow in flows)
         # The decomposition function evaluates the field at two corners for each state.
-        entries = [2 * flow.size * max(node.size for node in flow.field.nodes) for flow in flows]
+        entries = [2 * flow.size * flow.field.widest for flow in flows]
         require_entries(max(entries, default=0), "CTMM's embedding of this field")
-        self.chunk = max(CHUNK_ENTRIES // max(*entries, 1, *(n.size for n in self.graph.nodes)), 1)
+        self.chunk = max(CHUNK_ENTRIES // max([*entries, self.graph.widest]), 1)
         self.batch = min(self.batch, self.chunk)
 
     def bound(self, cells: Box, deadline: Deadline) -> Bounds:

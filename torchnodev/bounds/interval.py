@@ -17,9 +17,8 @@ from torchnodev.graph.nodes import Flow, Graph
 class IntervalMethod(Method):
     def __init__(self, graph: Graph, like: Tensor) -> None:
         self.graph = fuse(solve_affine_flows(graph, like), like)
-        flows = [node for node in self.graph.nodes if isinstance(node, Flow)]
-        self.fields = {field: fuse(field, like) for field in {flow.field for flow in flows}}
-        self.chunk = max(CHUNK_ENTRIES // 4 // max(node.size for node in self.graph.nodes), 1)
+        self.fields = {field: fuse(field, like) for field in self.graph.with_fields[1:]}
+        self.chunk = max(CHUNK_ENTRIES // 4 // self.graph.widest, 1)
 
     def bound(self, cells: Box, deadline: Deadline) -> Bounds:
         def flow(node: Flow, start: Box, monitor: Monitor | None) -> Box:

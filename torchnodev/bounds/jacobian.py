@@ -29,16 +29,15 @@ class Dual(NamedTuple):
 
 
 # Takes a flow's start to its end.
-FlowRule = Callable[[Flow, Dual], Dual]
+DualRule = Callable[[Flow, Dual], Dual]
 
 
 def jacobian(
-    graph: Graph, cells: Box, deadline: Deadline = NEVER, flow: FlowRule | None = None
+    graph: Graph, cells: Box, deadline: Deadline = NEVER, flow: DualRule | None = None
 ) -> Box:
     """The (cells, outputs, inputs) derivatives over (cells, inputs). A field needs no `flow`."""
     inputs = graph.input_size
-    fields = {node.field for node in graph.nodes if isinstance(node, Flow)}
-    widest = max(node.size for part in (graph, *fields) for node in part.nodes)
+    widest = max(part.widest for part in graph.with_fields)
     directions = max(CHUNK_ENTRIES // widest, 1)
     chunk = max(directions // inputs, 1)
     places = torch.arange(inputs, device=cells.lower.device)
@@ -52,7 +51,7 @@ def jacobian(
     return Box(*(end.mT for end in boxes.concatenate(parts)))
 
 
-def push(graph: Graph, start: Dual, deadline: Deadline, flow: FlowRule | None = None) -> Dual:
+def push(graph: Graph, start: Dual, deadline: Deadline, flow: DualRule | None = None) -> Dual:
     """The graph's output, by the chain rule."""
     duals, expired = {0: start}, expiring(graph)
     for index, node in enumerate(graph.nodes[1:], 1):

@@ -10,6 +10,12 @@ from torchnodev.bounds.method import Bounds, LinearPart
 from torchnodev.graph.nodes import Flow, Watch
 
 
+def watched_rows(watch: Watch, states: Box) -> Box:
+    """The watch's rows over (..., size) boxes."""
+    ball = Ball(*(part[..., : watch.weight.shape[1]] for part in states.ball()))
+    return Dense(watch.weight).enclose(ball).plus(exact(watch.bias)).box()
+
+
 class Monitor:
     """Collects one flow's steps. Its solver must record every step, or lose the cell."""
 
@@ -50,9 +56,7 @@ class Monitor:
 
     def record_boxes(self, cells: Tensor, times: Tensor, states: Box) -> None:
         """Like `record`, for a method that knows the states by their boxes alone."""
-        ball = Ball(*(part[..., : self.watch.weight.shape[1]] for part in states.ball()))
-        rows = Dense(self.watch.weight).enclose(ball).plus(exact(self.watch.bias))
-        self.record(cells, times, states, rows.box())
+        self.record(cells, times, states, watched_rows(self.watch, states))
 
     def lose(self, cells: Tensor) -> None:
         """These cells did not reach the flow's end."""

@@ -24,12 +24,12 @@ from torchnodev.graph.rewriting import expiring
 class ZonotopeMethod(Method):
     def __init__(self, graph: Graph, like: Tensor) -> None:
         self.graph = solve_affine_flows(graph, like)
-        flows = {node.field: node for node in self.graph.nodes if isinstance(node, Flow)}
+        flows = {flow.field: flow for flow in self.graph.flows}
         self.flows = {
             field: RelaxedFlow(Field(flow, like), graph.input_size) for field, flow in flows.items()
         }
         self.expiring = expiring(self.graph)
-        self.widest = max(node.size for node in self.graph.nodes)
+        self.widest = self.graph.widest
         require_entries(graph.input_size * self.widest, "A zonotope of this model")
         self.chunk = max(CHUNK_ENTRIES // (self.widest * (graph.input_size + 256)), 1)
         self.batch = min(self.batch, 4 * self.chunk, *(flow.batch for flow in self.flows.values()))

@@ -1,6 +1,5 @@
 """Compares a graph with its model, to catch whatever went past the recorder."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -15,7 +14,8 @@ from torchnodev.errors import TorchNODEVError, UnsupportedModelError
 from torchnodev.graph.evaluation import node_values
 from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.graph.interception import intercepting
-from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Product, Term
+from torchnodev.graph.nodes import Affine, Flow, Graph, Term
+from torchnodev.graph.noise import rounding_noise
 from torchnodev.graph.preservation import Writes
 from torchnodev.graph.purity import pure_call
 from torchnodev.graph.recording import Model, Recording, output_tensors, record
@@ -23,12 +23,8 @@ from torchnodev.graph.refusals import model_failure
 from torchnodev.graph.scripts import require_visible_scripts
 from torchnodev.graph.stubs import DRIFT, StubbedSolves, probe_state, probe_time
 
-# A model that takes float64 may still compute in float32, so that sets the allowance for rounding.
-_FLOAT32 = torch.finfo(torch.float32)
-_NOISE = 16 * _FLOAT32.eps
 # Differences below this share of a value need no closer look.
 _CLOSE = {torch.float32: 1e-5, torch.float64: 1e-11}
-_SINGULAR_AT = {"reciprocal": 0.0, "log": 0.0, "sqrt": 0.0, "power": 0.0, "log1p": -1.0}
 
 
 class _Probe(NamedTuple):
@@ -67,11 +63,11 @@ def check_recording(model: Model, recording: Recording, inputs: Box, writes: Wri
             )
         if fingerprint(again.graph) != expected:
             raise _changes_between_calls()
-    noise = _rounding_noise(probes[0].graph, probes[0].values, None)
+    noise = rounding_noise(probes[0].graph, probes[0].values, None)
     for probe in probes:
         own = noise
         if probe.start is not None:
-            own = _rounding_noise(probe.graph, probe.values, noise[probe.start])
+            own = rounding_noise(probe.graph, probe.values, noise[probe.start])
         if not _is_explained(probe, own):
             raise UnsupportedModelError(
                 "The model's values differ from those of the operations that it was seen to run, "
@@ -90,11 +86,11 @@ def agrees_row_by_row(model: Model, graph: Graph, inputs: Box, batch_axis: int) 
         return False
     observed = output.movedim(batch_axis, 0).reshape(len(point), -1)
     stubbed = _stubbed(graph, point.device)
-    rows = max(1, 2**21 // sum(node.size for node in graph.nodes))
+    rows = max(1, 2**21 // stubbed.entries)
     for points, outputs in zip(point.split(rows), observed.split(rows), strict=True):
         values = node_values(stubbed, points.reshape(len(points), -1).double())
         probe = _Probe(outputs.double(), stubbed, values)
-        if not (_is_close(probe) or _is_explained(probe, _rounding_noise(stubbed, values, None))):
+        if not (_is_close(probe) or _is_explained(probe, rounding_noise(stubbed, values, None))):
             return False
     return True
 
@@ -176,35 +172,3 @@ def _is_explained(probe: _Probe, noise: list[Tensor]) -> bool:
     allowed = noise[probe.graph.output][:, : probe.observed.shape[1]]
     gap = probe.gap()
     return not ((gap > 4 * allowed) & gap.isfinite()).any()
-
-
-def _rounding_noise(graph: Graph, values: list[Tensor], start: Tensor | None) -> list[Tensor]:
-    """A generous estimate of how far float32 arithmetic can move each node. It is no proof."""
-    noise = [_NOISE * values[0].abs() + (0 if start is None else start + _NOISE)]
-    for node, value in zip(graph.nodes[1:], values[1:], strict=True):
-        spread = _NOISE * value.abs() + _FLOAT32.tiny
-        match node:
-            case Affine():
-                for source, linear in node.terms:
-                    rounding = _NOISE * math.sqrt(linear.fan_in) * values[source].abs()
-                    spread = spread + linear.apply(linear.magnitude, noise[source] + rounding)
-            case Product():
-                left, right = noise[node.left], noise[node.right]
-                spread = spread + left * (values[node.right].abs() + right)
-                spread = spread + right * values[node.left].abs()
-            case Elementwise():
-                spread = spread + _function_noise(node, values[node.source], noise[node.source])
-        noise.append(spread.where(value.abs() < _FLOAT32.max, math.inf))
-    return noise
-
-
-def _function_noise(node: Elementwise, argument: Tensor, noise: Tensor) -> Tensor:
-    function = node.function
-    if function.name in ("sin", "cos"):
-        return noise + _NOISE
-    value = function(argument)
-    spread = torch.maximum(*((function(argument + step) - value).abs() for step in (noise, -noise)))
-    if function.name in _SINGULAR_AT:
-        return spread.where((argument - _SINGULAR_AT[function.name]).abs() > 2 * noise, math.inf)
-    # Some of torch's functions, such as GELU, are accurate only in absolute terms.
-    return spread + _NOISE

@@ -7,7 +7,8 @@ from contextlib import ExitStack, contextmanager
 from types import ModuleType
 
 from torchnodev.graph.libraries import torchdiffeq, torchdyn, torchode
-from torchnodev.graph.libraries.calls import Handler, handlers
+from torchnodev.graph.libraries.calls import Handler
+from torchnodev.graph.libraries.switching import handlers
 from torchnodev.nn.closed_forms import without_closed_forms
 
 _lock = threading.Lock()

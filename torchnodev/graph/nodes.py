@@ -7,7 +7,7 @@ float64 cannot hold, such as the 1/3 of a mean, carries a bound on its error.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor
@@ -110,6 +110,10 @@ class Flow:
 
 
 Node = Input | Affine | Elementwise | Product | Flow
+
+
+def is_relu(node: Node) -> TypeGuard[Elementwise]:
+    return isinstance(node, Elementwise) and node.function.name == "relu"
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,14 @@ def starting_at(graph: Graph, input_node: int) -> Graph:
         roots.append(graph.logits)
     order = [input_node, *sorted(ancestors(graph.nodes, roots) - {input_node})]
     places = {old: new for new, old in enumerate(order)}
+    return with_nodes(graph, [renumbered(graph.nodes[old], places) for old in order], places)
+
+
+def with_nodes(graph: Graph, nodes: Sequence[Node], places: Mapping[int, int]) -> Graph:
+    """The graph with other nodes, among which its old ones have these places."""
     return replace(
         graph,
-        nodes=tuple(renumbered(graph.nodes[old], places) for old in order),
+        nodes=tuple(nodes),
         output=places[graph.output],
         logits=None if graph.logits is None else places[graph.logits],
         solves=tuple(

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from torchnodev.graph.nodes import Graph, Node
-from torchnodev.graph.pruning import renumbered
+from torchnodev.graph.pruning import renumbered, with_nodes
 
 # Appends a node to the new graph, and returns its place.
 Add = Callable[[Node], int]
@@ -23,16 +23,7 @@ def rewrite(graph: Graph, rule: Callable[[int, Node, Add], int]) -> Graph:
 
     for index, node in enumerate(graph.nodes[1:], 1):
         places[index] = rule(index, renumbered(node, places), add)
-    return replace(
-        graph,
-        nodes=tuple(nodes),
-        output=places[graph.output],
-        logits=None if graph.logits is None else places[graph.logits],
-        solves=tuple(
-            replace(solve, states=tuple(places[state] for state in solve.states))
-            for solve in graph.solves
-        ),
-    )
+    return with_nodes(graph, nodes, places)
 
 
 def with_output(graph: Graph, node: Node) -> Graph:

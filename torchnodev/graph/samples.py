@@ -8,7 +8,7 @@ from torch import Tensor
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.errors import SpecificationError, TorchNODEVError
 from torchnodev.graph.checking import agrees_row_by_row
-from torchnodev.graph.nodes import Flow, Graph
+from torchnodev.graph.nodes import Graph
 from torchnodev.graph.preservation import preserved
 from torchnodev.graph.recording import Model
 from torchnodev.graph.rows import batch_axis
@@ -84,7 +84,7 @@ def _row_by_row(model: Model, inputs: Box, options: dict[str, bool]) -> SampleGr
     """None unless the model treats the rows alike and independently."""
     rows, device = len(inputs.lower), inputs.lower.device
     graph = trace(model, inputs.take(slice(1)), **options)
-    is_small = options["check"] and rows * _size(graph) <= _MAX_COMPARED_SIZE
+    is_small = options["check"] and rows * graph.entries <= _MAX_COMPARED_SIZE
     compared = rows if is_small else min(rows, _FEW_ROWS)
     try:
         part = inputs.take(slice(compared))
@@ -101,11 +101,6 @@ def _row_by_row(model: Model, inputs: Box, options: dict[str, bool]) -> SampleGr
                 return None
     shape = (*batch.output_shape[:axis], rows, *batch.output_shape[axis + 1 :])
     return SampleGraph(graph, _as_rows(inputs, rows), shape, axis)
-
-
-def _size(graph: Graph) -> int:
-    fields = {node.field for node in graph.nodes if isinstance(node, Flow)}
-    return sum(node.size for part in (graph, *fields) for node in part.nodes)
 
 
 def _as_rows(inputs: Box, rows: int) -> Box:

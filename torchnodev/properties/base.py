@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from torchnodev.arithmetic.rounding import TINY
@@ -21,6 +22,9 @@ class Margins(NamedTuple):
 
     weight: Tensor
     bias: Tensor
+
+    def to(self, device: torch.device) -> "Margins":
+        return Margins(self.weight.to(device), self.bias.to(device))
 
 
 # From the values (..., rows) of all rows to one margin (...) that is ≥ 0 where a property holds.

@@ -4,15 +4,15 @@ import math
 from dataclasses import replace
 from fractions import Fraction
 from itertools import pairwise
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchnodev.arithmetic.linear import Sparse
 from torchnodev.graph.nodes import Affine, Flow, Graph, Node, Term, Watch
+from torchnodev.graph.pruning import prune
 from torchnodev.graph.rewriting import Add, rewrite
-from torchnodev.properties.base import LinearProperty, Margins, Property
+from torchnodev.properties.base import Property
 from torchnodev.properties.books import OutputBook
 from torchnodev.properties.logic import Stacked
 from torchnodev.properties.timeline import Stretch, Timeline
@@ -20,7 +20,14 @@ from torchnodev.properties.timeline import Stretch, Timeline
 _SLICES = 64  # Of the tube over the whole horizon. Each flow has at least one.
 
 
-class Claim(LinearProperty):
+def subject(graph: Graph, property: Property) -> Graph:
+    """The graph whose output the property is checked on: without a final softmax, if it may be."""
+    if not property.reads_logits or graph.logits is None:
+        return graph
+    return prune(replace(graph, output=graph.logits, logits=None))
+
+
+class Claim:
     """Any property as rows on the output of `graph`: the model's, then the fixed steps' states.
 
     The first rows are placeholders, one for each `Always`, which fail as they stand. Whoever solves
@@ -28,30 +35,19 @@ class Claim(LinearProperty):
     """
 
     def __init__(self, graph: Graph, property: Property, like: Tensor) -> None:
-        self.property, self.outputs = property, graph.output_size
-        self.model, self.device = graph, like.device
+        self.model, self.outputs = graph, graph.output_size
         book = OutputBook(graph, property)
-        self._combiner = property.enter(book)
+        self.combine = property.enter(book)
         self.graph, self.timeline, self.clauses = graph, book.timeline, book.clauses
         # The start and the end of each slice of the flows' tube, as the user counts time.
         self.slice_times: list[tuple[float, float]] = []
         self.watch: Watch | None = None
-        self._margins = book.margins()
+        self.rows = book.margins().to(like.device)
         if self.timeline is not None:
-            rows = Margins(*(part.to(like.device) for part in book.state.margins()))
+            rows = book.state.margins().to(like.device)
             combine = Stacked(tuple(clause.combiner for clause in self.clauses))
             self.watch = Watch(*rows, combine, (), 0)
             self.graph = _with_steps(self._watched(graph), self.timeline, like)
-
-    def margins(self, size: int) -> Margins:
-        assert size == self.graph.output_size
-        return self._margins
-
-    def combine(self, values: Tensor) -> Tensor:
-        return self._combiner(values)
-
-    def to_data(self) -> dict[str, Any]:
-        return self.property.to_data()
 
     def _watched(self, graph: Graph) -> Graph:
         timeline, watch = self.timeline, self.watch

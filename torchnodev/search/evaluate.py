@@ -19,6 +19,7 @@ from torchnodev.errors import SpecificationError
 from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.graph.nodes import Graph
 from torchnodev.graph.tracer import trace
+from torchnodev.properties.claim import subject
 from torchnodev.properties.label import Label
 from torchnodev.results.atomic import FilePath
 from torchnodev.results.files import load
@@ -37,7 +38,6 @@ from torchnodev.search.options import (
     require_workers,
 )
 from torchnodev.search.parallel.workers import Workers
-from torchnodev.search.problem import subject
 from torchnodev.search.random_state import random_state_kept
 from torchnodev.search.sizes import require_room_for_rows
 

@@ -1,7 +1,7 @@
 """The work on one batch of cells: bound them, attack what stays undecided, and halve it."""
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,8 +18,7 @@ from torchnodev.bounds.method import Goal, Method
 from torchnodev.bounds.table import METHODS
 from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Graph
-from torchnodev.graph.pruning import prune
-from torchnodev.properties.base import Margins, Property
+from torchnodev.properties.base import Property
 from torchnodev.properties.claim import Claim
 from torchnodev.search.attack.falsifier import Counterexample, Falsifier
 from torchnodev.search.attack.targeted import TargetedAttack
@@ -71,14 +70,9 @@ class Problem:
         return Claim(self.graph, self.property, like)
 
     @cached_property
-    def margins(self) -> Margins:
-        margins = self.claim.margins(self.claim.graph.output_size)
-        return Margins(*(part.to(self.device) for part in margins))
-
-    @cached_property
     def method(self) -> Method:
-        graph = with_margins(self.claim.graph, self.margins)
-        return METHODS[self.method_name](graph, self.margins.bias)
+        graph = with_margins(self.claim.graph, self.claim.rows)
+        return METHODS[self.method_name](graph, self.claim.rows.bias)
 
     @cached_property
     def falsifier(self) -> Falsifier:
@@ -86,7 +80,7 @@ class Problem:
 
     @cached_property
     def _targeted(self) -> TargetedAttack:
-        return TargetedAttack(self.claim.graph, self.claim, self.margins, self.seed)
+        return TargetedAttack(self.claim, self.seed)
 
     @cached_property
     def slices(self) -> Slices | None:
@@ -94,7 +88,7 @@ class Problem:
 
     @cached_property
     def goal(self) -> Goal:
-        return Goal(len(self.margins.bias), self.claim.combine)
+        return Goal(len(self.claim.rows.bias), self.claim.combine)
 
     def margin(self, cells: Box, deadline: Deadline) -> Tensor:
         """A lower bound on each cell's margin. The property is proved where it is ≥ 0."""
@@ -194,13 +188,6 @@ class Problem:
                     found = self.attack_rows(cell, deadline, thorough=True)
                 break
         return cells._replace(margin=margins), found
-
-
-def subject(graph: Graph, property: Property) -> Graph:
-    """The graph whose output the property is checked on: without a final softmax, if it may be."""
-    if not property.reads_logits or graph.logits is None:
-        return graph
-    return prune(replace(graph, output=graph.logits, logits=None))
 
 
 def _worst_corners(undecided: Undecided) -> Tensor | None:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.deadline import Deadline, OutOfTime
-from torchnodev.results.result import Verdict
 from torchnodev.search.attack.replay import Counterexample
 from torchnodev.search.modes import plain_torch
 from torchnodev.search.problem import Problem
@@ -18,13 +17,12 @@ _MOST_CELLS = 2**16  # Open at once.
 class Decision(NamedTuple):
     """`margin` is the counterexample's, or else a lower bound, which is −∞ if none was found."""
 
-    verdict: Verdict
     margin: float
-    counterexample: Counterexample | None
+    counterexample: Counterexample | None = None
 
 
 def refine_sample(problem: Problem, cell: Box, deadline: Deadline) -> Decision:
-    """Decide a (1, inputs) cell. The verdict is UNKNOWN at the deadline, or once hope is lost."""
+    """Decide a (1, inputs) cell, or give up at the deadline or once hope is lost."""
     margin = -math.inf
     with plain_torch(), suppress(OutOfTime):
         if problem.has_few_inputs(cell):
@@ -36,7 +34,7 @@ def refine_sample(problem: Problem, cell: Box, deadline: Deadline) -> Decision:
         # Where branching has given up, a counterexample is the likelier answer.
         if -math.inf < margin < 0 and (found := problem.attack_rows(cell, deadline, thorough=True)):
             return _falsified(found)
-    return _bounded(margin)
+    return Decision(margin)
 
 
 def _bisect(problem: Problem, cell: Box, deadline: Deadline) -> Decision:
@@ -52,12 +50,8 @@ def _bisect(problem: Problem, cell: Box, deadline: Deadline) -> Decision:
                 break
             margins += examined.verified.margin.tolist()
             queue = gather([queue.take(order[batch:]), examined.halves])
-    return _bounded(float(queue.margin.min()) if queue.number else min(margins))
+    return Decision(float(queue.margin.min()) if queue.number else min(margins))
 
 
 def _falsified(found: Counterexample) -> Decision:
-    return Decision(Verdict.FALSIFIED, found.margin, found)
-
-
-def _bounded(margin: float) -> Decision:
-    return Decision(Verdict.SAFE if margin >= 0 else Verdict.UNKNOWN, margin, None)
+    return Decision(found.margin, found)

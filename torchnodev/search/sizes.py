@@ -2,7 +2,7 @@
 
 from torchnodev.bounds.limits import MAX_ROW_ENTRIES
 from torchnodev.errors import SpecificationError
-from torchnodev.graph.nodes import Flow, Graph
+from torchnodev.graph.nodes import Graph
 from torchnodev.properties.always import Always
 from torchnodev.properties.base import Combiner, LinearProperty, Property
 from torchnodev.properties.box import BoxProperty
@@ -12,9 +12,7 @@ _RUN_ENTRIES = 2**24  # The values of all nodes, at the points that are run toge
 
 
 def points_at_once(graph: Graph) -> int:
-    fields = {node.field for node in graph.nodes if isinstance(node, Flow)}
-    entries = sum(node.size for part in (graph, *fields) for node in part.nodes)
-    return max(_RUN_ENTRIES // entries, 1)
+    return max(_RUN_ENTRIES // graph.entries, 1)
 
 
 def require_room_for_rows(graph: Graph, property: Property) -> None:

@@ -61,7 +61,7 @@ def tube(model: Callable[..., Any], inputs: Interval) -> Tube:
 
 
 def _state_size(graph: Graph) -> int:
-    if graph.semantics == "solver" or not any(isinstance(node, Flow) for node in graph.nodes):
+    if graph.semantics == "solver" or not graph.flows:
         raise SpecificationError(
             "A tube needs an ODE's flow, but the model solves none, or one with fixed steps. "
             "Solve it with an adaptive method such as dopri5, or use reach."

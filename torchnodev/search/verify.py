@@ -12,6 +12,7 @@ from torchnodev.counts import require_count
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.samples import trace_samples
 from torchnodev.properties.base import Property
+from torchnodev.properties.claim import subject
 from torchnodev.results.atomic import FilePath
 from torchnodev.results.result import Result
 from torchnodev.search.devices import beside
@@ -24,7 +25,7 @@ from torchnodev.search.options import (
     require_seconds,
     require_workers,
 )
-from torchnodev.search.problem import Problem, subject
+from torchnodev.search.problem import Problem
 from torchnodev.search.progress import Progress
 from torchnodev.search.refining.cells import Ledger
 from torchnodev.search.refining.conclusion import conclude
@@ -82,7 +83,7 @@ def verify(
         traced = trace_samples(model, box)
         graph = subject(traced.graph, property)
         problem = Problem(graph, property, method, split, seed, box.lower.device)
-        _ = problem.margins  # Refuses a property that does not fit, before any work.
+        _ = problem.claim  # Refuses a property that does not fit, before any work.
         whole = traced.cells
         ledger = Ledger.fresh(whole) if earlier is None else restore(earlier, problem, whole)
         search = Refinement(problem, ledger, max_iterations, workers, executor)

@@ -16,12 +16,12 @@ from torchnodev.graph.evaluation import output_value
 from torchnodev.graph.nodes import Graph, Input
 from torchnodev.graph.pruning import starting_at
 from torchnodev.graph.tracer import trace
+from torchnodev.properties.claim import subject
 from torchnodev.properties.label import Label
 from torchnodev.search.datasets.dataset import Chunk
 from torchnodev.search.datasets.perturbation import Perturbation
 from torchnodev.search.modes import plain_torch
 from torchnodev.search.options import look_up, require_radius
-from torchnodev.search.problem import subject
 from torchnodev.training.worst_case import WORST_CASES
 
 

@@ -19,15 +19,15 @@ from torchnodev.errors import SpecificationError, UnsupportedModelError
 from torchnodev.graph.nodes import Flow, Graph
 from torchnodev.graph.samples import trace_samples
 from torchnodev.graph.simulation.simulator import Simulator
-from torchnodev.properties.base import Margins, Property
-from torchnodev.properties.claim import Claim
+from torchnodev.properties.base import Property
+from torchnodev.properties.claim import Claim, subject
 from torchnodev.search.attack.runs import row_values
+from torchnodev.search.attack.sampling import scattered_points
 from torchnodev.search.devices import beside
 from torchnodev.search.modes import plain_torch
 from torchnodev.search.options import look_up, one_sample, require_property
-from torchnodev.search.problem import subject
 
-_POINTS = 16
+_CORNERS = 16
 _TOLERANCE = 1e-4
 _HALVINGS = 12
 
@@ -73,7 +73,9 @@ class SafetyLoss(nn.Module):
             traced = trace_samples(*self._held, box, differentiable=True, check=not self._checked)
             self._checked, cell = True, traced.cells
             graph = subject(traced.graph, self._property)
-            claim, points = Claim(graph, self._property, cell.lower), _points(cell)
+            claim = Claim(graph, self._property, cell.lower)
+            same_each_call = torch.Generator().manual_seed(0)
+            points = scattered_points(cell, _CORNERS // 2, 0, same_each_call)[:, 0]
             sampled = claim.combine(row_values(claim, points, _TOLERANCE))
             if not sampled.isfinite().all():
                 return _early_size(graph, points)
@@ -85,9 +87,8 @@ class SafetyLoss(nn.Module):
         return (self.margin - margin).relu().log1p()
 
     def _bounded(self, claim: Claim, cell: Box) -> Tensor:
-        margins = Margins(*(part.to(cell.lower) for part in claim.margins(claim.graph.output_size)))
-        method = self._method(with_margins(claim.graph, margins), cell.lower)
-        goal, centre = Goal(len(margins.bias), claim.combine), torch.lerp(*cell, 0.5)
+        method = self._method(with_margins(claim.graph, claim.rows), cell.lower)
+        goal, centre = Goal(len(claim.rows.bias), claim.combine), torch.lerp(*cell, 0.5)
         for halvings in range(_HALVINGS):
             part = Box(*(torch.lerp(end, centre, 1 - 0.5**halvings) for end in cell))
             box = method.bound(part, NEVER).box
@@ -96,16 +97,6 @@ class SafetyLoss(nn.Module):
                 width = (box.upper - box.lower).mean() * 2**halvings
                 return self._shortfall(margin) + (width.log1p() if halvings else 0)
         raise _no_gradient("No enclosure is found even for a tiny box")
-
-
-def _points(cell: Box) -> Tensor:
-    """The centre and some corners, the same at every call."""
-    generator = torch.Generator().manual_seed(0)
-    shares = torch.rand(
-        _POINTS // 2, cell.lower.shape[1], generator=generator, device="cpu"
-    ).round()
-    shares = torch.cat([torch.full_like(shares[:1], 0.5), shares, 1 - shares])
-    return torch.lerp(*cell, shares.to(cell.lower))
 
 
 def _early_size(graph: Graph, points: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ class BoxFastMethod(Method):
             if isinstance(node, Flow)
         }
         self._head = Layers(graph, graph.output, like)
-        self._chunk = max(CHUNK_ENTRIES // 32 // max(node.size for node in graph.nodes), 1)
+        self._chunk = max(CHUNK_ENTRIES // 32 // graph.widest, 1)
 
     def bound(self, cells: Box, deadline: Deadline) -> Bounds:
         return self._bound(cells, deadline, programs=False)

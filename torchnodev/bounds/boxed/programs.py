@@ -15,7 +15,7 @@ from torchnodev.arithmetic.rounding import TINY, Box, gamma
 from torchnodev.bounds.crown.network import Relaxed
 from torchnodev.bounds.crown.rows import Sided
 from torchnodev.deadline import Deadline
-from torchnodev.graph.nodes import Affine, Elementwise, Graph
+from torchnodev.graph.nodes import Graph, is_relu
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -89,7 +89,7 @@ def tightened_by_programs(
     graph: Graph, relaxed: Relaxed, box: Box, wanted: Tensor, deadline: Deadline
 ) -> Box:
     """The output's box, with the `wanted` (lower and upper, cells, size) ends from programs."""
-    if all(isinstance(node, Affine) for node in graph.nodes[1:]):
+    if graph.is_affine:
         return box
     first = sum(node.size for node in graph.nodes[: graph.output])
     found = np.full(wanted.shape, math.nan)
@@ -121,7 +121,7 @@ def _program(graph: Graph, relaxed: Relaxed, cell: int) -> Program:
         lines = relaxed.lines[index]
         for side in (0, 1):
             terms, offset = lines.slopes, own(lines.offset[side])
-            if side == 0 and isinstance(node, Elementwise) and node.function.name == "relu":
+            if side == 0 and is_relu(node):
                 # The triangle: relu(x) ≥ x here, and relu(x) ≥ 0 from the box.
                 active = (relaxed.boxes[node.source].upper > 0).double()
                 terms, offset = [(node.source, Sided(active, active))], np.zeros(node.size)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchnodev.bounds.crown.opened import Opened, Watch
+from torchnodev.bounds.crown.opened import Opened, Watched
 from torchnodev.bounds.crown.rows import DenseRows, Sided, SparseRows
 from torchnodev.bounds.limits import MAX_ENTRIES
 from torchnodev.deadline import Deadline
@@ -58,7 +58,7 @@ def _noise(opened: Opened) -> dict[int, Tensor]:
     return noise
 
 
-def _layer(opened: Opened, watch: Watch, noise: dict[int, Tensor], deadline: Deadline) -> Layer:
+def _layer(opened: Opened, watch: Watched, noise: dict[int, Tensor], deadline: Deadline) -> Layer:
     forms, bias = _forms(opened, watch, deadline)
     variables = [
         (index, (radius > 1e-6 * radius.max()).nonzero()[:, 0]) for index, radius in noise.items()
@@ -82,7 +82,7 @@ def _layer(opened: Opened, watch: Watch, noise: dict[int, Tensor], deadline: Dea
 
 
 def _forms(
-    opened: Opened, watch: Watch, deadline: Deadline
+    opened: Opened, watch: Watched, deadline: Deadline
 ) -> tuple[dict[int, DenseRows | SparseRows], Tensor]:
     """The watched entries' coefficients on each node, and their constants. Open ReLUs pass none."""
     network, count = opened.network, len(watch.entries)

@@ -21,7 +21,7 @@ from torchnodev.bounds.limits import CHUNK_ENTRIES, SMALL_STATE
 from torchnodev.bounds.monitor import Monitor, Trail
 from torchnodev.bounds.propagation import node_box
 from torchnodev.deadline import Deadline
-from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Product
+from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Product, is_relu
 
 _SPARSE_ROWS = 2048  # At a time.
 _SPARSE_FROM = 256  # Narrower graphs are quicker with dense rows.
@@ -38,21 +38,19 @@ class Network:
     def __init__(self, graph: Graph, like: Tensor) -> None:
         self.graph = graph = fuse(solve_affine_flows(graph, like), like)
         self.relaxer = Relaxer(graph)
-        self.widest = max(node.size for node in graph.nodes)
-        flows = {node.field: node for node in graph.nodes if isinstance(node, Flow)}
+        self.widest = graph.widest
+        flows = {flow.field: flow for flow in graph.flows}
         small = [flow for flow in flows.values() if flow.size <= SMALL_STATE]
         self._flows = {flow.field: RelaxedFlow(Field(flow, like), flow.size) for flow in small}
         self._fields = {field: fuse(field, like) for field in flows.keys() - self._flows.keys()}
         # The nodes whose box shapes a relaxation, and whether only ReLUs read it.
         self.shaping: dict[int, bool] = {}
-        functions = [node.function.name for node in graph.nodes if isinstance(node, Elementwise)]
-        self.has_relus = "relu" in functions
+        self.has_relus = any(map(is_relu, graph.nodes))
         self._local, self._exact = [True], [True]
         for node in graph.nodes[1:]:
             if not isinstance(node, Affine):
-                is_relu = isinstance(node, Elementwise) and node.function.name == "relu"
                 for source in node.sources:
-                    self.shaping[source] = self.shaping.get(source, True) and is_relu
+                    self.shaping[source] = self.shaping.get(source, True) and is_relu(node)
             maps = [term.map for term in node.terms] if isinstance(node, Affine) else []
             mixes = isinstance(node, Flow) or any(isinstance(linear, Dense) for linear in maps)
             self._local.append(not mixes and all(self._local[source] for source in node.sources))

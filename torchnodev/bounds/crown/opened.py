@@ -19,7 +19,7 @@ from torchnodev.bounds.crown.relaxation import Lines
 from torchnodev.bounds.crown.rows import DenseRows, Sided
 from torchnodev.bounds.limits import CHUNK_ENTRIES
 from torchnodev.deadline import Deadline
-from torchnodev.graph.nodes import Elementwise
+from torchnodev.graph.nodes import Elementwise, is_relu
 
 CLEARANCE = 1e-12  # The side −1 stands for "at most this", so that a strict property can follow.
 LARGEST_MULTIPLIER = 1e6
@@ -36,7 +36,7 @@ class Questions(NamedTuple):
         return Questions(*(part[rows] for part in self))
 
 
-class Watch(NamedTuple):
+class Watched(NamedTuple):
     """Some entries of a node, and where they lie among the watched values."""
 
     node: int
@@ -48,25 +48,25 @@ class Watch(NamedTuple):
 class Opened:
     network: Network
     relaxed: Relaxed
-    relus: dict[int, Watch]  # By the ReLU's own place in the graph.
-    rows: Watch
+    relus: dict[int, Watched]  # By the ReLU's own place in the graph.
+    rows: Watched
 
     @classmethod
     def of(cls, network: Network, relaxed: Relaxed, rows: int) -> "Opened":
         relus, count = {}, 0
         for index, node in enumerate(network.graph.nodes):
-            if isinstance(node, Elementwise) and node.function.name == "relu":
+            if is_relu(node):
                 lower, upper = relaxed.boxes[node.source].take(0)
                 entries = ((lower < 0) & (upper > 0)).nonzero()[:, 0]
                 if len(entries):
-                    relus[index] = Watch(node.source, entries, slice(count, count + len(entries)))
+                    relus[index] = Watched(node.source, entries, slice(count, count + len(entries)))
                     count += len(entries)
         entries = torch.arange(rows, device=relaxed.boxes[0].lower.device)
-        output = Watch(network.graph.output, entries, slice(count, count + rows))
+        output = Watched(network.graph.output, entries, slice(count, count + rows))
         return cls(network, relaxed, relus, output)
 
     @property
-    def watches(self) -> list[Watch]:
+    def watches(self) -> list[Watched]:
         return [*self.relus.values(), self.rows]
 
     @property
@@ -130,7 +130,7 @@ class Opened:
         return next_down(found - round_up(rounding + clearance, forms.shape[1] + 4))
 
 
-def _chosen_lines(lines: Lines, watch: Watch, sides: Tensor, slopes: Tensor) -> Lines:
+def _chosen_lines(lines: Lines, watch: Watched, sides: Tensor, slopes: Tensor) -> Lines:
     """A ReLU's lines for each question. On a given side it is the identity or zero."""
     ((source, slope),) = lines.slopes
     assert isinstance(slope, Sided)

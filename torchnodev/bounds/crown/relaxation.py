@@ -16,7 +16,7 @@ from torchnodev.arithmetic.linear import LinearMap
 from torchnodev.arithmetic.rounding import Ball, Box, gamma, round_up
 from torchnodev.arithmetic.zonotope import Zonotope, relax_product
 from torchnodev.bounds.crown.rows import Sided
-from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Product
+from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Product, is_relu
 
 _LARGEST = 1e100  # Keeps an underflowed coefficient, times the value that it meets, below TINY.
 
@@ -33,12 +33,11 @@ class Lines(NamedTuple):
 
 class Relaxer:
     def __init__(self, graph: Graph) -> None:
-        widest = max(node.size for node in graph.nodes)
         terms = sum(len(node.sources) + 2 for node in graph.nodes)
         maps = [term.map for node in graph.nodes if isinstance(node, Affine) for term in node.terms]
         fan_out = max((linear.transposed().fan_in for linear in maps), default=0)
         # No term meets more roundings between two nodes, or on its way into the constant.
-        self.rounding = 2 * gamma(widest + fan_out + terms + 8)
+        self.rounding = 2 * gamma(graph.widest + fan_out + terms + 8)
         self._leaks = {linear: self._leak(linear) for linear in set(maps)}
 
     def _leak(self, linear: LinearMap) -> Tensor:
@@ -64,7 +63,7 @@ class Relaxer:
 
     def elementwise(self, node: Elementwise, box: Box) -> Lines:
         slope, offset, radius = node.function.relax(box)
-        if node.function.name != "relu":
+        if not is_relu(node):
             band = self.band(Ball(offset, radius), slope.abs() * box.magnitude())
             return Lines([(node.source, _both(slope))], band)
         # Any slope in [0, 1] passes below through the origin. This one leaves the smaller area.

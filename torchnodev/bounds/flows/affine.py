@@ -24,7 +24,7 @@ _SMALL = 32  # Up to this size the dense exponential is cheaper than looking for
 def has_closed_form(flow: Flow) -> bool:
     """Whether its field is affine, its exponential fits in memory, and only its end matters."""
     field = flow.field
-    if flow.watch is not None or not all(isinstance(node, Affine) for node in field.nodes[1:]):
+    if flow.watch is not None or not field.is_affine:
         return False
     if field.input_size <= MAX_DENSE:
         return True
@@ -37,9 +37,8 @@ def has_closed_form(flow: Flow) -> bool:
 def solve_affine_flows(graph: Graph, like: Tensor) -> Graph:
     """The same function, with every flow of an affine field replaced by affine nodes."""
     spans: dict[Graph, set[float]] = defaultdict(set)
-    for node in graph.nodes:
-        if isinstance(node, Flow) and has_closed_form(node):
-            spans[node.field].add(node.end - node.start)
+    for flow in filter(has_closed_form, graph.flows):
+        spans[flow.field].add(flow.end - flow.start)
     if not spans:
         return graph
     builders = {}

@@ -1,12 +1,8 @@
 """What an adapter hands over in place of a solve, and to whom."""
 
-import inspect
-import threading
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import wraps
-from typing import Any, NoReturn, Protocol
+from typing import NoReturn, Protocol
 
 import torch
 from torch import Tensor
@@ -37,75 +33,6 @@ class Handler(Protocol):
         """The states at the times, or what `run_steps` returns."""
 
     def refuse(self, refusal: Refusal) -> NoReturn: ...
-
-
-# By thread. Threads with no handler solve as usual.
-handlers: dict[int, Handler] = {}
-
-
-def current_handler() -> Handler | None:
-    handler = handlers.get(threading.get_ident())
-    return _InsideField(handler) if handler is not None and _in_first_slope() else handler
-
-
-def _in_first_slope() -> bool:
-    """torchdyn calls an adaptive solve's field once, for `k1`, before its adapter gets a turn."""
-    frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
-        if frame.f_globals.get("__name__") == "torchdyn.numerics.odeint":
-            names = frame.f_locals
-            if names.get("stepping_class") == "adaptive" and "k1" not in names:
-                return True
-    return False
-
-
-@dataclass(frozen=True)
-class _InsideField:
-    """Fixed steps inside a field are a part of its arithmetic, and no solve of the model's."""
-
-    handler: Handler
-
-    def solve(self, call: SolverCall, times: Tensor) -> Tensor:
-        if call.run_steps:
-            return call.run_steps(times, lambda time, state: None)
-        return self.handler.solve(call, times)
-
-    def refuse(self, refusal: Refusal) -> NoReturn:
-        self.handler.refuse(refusal)
-
-
-@contextmanager
-def switched(owner: Any, name: str, stand_in: Callable[..., Any]) -> Iterator[None]:
-    """In threads with a handler, calls of `owner.name` go to `stand_in(handler, original, ...)`.
-
-    The stand-in refuses by raising a `Refusal`.
-    """
-    original = getattr(owner, name)
-
-    @wraps(original, updated=() if isinstance(original, type) else ("__dict__",))
-    def switch(*args: Any, **kwargs: Any) -> Any:
-        handler = current_handler()
-        if handler is None:
-            return original(*args, **kwargs)
-        try:
-            return stand_in(handler, original, *args, **kwargs)
-        except Refusal as refusal:
-            handler.refuse(refusal)
-
-    setattr(owner, name, switch)
-    try:
-        yield
-    finally:
-        setattr(owner, name, original)
-
-
-def refusing(cause: str, hint: str) -> Callable[..., NoReturn]:
-    """A stand-in for what no model may reach."""
-
-    def refuse(*args: Any, **kwargs: Any) -> NoReturn:
-        raise Refusal(cause, hint)
-
-    return refuse
 
 
 def require_same_tableau(used: Iterable[Tensor], published: Iterable[Tensor]) -> None:

@@ -12,15 +12,8 @@ from typing import Any, NoReturn
 
 from torch import Tensor
 
-from torchnodev.graph.libraries.calls import (
-    Field,
-    Handler,
-    OnStep,
-    SolverCall,
-    current_handler,
-    refusing,
-    switched,
-)
+from torchnodev.graph.libraries.calls import Field, Handler, OnStep, SolverCall
+from torchnodev.graph.libraries.switching import current_handler, refusing, switched
 from torchnodev.graph.refusals import Refusal
 
 _HINT = "Use an explicit solver such as rk4, or an adaptive one such as dopri5."

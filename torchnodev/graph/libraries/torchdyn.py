@@ -17,10 +17,9 @@ from torchnodev.graph.libraries.calls import (
     Handler,
     OnStep,
     SolverCall,
-    refusing,
     require_same_tableau,
-    switched,
 )
+from torchnodev.graph.libraries.switching import refusing, switched
 from torchnodev.graph.refusals import Refusal
 
 MODULE = "torchdyn.numerics.odeint"

@@ -18,10 +18,9 @@ from torchnodev.graph.libraries.calls import (
     Handler,
     OnStep,
     SolverCall,
-    refusing,
     require_same_tableau,
-    switched,
 )
+from torchnodev.graph.libraries.switching import refusing, switched
 from torchnodev.graph.refusals import Refusal
 from torchnodev.graph.stubs import StubbedSolves, in_state_shape
 

@@ -11,6 +11,7 @@ from torchnodev.deadline import Deadline
 from torchnodev.properties.claim import Claim
 from torchnodev.search.attack.replay import Counterexample, Replay
 from torchnodev.search.attack.runs import Runner
+from torchnodev.search.attack.sampling import scattered_points
 from torchnodev.search.sizes import points_at_once
 
 _TOLERANCE = 1e-5
@@ -114,23 +115,11 @@ class Falsifier:
 
     def _sample(self, cells: Box, hints: Tensor | None, thorough: bool) -> Tensor:
         """(samples, cells, size): the centre, opposite corners, random points and the hints."""
-        count, size = cells.lower.shape
-        pairs, inner = 1, 1
+        size, pairs, inner = cells.lower.shape[1], 1, 1
         if thorough:
             total = max(16, min(_SAMPLES, 2**15 // size, 2**22 // self._claim.outputs))
             pairs, inner = total // 8, total - total // 4
-        shares = torch.rand(
-            pairs + inner, count, size, generator=self._generator, dtype=torch.float64, device="cpu"
-        ).to(cells.lower.device)
-        corners = shares[:pairs].round()
-        wide = (cells.lower < cells.upper).any(0).nonzero()[:, 0]
-        if len(wide) <= math.log2(2 * pairs):  # There is room for every corner.
-            corners = corners[: 2 ** max(len(wide) - 1, 0)]
-            numbers = torch.arange(len(corners), device=wide.device)
-            for bit, coordinate in enumerate(wide):
-                corners[:, :, coordinate] = (numbers[:, None] >> bit) & 1
-        shares = torch.cat([torch.full_like(shares[:1], 0.5), corners, 1 - corners, shares[pairs:]])
-        points = cells.lower * (1 - shares) + cells.upper * shares
+        points = scattered_points(cells, pairs, inner, self._generator)
         if hints is not None:
             points = torch.cat([points, hints.where(~hints.isnan(), points[0])[None]])
         return self._snap(points, cells)

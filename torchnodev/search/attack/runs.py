@@ -38,11 +38,11 @@ class Runner:
 
     def __init__(self, claim: Claim) -> None:
         self.claim, self.simulator = claim, Simulator(claim.graph)
-        weight, bias = claim.margins(claim.graph.output_size)
+        weight, bias = claim.rows
         clauses = len(claim.clauses)
         own = torch.eye(len(bias), clauses, dtype=weight.dtype, device=weight.device)
-        rows = torch.cat([weight, own], 1), torch.cat([0 * bias[:clauses], bias[clauses:]])
-        self.rows = Margins(*(part.to(claim.device) for part in rows))
+        bias = torch.cat([0 * bias[:clauses], bias[clauses:]])
+        self.rows = Margins(torch.cat([weight, own], 1), bias)
 
     def readings(self, points: Tensor, tolerance: float, deadline: Deadline) -> Tensor:
         return self.join(*self.simulator.run(points, tolerance, deadline))

@@ -52,8 +52,7 @@ def _distance(
     tolerance = min(max(tolerance, _TIGHTEST), _LOOSEST)
     tight = partial(Simulator(graph).follow, tracks=[], tolerance=tolerance, deadline=deadline)
     exact = node_values(graph, points, tight)
-    weight = claim.margins(claim.graph.output_size).weight.to(points.device)
-    readings = [(graph.output, weight[:, : claim.outputs])]
+    readings = [(graph.output, claim.rows.weight[:, : claim.outputs])]
     if claim.watch is not None:
         readings += [(state, claim.watch.weight) for solve in solves for state in solve.states]
     changes = [(own[node] - exact[node])[:, : rows.shape[1]] @ rows.T for node, rows in readings]

@@ -14,8 +14,8 @@ from torchnodev.deadline import Deadline
 from torchnodev.errors import UnsupportedModelError
 from torchnodev.graph.casting import in_float32
 from torchnodev.graph.evaluation import output_value
-from torchnodev.graph.nodes import Flow, Graph
-from torchnodev.properties.base import LinearProperty, Margins
+from torchnodev.graph.nodes import Flow
+from torchnodev.properties.claim import Claim
 
 _ROWS = 16  # The most rows that are attacked.
 _SURVIVORS = 3  # The rows that go on after the first round.
@@ -29,14 +29,14 @@ _MORE_RESTARTS = 8  # Times as many, in a thorough attack.
 class TargetedAttack:
     """Searches a rough float32 copy of the model. What it finds has yet to be confirmed."""
 
-    def __init__(self, graph: Graph, property: LinearProperty, margins: Margins, seed: int) -> None:
-        graph = with_margins(graph, margins)
+    def __init__(self, claim: Claim, seed: int) -> None:
+        margins = claim.rows
+        graph = with_margins(claim.graph, margins)
         with suppress(UnsupportedModelError):  # Too large for an exponential.
             graph = solve_affine_flows(graph, margins.bias)
         self._graph = in_float32(fuse(graph, margins.bias))
-        self._property, self._rows, self._seed = property, len(margins.bias), seed
-        has_flows = any(isinstance(node, Flow) for node in graph.nodes)
-        self._rounds = _ROUNDS_WITH_FLOWS if has_flows else _ROUNDS
+        self._combine, self._rows, self._seed = claim.combine, len(margins.bias), seed
+        self._rounds = _ROUNDS_WITH_FLOWS if graph.flows else _ROUNDS
 
     def candidates(self, cell: Box, deadline: Deadline, *, thorough: bool = False) -> Tensor:
         """Points near a (1, inputs) cell that seem to violate, the clearest first."""
@@ -52,7 +52,7 @@ class TargetedAttack:
             starts = torch.cat([starts, torch.lerp(*cell, shares.to(centre.device))])
             rows = rows.repeat(restarts)
             points, values = self._descend(starts, rows, cell, steps, deadline)
-            margins = self._property.combine(values)
+            margins = self._combine(values)
             lowest = values.gather(1, rows[:, None])[:, 0].argsort()[:_SURVIVORS]
             starts, rows = points[lowest], rows[lowest]
             # A narrow violation may vanish under the user's own solver, so it is deepened.

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic.linear import LinearMap
-from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Product
+from torchnodev.graph.nodes import Affine, Elementwise, Graph, Product, is_relu
 from torchnodev.properties.claim import Claim
 
 _MOST_WORK = 2**17  # Products of fractions, and weights read.
@@ -30,14 +30,14 @@ class _TooLong(Exception):
 def exact_rows(claim: Claim, point: Tensor) -> Tensor:
     """The claim's rows at a flat point, rounded up, and +∞ where they are not known exactly."""
     graph, watch = claim.graph, claim.watch
-    weight, bias = claim.margins(graph.output_size)
+    weight, bias = claim.rows
     values = point.new_full(bias.shape, math.inf)
     # An infinite or NaN constant has no fraction.
     with suppress(_TooLong, RecursionError, OverflowError, ValueError):
         exact, first = _Exact(graph, point), len(claim.clauses)
         values[first:] = exact.rows(graph.output, weight[first:], bias[first:]).to(values)
         # A clause's least margin is at most its margin where the first flow starts.
-        flow = next((node for node in graph.nodes if isinstance(node, Flow)), None)
+        flow = next(iter(graph.flows), None)
         if watch is not None and flow is not None and flow.watch is not None:
             at_start = watch.combine(exact.rows(flow.source, watch.weight, watch.bias).to(values))
             active = torch.tensor(flow.watch.active, device=values.device)
@@ -80,7 +80,7 @@ class _Exact:
                 known = [(source, row) for source, row in terms if row is not None]
                 if len(known) == len(terms):
                     return self._sum(known, 0 if node.bias is None else float(node.bias[entry]))
-            case Elementwise() if node.function.name == "relu":
+            case Elementwise() if is_relu(node):
                 if (value := _constant(self._form(node.source, entry))) is not None:
                     return {None: max(value, Fraction(0))}
             case Product():

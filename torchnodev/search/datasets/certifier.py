@@ -73,7 +73,7 @@ def certify(certifier: Certifier, task: Task) -> Answer:
     answer = Answer([-math.inf] * len(task.samples), Outcome.UNDECIDED, guarantee)
     try:
         if task.last and certifier.refine:
-            _, margin, found = refine_sample(problem, cells, deadline)
+            margin, found = refine_sample(problem, cells, deadline)
             if found is None:
                 answer = answer._replace(margins=[margin])
             else:

@@ -6,8 +6,9 @@ from torch import Tensor
 
 from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.interval import Interval
+from torchnodev.bounds.method import Guarantee
 from torchnodev.graph.fingerprint import fingerprint
-from torchnodev.results.result import Guarantee, Result, Stats, Verdict
+from torchnodev.results.result import Result, Stats, Verdict
 from torchnodev.search.refining.cells import gather
 from torchnodev.search.refining.refinement import Refinement
 

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Iterable
+from functools import reduce
 
 import torch
 
 from torchnodev.arithmetic import boxes
-from torchnodev.arithmetic.linear import Dense
-from torchnodev.arithmetic.rounding import Box, exact
+from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.method import Bounds
+from torchnodev.bounds.monitor import watched_rows
 from torchnodev.deadline import Deadline
 from torchnodev.graph.simulation.trajectories import Trajectories, trajectories
 from torchnodev.properties.claim import Claim
 from torchnodev.results.time_tube import TimeTube
+from torchnodev.search.attack.sampling import scattered_points
 
 _CORNERS, _INNER = 4, 3
 _TOLERANCE = 1e-6
@@ -45,8 +47,7 @@ class Slices:
     def _at_steps(self, box: Box, rows: int) -> Box:
         first, watch = rows + self._claim.outputs, self._watch
         states = Box(*(end[:, first:].unflatten(1, (-1, self._timeline.size)) for end in box))
-        values = Dense(watch.weight).enclose(states.ball()).plus(exact(watch.bias)).box()
-        margins = Box(*map(watch.combine, values))
+        margins = Box(*map(watch.combine, watched_rows(watch, states)))
         # Within a window the rows were bounded themselves, which is closer.
         for place, clause in enumerate(self._claim.clauses):
             if clause.at_steps is not None:
@@ -63,7 +64,7 @@ def hull_of_cells(tubes: Box) -> Box | None:
 
 def hull(tubes: Iterable[Box | None]) -> Box | None:
     given = [tube for tube in tubes if tube is not None]
-    return hull_of_cells(Box(*map(torch.stack, zip(*given, strict=True)))) if given else None
+    return reduce(boxes.hull, given) if given else None
 
 
 def sample_trajectories(
@@ -71,10 +72,6 @@ def sample_trajectories(
 ) -> Trajectories | None:
     """Times and (samples, times, size) states, from a cell's centre, corners and inner points."""
     generator = torch.Generator().manual_seed(seed)
-    shape = _CORNERS // 2 + _INNER, cell.lower.shape[1]
-    shares = torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")
-    corners, inner = shares[_INNER:].round(), shares[:_INNER]
-    shares = torch.cat([torch.full_like(inner[:1], 0.5), corners, 1 - corners, inner])
-    points = torch.lerp(*cell, shares.to(cell.lower.device))
+    points = scattered_points(cell, _CORNERS // 2, _INNER, generator)[:, 0]
     with torch.no_grad():
         return trajectories(claim.model, points, _TOLERANCE, deadline)

@@ -1,0 +1,45 @@
+"""How far rounding may explain a difference between a model and its graph."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchnodev.graph.nodes import Affine, Elementwise, Graph, Product
+
+# A model that takes float64 may still compute in float32, so that sets the allowance for rounding.
+_FLOAT32 = torch.finfo(torch.float32)
+_NOISE = 16 * _FLOAT32.eps
+_SINGULAR_AT = {"reciprocal": 0.0, "log": 0.0, "sqrt": 0.0, "power": 0.0, "log1p": -1.0}
+
+
+def rounding_noise(graph: Graph, values: list[Tensor], start: Tensor | None) -> list[Tensor]:
+    """A generous estimate of how far float32 arithmetic can move each node. It is no proof."""
+    noise = [_NOISE * values[0].abs() + (0 if start is None else start + _NOISE)]
+    for node, value in zip(graph.nodes[1:], values[1:], strict=True):
+        spread = _NOISE * value.abs() + _FLOAT32.tiny
+        match node:
+            case Affine():
+                for source, linear in node.terms:
+                    rounding = _NOISE * math.sqrt(linear.fan_in) * values[source].abs()
+                    spread = spread + linear.apply(linear.magnitude, noise[source] + rounding)
+            case Product():
+                left, right = noise[node.left], noise[node.right]
+                spread = spread + left * (values[node.right].abs() + right)
+                spread = spread + right * values[node.left].abs()
+            case Elementwise():
+                spread = spread + _function_noise(node, values[node.source], noise[node.source])
+        noise.append(spread.where(value.abs() < _FLOAT32.max, math.inf))
+    return noise
+
+
+def _function_noise(node: Elementwise, argument: Tensor, noise: Tensor) -> Tensor:
+    function = node.function
+    if function.name in ("sin", "cos"):
+        return noise + _NOISE
+    value = function(argument)
+    spread = torch.maximum(*((function(argument + step) - value).abs() for step in (noise, -noise)))
+    if function.name in _SINGULAR_AT:
+        return spread.where((argument - _SINGULAR_AT[function.name]).abs() > 2 * noise, math.inf)
+    # Some of torch's functions, such as GELU, are accurate only in absolute terms.
+    return spread + _NOISE

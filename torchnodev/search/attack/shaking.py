@@ -1,0 +1,91 @@
+"""Runs at a looser tolerance, with each value shaken by as much as rounding could move it.
+
+Their distance from a tight run estimates its error, cancellation and sensitive flows included.
+"""
+
+import torch
+from torch import Tensor
+
+from torchnodev.arithmetic.rounding import gamma
+from torchnodev.deadline import Deadline
+from torchnodev.graph.evaluation import output_value
+from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Product
+from torchnodev.graph.simulation.instants import Track, clause_margins
+from torchnodev.search.attack.runs import Runner
+
+LOOSER = 100
+
+
+class ShakenRunner:
+    """`tolerance` is that of the tight run."""
+
+    def __init__(
+        self, runner: Runner, generator: torch.Generator, tolerance: float, deadline: Deadline
+    ) -> None:
+        self._runner, self._claim, self._simulator = runner, runner.claim, runner.simulator
+        self._generator, self._tolerance, self._deadline = generator, tolerance, deadline
+
+    def readings(self, points: Tensor) -> Tensor:
+        tracks: list[Track] = []
+        outputs = self._output(self._claim.graph, points, tracks)
+        instants = self._simulator.instants(tracks, LOOSER * self._tolerance, self._deadline)
+        for clause, instant in instants.items():
+            assert self._claim.watch is not None
+            state = self._shake(instant.state, self._tolerance * instant.state.abs())
+            margin = clause_margins(self._claim.watch, state)[:, clause]
+            instants[clause] = instant._replace(margin=margin)
+        return self._runner.join(outputs, instants)
+
+    def _output(self, graph: Graph, points: Tensor, tracks: list[Track]) -> Tensor:
+        """The graph's output with every node moved at random by the size of its own error."""
+        values = [points]
+        for node in graph.nodes[1:]:
+            match node:
+                case Affine():
+                    value, error = _affine_with_error(node, values)
+                case Elementwise():
+                    value = node.function(values[node.source])
+                    # The tails of functions such as GELU have an absolute error.
+                    tail = values[node.source].abs().clamp(max=16) * (value != 0)
+                    error = gamma(4) * (value.abs() + tail)
+                case Product():
+                    value = values[node.left] * values[node.right]
+                    error = gamma(2) * value.abs()
+                case Flow():
+                    # Shaken at the start too, since the flow may magnify an early error.
+                    start = values[node.source]
+                    start = self._shake(start, self._flow_error(node, start))
+                    value = self._simulator.follow(
+                        node, start, tracks, LOOSER * self._tolerance, self._deadline
+                    )
+                    error = self._flow_error(node, value)
+            values.append(self._shake(value, error))
+        return values[graph.output]
+
+    def _flow_error(self, flow: Flow, state: Tensor) -> Tensor:
+        """The solver's error near a state, and the drift from rounding in the field."""
+        shaken = self._output(flow.field, state, [])
+        drift = (shaken - output_value(flow.field, state)).abs() * (flow.end - flow.start)
+        share = self._simulator.relative_error(flow, self._tolerance, state.device)
+        return drift + share * state.abs() + gamma(16) * state.abs().amax(1, keepdim=True)
+
+    def _shake(self, values: Tensor, error: Tensor) -> Tensor:
+        noise = torch.randn(
+            values.shape, generator=self._generator, dtype=values.dtype, device="cpu"
+        )
+        return values + error * noise.to(values.device)
+
+
+def _affine_with_error(node: Affine, values: list[Tensor]) -> tuple[Tensor, Tensor]:
+    value = values[0].new_zeros(len(values[0]), node.size)
+    if node.bias is not None:
+        value = value + node.bias
+    error = torch.zeros_like(value) + (0 if node.bias_error is None else node.bias_error)
+    for source, linear in node.terms:
+        size = values[source].abs()
+        value = value + linear(values[source])
+        error += gamma(linear.fan_in) * linear.apply(linear.weight.abs(), size)
+        error += gamma(2) * value.abs()
+        if linear.error is not None:
+            error += linear.apply(linear.error, size)
+    return value, error
