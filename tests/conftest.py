@@ -18,7 +18,7 @@ def seeded():
 @pytest.fixture(scope="session")
 def reference_data():
     """The folder of published models and data, which is no part of the project."""
-    folder = Path(os.environ.get("TORCHNODEV_DATA", Path(__file__).parents[2] / "shared" / "data"))
-    if not folder.is_dir():
+    folder = os.environ.get("TORCHNODEV_DATA")
+    if not folder:
         pytest.skip("needs the published models and data: set TORCHNODEV_DATA to their folder")
-    return folder
+    return Path(folder)

@@ -7,14 +7,13 @@ import argparse
 import math
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
 import torch
 from measuring import print_table
 from memory import Cost, cost_of
+from timing import in_fresh_process
 from torch import nn
 
 import torchnodev as nv
@@ -76,9 +75,7 @@ def measure(steps: int, threads: int) -> Cost:
 
 
 def growth_rows(threads: int) -> list[Row]:
-    # A process for each run. A forked one, as of `in_fresh_process`, would understate the peak.
-    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        short, long = (pool.submit(measure, steps, threads).result() for steps in PERIODS)
+    short, long = (in_fresh_process(measure, steps, threads) for steps in PERIODS)
     safe = short.succeeded and long.succeeded
     return [
         {

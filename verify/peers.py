@@ -2,13 +2,15 @@
 
 immrax lives in an environment of its own: `python -m venv DIR && DIR/bin/pip install immrax`.
 Each run has a fresh process and one thread. Its time is CPU time from a built model, so it holds
-our tracing and immrax's compilation, and no imports. Exits with 1 if a target is missed.
+our tracing and immrax's compilation, and no imports. We run with our default split rule, and with
+`naive`, which is the bisection that immrax gets. Exits with 1 if either misses a target.
 """
 
 import argparse
 import json
 import subprocess
 import sys
+from collections.abc import Callable
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
@@ -64,6 +66,15 @@ def theirs(name: str, python: Path, timeout: float) -> Run:
     return json.loads(subprocess.check_output(command, input=json.dumps(problem), text=True))
 
 
+def median_runs(ways: list[Callable[[], Run]], repeats: int) -> list[Run]:
+    """Each way's run of median time. They take turns, and only if the first, the peer, decides."""
+    rounds = [[way() for way in ways]]
+    while len(rounds) < repeats and is_decided(rounds[0][0]):
+        rounds.append([way() for way in ways])
+    ranked = (sorted(runs, key=lambda run: run["seconds"]) for runs in zip(*rounds, strict=True))
+    return [runs[len(runs) // 2] for runs in ranked]
+
+
 def is_decided(run: Run | None) -> bool:
     return run is not None and run["verdict"] != "UNKNOWN"
 
@@ -80,10 +91,13 @@ def ratio(peer: Run, run: Run | None) -> float | None:
     return round(peer["seconds"] / run["seconds"], 1) if run and both else None
 
 
-def row(name: str, known: str, peer: Run, default: Run | None, naive: Run | None) -> Run:
+def row(
+    name: str, known: str, peer: Run, default: Run | None = None, naive: Run | None = None
+) -> Run:
     met = None
     if default is not None and (is_decided(peer) or is_decided(default)):
-        fast = not is_decided(peer) or (ratio(peer, default) or 0) >= LEAST_RATIO
+        least = min(ratio(peer, run) or 0 for run in (default, naive))
+        fast = not is_decided(peer) or least >= LEAST_RATIO
         met = fast and is_decided(default) and known in (default["verdict"], "OPEN")
     return {
         "problem": name,
@@ -108,21 +122,23 @@ def main() -> int:
         "--skip-ours", nargs="+", choices=known, default=[], metavar="NAME", help="immrax alone"
     )
     parser.add_argument("--timeout", type=float, default=60, help="seconds a run")
+    parser.add_argument("--repeats", type=int, default=5, help="runs, of which the median counts")
     arguments = parser.parse_args()
     if not arguments.immrax_python.is_file():
         parser.error("give --immrax-python the python of an environment that holds immrax")
     rows = []
     for name in arguments.problems:
-        peer = theirs(name, arguments.immrax_python, arguments.timeout)
-        default = naive = None
-        if name not in arguments.skip_ours:
-            default = in_fresh_process(ours, name, "auto", arguments.timeout)
-            naive = in_fresh_process(ours, name, "naive", arguments.timeout)
-        rows.append(row(name, known[name].verdict, peer, default, naive))
+        ways: list[Callable[[], Run]] = [
+            partial(theirs, name, arguments.immrax_python, arguments.timeout)
+        ]
+        for split in () if name in arguments.skip_ours else ("auto", "naive"):
+            ways.append(partial(in_fresh_process, ours, name, split, arguments.timeout))
+        peer, *own = median_runs(ways, arguments.repeats)
+        rows.append(row(name, known[name].verdict, peer, *own))
         print(*rows[-1].values(), sep=" | ", file=sys.stderr)
     print_table(
         f"Beside immrax {peer['version']}: verdict (box proved), cells bounded, CPU seconds "
-        f"(limit {arguments.timeout:g} s, target ratio {LEAST_RATIO})",
+        f"(limit {arguments.timeout:g} s, median of {arguments.repeats}, target {LEAST_RATIO}×)",
         rows,
     )
     return int(any(row["met"] is False for row in rows))

@@ -11,7 +11,6 @@ import torch
 
 T = TypeVar("T")
 Clock = Callable[[], float]
-_ENTRY_POINTS = "reach", "verify", "evaluate"
 
 
 def timed(call: Callable[[], T], clock: Clock = time.process_time) -> tuple[T, float]:
@@ -30,8 +29,10 @@ def median_seconds(
 
 
 def in_fresh_process(function: Callable[..., T], *arguments: Any) -> T:
-    """Call on one thread of a process that has imported torchnodev and has not yet used it."""
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload([f"torchnodev.search.{name}" for name in _ENTRY_POINTS])
+    """Call on one thread of a new interpreter.
+
+    A forked one would pay for copying every page that it touches, and understate its memory.
+    """
+    context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, torch.set_num_threads, (1,)) as pool:
         return pool.submit(function, *arguments).result()

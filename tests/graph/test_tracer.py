@@ -14,11 +14,12 @@ from torchdiffeq import odeint, odeint_event
 
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.errors import SpecificationError, UnsupportedModelError
-from torchnodev.graph import builder, operations, recorder
+from torchnodev.graph import operations
 from torchnodev.graph.evaluation import output_value
 from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.graph.nodes import Elementwise, Graph, Input
 from torchnodev.graph.pruning import prune
+from torchnodev.graph.recording import builder, recorder
 from torchnodev.graph.tracer import trace
 
 BOX = Box(torch.tensor([0.5, 1.0]).double(), torch.tensor([1.5, 2.0]).double())

@@ -6,7 +6,7 @@ import torch
 
 import torchnodev as nv
 from torchnodev.bounds import limits
-from torchnodev.graph import builder
+from torchnodev.graph.recording import builder
 from torchnodev.search import sizes
 from torchnodev.search.refining import refinement
 

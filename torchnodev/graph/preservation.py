@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from torchnodev.errors import SpecificationError
-from torchnodev.graph.memory import address
 from torchnodev.graph.reachable import slots
+from torchnodev.graph.recording.memory import address
 
 
 class Writes:

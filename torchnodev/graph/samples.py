@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.errors import SpecificationError, TorchNODEVError
-from torchnodev.graph.checking import agrees_row_by_row
+from torchnodev.graph.checks.comparison import agrees_row_by_row
+from torchnodev.graph.checks.rows import batch_axis
 from torchnodev.graph.nodes import Graph
 from torchnodev.graph.preservation import preserved
-from torchnodev.graph.recording import Model
-from torchnodev.graph.rows import batch_axis
+from torchnodev.graph.recording.run import Model
 from torchnodev.graph.tracer import trace
 
 # A batch whose graph has more entries than this is compared in structure on its first rows alone.

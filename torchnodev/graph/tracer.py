@@ -7,11 +7,11 @@ import torch
 
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.errors import SpecificationError, UnsupportedModelError
-from torchnodev.graph.checking import check_recording
-from torchnodev.graph.interception import adapters
+from torchnodev.graph.checks.comparison import check_recording
+from torchnodev.graph.libraries.interception import adapters
 from torchnodev.graph.nodes import Graph
 from torchnodev.graph.preservation import owner, preserved
-from torchnodev.graph.recording import Model, record
+from torchnodev.graph.recording.run import Model, record
 
 _DTYPE_COMPLAINT = re.compile(r"dtype|scalar type|\b(double|float)(32|64|tensor)?\b", re.IGNORECASE)
 

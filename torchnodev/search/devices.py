@@ -6,7 +6,7 @@ import torch
 
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.graph.preservation import owner
-from torchnodev.graph.recording import Model
+from torchnodev.graph.recording.run import Model
 
 
 def model_device(model: Model, default: torch.device) -> torch.device:

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchnodev.graph.checks.stubs import StubbedSolves, in_state_shape
 from torchnodev.graph.libraries.calls import (
     Field,
     Handler,
@@ -22,7 +23,6 @@ from torchnodev.graph.libraries.calls import (
 )
 from torchnodev.graph.libraries.switching import refusing, switched
 from torchnodev.graph.refusals import Refusal
-from torchnodev.graph.stubs import StubbedSolves, in_state_shape
 
 MODULE = "torchode.adjoints"
 _refuse_unseen = refusing(

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-from torchnodev.graph.builder import Builder, Operand, Symbols
-from torchnodev.graph.constants import Constant, reciprocal, rounded
 from torchnodev.graph.operations.arithmetic import (
     add,
     as_number,
@@ -17,6 +15,8 @@ from torchnodev.graph.operations.arithmetic import (
     subtract,
     weighted_sum,
 )
+from torchnodev.graph.recording.builder import Builder, Operand, Symbols
+from torchnodev.graph.recording.constants import Constant, reciprocal, rounded
 from torchnodev.graph.refusals import BRANCH_HINT, Refusal
 
 # These have the same name in ATen and in the table of scalar functions.

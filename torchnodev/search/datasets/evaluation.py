@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchnodev.deadline import Deadline
 from torchnodev.errors import SpecificationError, TorchNODEVError
-from torchnodev.graph.recording import Model
+from torchnodev.graph.recording.run import Model
 from torchnodev.results.report import RECORD, Example, Outcome, Report
 from torchnodev.search.datasets.certifier import Answer, Certifier, Task
 from torchnodev.search.datasets.dataset import Chunk

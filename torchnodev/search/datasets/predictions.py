@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchnodev.graph.nodes import Graph
 from torchnodev.graph.preservation import preserved
-from torchnodev.graph.recording import Model, output_tensors
+from torchnodev.graph.recording.run import Model, output_tensors
 
 _BATCH_ENTRIES = 2**18
 

@@ -11,17 +11,17 @@ from torch import Tensor
 from torchnodev.arithmetic.linear import Diagonal
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.errors import TorchNODEVError, UnsupportedModelError
+from torchnodev.graph.checks.noise import rounding_noise
+from torchnodev.graph.checks.purity import pure_call
+from torchnodev.graph.checks.scripts import require_visible_scripts
+from torchnodev.graph.checks.stubs import DRIFT, StubbedSolves, probe_state, probe_time
 from torchnodev.graph.evaluation import node_values
 from torchnodev.graph.fingerprint import fingerprint
-from torchnodev.graph.interception import intercepting
+from torchnodev.graph.libraries.interception import intercepting
 from torchnodev.graph.nodes import Affine, Flow, Graph, Term
-from torchnodev.graph.noise import rounding_noise
 from torchnodev.graph.preservation import Writes
-from torchnodev.graph.purity import pure_call
-from torchnodev.graph.recording import Model, Recording, output_tensors, record
+from torchnodev.graph.recording.run import Model, Recording, output_tensors, record
 from torchnodev.graph.refusals import model_failure
-from torchnodev.graph.scripts import require_visible_scripts
-from torchnodev.graph.stubs import DRIFT, StubbedSolves, probe_state, probe_time
 
 # Differences below this share of a value need no closer look.
 _CLOSE = {torch.float32: 1e-5, torch.float64: 1e-11}

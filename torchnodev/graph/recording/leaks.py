@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchnodev.graph.recorder import Recorder
+from torchnodev.graph.recording.recorder import Recorder
 from torchnodev.graph.refusals import BRANCH_HINT, LEAK_HINT, Refusal
 
 _READERS = (

@@ -7,15 +7,15 @@ import numpy as np
 from torch import Tensor
 
 from torchnodev.errors import SpecificationError, TorchNODEVError
-from torchnodev.graph.builder import Builder
-from torchnodev.graph.interception import intercepting
-from torchnodev.graph.leaks import LeakGuard
+from torchnodev.graph.libraries.interception import intercepting
 from torchnodev.graph.nodes import Graph, Input
 from torchnodev.graph.preservation import Writes
 from torchnodev.graph.pruning import starting_at
-from torchnodev.graph.recorder import Recorder
+from torchnodev.graph.recording.builder import Builder
+from torchnodev.graph.recording.leaks import LeakGuard
+from torchnodev.graph.recording.recorder import Recorder
+from torchnodev.graph.recording.solves import RecordedSolves, TracedField
 from torchnodev.graph.refusals import Refusal, model_failure
-from torchnodev.graph.solves import RecordedSolves, TracedField
 
 Model = Callable[[Tensor], Any]
 

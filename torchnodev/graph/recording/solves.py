@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnodev.graph.builder import Symbols
+from torchnodev.graph.checks.stubs import in_state_shape, probe_state, probe_time, stub_solution
 from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.graph.libraries.calls import SolverCall
-from torchnodev.graph.memory import address
 from torchnodev.graph.nodes import Flow, Graph, Semantics, Solve
-from torchnodev.graph.recorder import Recorder
+from torchnodev.graph.recording.builder import Symbols
+from torchnodev.graph.recording.memory import address
+from torchnodev.graph.recording.recorder import Recorder
+from torchnodev.graph.recording.scopes import FieldScope
 from torchnodev.graph.refusals import Refusal
-from torchnodev.graph.scopes import FieldScope
-from torchnodev.graph.stubs import in_state_shape, probe_state, probe_time, stub_solution
 
 _MAX_STEPS = 50_000
 _STEPS_BETWEEN_FORECASTS = 200

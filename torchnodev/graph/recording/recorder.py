@@ -12,11 +12,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchnodev.errors import UnsupportedModelError
 from torchnodev.graph import operations
-from torchnodev.graph.builder import Builder, Symbols, nodes_of
-from torchnodev.graph.memory import Memory, address
 from torchnodev.graph.preservation import Writes
+from torchnodev.graph.recording.builder import Builder, Symbols, nodes_of
+from torchnodev.graph.recording.memory import Memory, address
+from torchnodev.graph.recording.scopes import FieldScope
 from torchnodev.graph.refusals import Refusal
-from torchnodev.graph.scopes import FieldScope
 
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 _FLOATS = torch.float32, torch.float64

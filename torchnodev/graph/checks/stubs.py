@@ -5,8 +5,8 @@ from typing import NoReturn
 import torch
 from torch import Tensor
 
+from torchnodev.graph.checks.purity import pure_call
 from torchnodev.graph.libraries.calls import SolverCall
-from torchnodev.graph.purity import pure_call
 from torchnodev.graph.refusals import Refusal
 
 # A stubbed solve adds this to the state from each output time to the next.

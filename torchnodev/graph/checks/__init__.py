@@ -1,0 +1,1 @@
+"""Checks that a recorded graph is the function that its model computes."""
