@@ -200,3 +200,10 @@ def test_windows_of_fewer_steps_tile_the_span(monkeypatch, much_work):
     assert len(counts) > 1
     assert ((enclosure.lower <= lower) & (upper <= enclosure.upper)).all()
     assert (enclosure.upper - enclosure.lower <= 1.1 * (upper - lower)).all()
+
+
+def test_a_window_that_closes_on_ranges_that_ran_away_is_taken_again():
+    # The field is constant up to a steep barrier, at which every path comes to rest.
+    model = nv.ODEBlock(lambda x: 1 - 2 * torch.relu(1 - (x - 0.53).abs() / 0.01))
+    lower, upper = nv.reach(model, nv.Interval([0], [0.001])).box()
+    assert 0.525 - 1e-4 < lower <= 0.525 <= upper < 0.525 + 1e-4

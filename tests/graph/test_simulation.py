@@ -3,6 +3,7 @@ from dataclasses import replace
 
 import pytest
 import torch
+from torchdiffeq import odeint
 
 from tests.hand_graphs import chain, flow, tensor
 from torchnodev.deadline import Deadline, OutOfTime
@@ -88,3 +89,14 @@ def test_a_backward_solve_counts_down_and_no_solve_has_no_trajectory():
     times, _ = trajectories(replace(SQUARE, solves=(solve,)), tensor([[0.5]]), 1e-6)
     assert (times[0], times[-1]) == (1, 0)
     assert trajectories(chain(1, "tanh"), tensor([[0.5]]), 1e-6) is None
+
+
+@pytest.mark.parametrize("tolerance", [1e-5, 1e-8, 1e-11])
+def test_paths_match_torchdiffeq_between_steps_too(tolerance):
+    inner, outer = tensor(torch.randn(8, 3)), tensor(torch.randn(3, 8))
+    points = tensor(torch.randn(5, 3))
+    times, states = trajectories(flow(3, (inner, 0), "tanh", (outer, 0)), points, tolerance)
+    truth = odeint(
+        lambda t, x: (x @ inner.T).tanh() @ outer.T, points, times, rtol=1e-13, atol=1e-14
+    )
+    assert (states - truth.transpose(0, 1)).abs().max() < 300 * tolerance

@@ -10,6 +10,7 @@ from torchnodev.bounds.flows.field import Field, Inclusion
 from torchnodev.bounds.flows.sweep import Sweep
 
 _MAX_RATE = 1.0  # The rate of |A| times the step, beyond which remainders grow fast.
+_MAX_GROWTH = 16  # Of the state's ranges, over the second half of a window.
 _TURN = 0.125  # How far the first window's steps may turn or stretch the state.
 # The noise that is due to the steps' length may be this share of the set,
 _TOLERANCE = 0.04
@@ -20,6 +21,7 @@ _FLOOR = 1e-6
 FEW_STEPS = 8
 # In the units of `_work`: the most for one cell, and from where Python's overhead no longer counts.
 _MOST_WORK, _MUCH_WORK = 2**19, 2**21
+_FINER = 3  # A ceiling makes steps up to this many times finer before it makes them fewer.
 
 
 def most_steps(field: Field) -> int:
@@ -30,14 +32,14 @@ def most_steps(field: Field) -> int:
 def count_steps(field: Field, room: Tensor) -> int:
     """The steps of the next window, given for how many each cell has room below its ceiling.
 
-    A step costs more the more there are before it. So a window that failed to close is tried again
-    with fewer steps and not with finer ones, and a large batch takes shorter windows.
+    A step costs more the more there are before it. So a window far shorter than its pace would
+    allow gets fewer steps, and a large batch takes shorter windows.
     """
     steps, typical = most_steps(field), float(room.median())
     least = min(FEW_STEPS, steps)
     if len(room) * _work(field, steps) > _MUCH_WORK:
         steps = max(steps // 2, least)
-    while steps > least and steps > 1.5 * typical:
+    while steps > least and steps > _FINER * typical:
         steps //= 2
     return steps
 
@@ -58,6 +60,12 @@ def first_step(tangent: Inclusion) -> Tensor:
 def stretch(swept: Sweep, excess: Tensor) -> Tensor:
     """The factor by which the next window's steps should be longer than this one's."""
     return (0.9 * excess**-0.4).clamp(0.2, 2).minimum(_MAX_RATE / swept.rate.amax(0)).double()
+
+
+def has_run_away(field: Field, swept: Sweep) -> Tensor:
+    """Which cells' windows closed, but on ranges that their own errors may have blown up."""
+    widths = swept.ranges.radius[..., field.readings : -1].sum(2)
+    return widths[-1] > _MAX_GROWTH * widths[len(widths) // 2]
 
 
 def review(field: Field, swept: Sweep, end: Zonotope, share: Tensor) -> tuple[Tensor, Tensor]:

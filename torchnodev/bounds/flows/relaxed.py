@@ -18,6 +18,7 @@ from torchnodev.bounds.flows.pacing import (
     count_steps,
     first_step,
     fitted,
+    has_run_away,
     most_steps,
     review,
     stretch,
@@ -32,7 +33,7 @@ from torchnodev.deadline import Deadline
 _TICKS = 2**44
 _UNLIMITED = 2**60
 _MAX_WINDOWS = 4096
-_SHARPEST = _TICKS // 256  # No full window is made shorter than this for a watch's sake.
+_SHARPEST = _TICKS // 256  # No watch or runaway makes a full window shorter than this.
 _MAX_EXCESS = 1.5
 _RETREAT, _RECOVERY = 0.55, 1.1  # Of the ceiling, after a window that failed and one that closed.
 
@@ -166,24 +167,27 @@ class _March:
             # Windows of fewer steps are together allowed the noise of a full one.
             share = length / _TICKS * (1 if is_trial else steps / self.most_steps)
             excess, blame = review(field, swept, end, share)
+            can_shrink = length * self.most_steps > _SHARPEST * steps
             if self.monitor is not None:
                 rows = slice(field.inputs, field.readings)
                 lowest = swept.ranges.box().lower[..., rows], swept.lowest_at_ends[..., rows]
                 blurred = self.monitor.is_blurred(running.cells, *lowest)
-                blurred &= length * self.most_steps > _SHARPEST * steps
-                excess = excess.masked_fill(blurred, 4 * _MAX_EXCESS)
+                excess = excess.masked_fill(blurred & can_shrink, 4 * _MAX_EXCESS)
             ceiling = (running.ceiling * _RECOVERY).long().clamp(max=_UNLIMITED)
+            ran_away = has_run_away(field, swept) & can_shrink
             pace = length / steps * stretch(swept, excess)
         accepted = excess <= _MAX_EXCESS
         if is_trial:  # The saving must cost next to nothing.
             accepted, pace = excess <= _MAX_EXCESS / 16, running.pace
+        accepted &= ~ran_away
         self.blame.index_add_(0, running.cells, blame * accepted[:, None])
         moved = _Runner(running.cells, end, running.clock + length, pace, ceiling)
         if accepted.all():
             self._report(running, length, swept)
             return [moved]
         self._report(running.take(accepted), length[accepted], swept.take(accepted))
-        return [moved.take(accepted), running._replace(pace=pace).take(~accepted)]
+        ceiling = (length * _RETREAT).long().where(ran_away, running.ceiling)
+        return [moved.take(accepted), running._replace(pace=pace, ceiling=ceiling).take(~accepted)]
 
     def _report(self, running: _Runner, length: Tensor, swept: Sweep) -> None:
         if self.monitor is None or not len(running.cells):

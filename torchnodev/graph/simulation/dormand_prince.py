@@ -1,7 +1,7 @@
 """The method of Dormand and Prince (1980), torchdiffeq's dopri5, with scipy's coefficients.
 
-On a small field, nearly all of a step is Python's overhead. This loop has a quarter of
-torchdiffeq's, which is most of what an attack costs.
+On a small field, nearly all of a step is Python's overhead. This loop has about a third of
+torchdiffeq's, which would be most of what an attack costs.
 """
 
 from bisect import bisect_right
@@ -29,29 +29,26 @@ def dormand_prince(solve: Supervisor, start: Tensor, times: Tensor) -> Tensor:
         is_last = step >= marks[-1] - time
         step = marks[-1] - time if is_last else step
         solve.callback_step(time, state, step)
-        slopes = [solve.without_lost(slope)]
+        flat, slopes = state.flatten(), [solve.without_lost(slope).flatten()]
         for weights in tableau.stages:
-            end = _moved(state, step, weights, torch.stack(slopes))
-            slopes.append(solve(time, end))
+            end = torch.addmv(flat, torch.stack(slopes).T, weights, alpha=step).view(start.shape)
+            end_slope = solve(time, end)
+            slopes.append(end_slope.flatten())
         stacked = torch.stack(slopes)
         with torch.no_grad():
             allowed = torch.add(solve.atol, state.abs().maximum(end.abs()), alpha=solve.rtol)
-            error = float(solve.norm(_moved(0 * state, step, tableau.error, stacked) / allowed))
+            error = float(solve.norm((step * tableau.error @ stacked).view(start.shape) / allowed))
         if error <= 1:
             passed = bisect_right(marks, marks[-1] if is_last else time + step, hi=len(marks) - 1)
             if passed > done:
                 shares = (times[done:passed, None] - time) / step
                 weights = shares.expand(-1, 4).cumprod(1) @ tableau.interpolation
-                path.append(torch.add(state, torch.tensordot(weights, stacked, 1), alpha=step))
+                path.append(torch.addmm(flat, weights, stacked, alpha=step).view(-1, *start.shape))
             path += [end[None]] * is_last
-            time, state, slope, done = time + step, end, slopes[-1], passed + is_last
+            time, state, slope, done = time + step, end, end_slope, passed + is_last
         factor = 0.9 * max(error, 1e-10) ** -0.2
         step = min(step * min(max(factor, 1 if error <= 1 else 0.2), 10), solve.longest_step)
     return torch.cat(path)
-
-
-def _moved(state: Tensor, step: float, weights: Tensor, slopes: Tensor) -> Tensor:
-    return torch.addmv(state.flatten(), slopes.flatten(1).T, weights, alpha=step).view(state.shape)
 
 
 @cache
