@@ -13,6 +13,7 @@ from torch import Tensor
 from torchnodev.arithmetic.rounding import TINY, Box
 from torchnodev.arithmetic.zonotope import Zonotope, join
 from torchnodev.bounds.flows.field import Field, Inclusion
+from torchnodev.bounds.flows.guess import tangent
 from torchnodev.bounds.flows.pacing import (
     FEW_STEPS,
     count_steps,
@@ -24,7 +25,7 @@ from torchnodev.bounds.flows.pacing import (
     stretch,
 )
 from torchnodev.bounds.flows.sweep import Sweep
-from torchnodev.bounds.flows.window import close_window, tangent
+from torchnodev.bounds.flows.window import close_window
 from torchnodev.bounds.limits import CHUNK_ENTRIES
 from torchnodev.bounds.monitor import Monitor
 from torchnodev.deadline import Deadline

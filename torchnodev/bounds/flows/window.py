@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.arithmetic.zonotope import Zonotope
 from torchnodev.bounds.flows.field import Field, Inclusion
+from torchnodev.bounds.flows.guess import guessed_ranges
 from torchnodev.bounds.flows.sweep import Sweep, start_columns, sweep
 from torchnodev.deadline import Deadline
 
@@ -27,12 +27,6 @@ class Closed(NamedTuple):
     sweep: Sweep
 
 
-def tangent(field: Field, centre: Tensor) -> Inclusion:
-    """The field's linearisation at points: the first guess."""
-    points = pad(centre, (0, 1), value=1.0)
-    return field.relax(points.abs(), points)
-
-
 def close_window(
     field: Field,
     start: Zonotope,
@@ -48,12 +42,8 @@ def close_window(
     """
     cells = torch.arange(len(step), device=step.device)
     columns, step = start_columns(start), step[:, None, None]
-    guess = Inclusion(*(part.expand(steps, *part.shape).flatten(0, 1) for part in guess))
     inflation = _INFLATION if steps > 2 else _WIDE_INFLATION
-    size = columns.new_zeros(steps, len(cells), field.states + 1)
-    assumed = _inflate(
-        sweep(guess, size, step, columns, inputs).ranges.box(), field.readings, inflation
-    )
+    assumed = _inflate(guessed_ranges(guess, step, steps, columns), field.readings, inflation)
     closed: list[Closed] = []
     for attempt in range(1, _FREE_PASSES + 3 + len(field.levels)):
         deadline.check()
