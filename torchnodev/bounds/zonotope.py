@@ -12,7 +12,8 @@ from torchnodev.arithmetic.zonotope import Zonotope, combination, join, relax_pr
 from torchnodev.bounds.affine import box_image, zonotope_image
 from torchnodev.bounds.flows.affine import solve_affine_flows
 from torchnodev.bounds.flows.field import Field
-from torchnodev.bounds.flows.relaxed import RelaxedFlow, symbol_budget
+from torchnodev.bounds.flows.relaxed import RelaxedFlow
+from torchnodev.bounds.flows.symbols import usual_symbols
 from torchnodev.bounds.limits import CHUNK_ENTRIES, require_entries
 from torchnodev.bounds.method import Bounds, LinearPart, Method, concatenate
 from torchnodev.bounds.monitor import Trail
@@ -91,7 +92,7 @@ class _Walk:
                 terms = [(first, left.zonotope), (second, right.zonotope)]
                 return self._relaxed(terms, rest, boxes.multiply(left.box, right.box))
         assert isinstance(node, Flow)
-        self._reduce(symbol_budget(node.size))
+        self._reduce(usual_symbols(node.size))
         start = self.values[node.source].zonotope
         # The flow's new symbols must come after every symbol that a live value uses.
         start = Zonotope(start.centre, start.padded(self._symbols()), start.slack)

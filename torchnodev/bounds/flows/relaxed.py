@@ -25,6 +25,7 @@ from torchnodev.bounds.flows.pacing import (
     stretch,
 )
 from torchnodev.bounds.flows.sweep import Sweep
+from torchnodev.bounds.flows.symbols import SymbolBudget, usual_symbols
 from torchnodev.bounds.flows.window import close_window
 from torchnodev.bounds.limits import CHUNK_ENTRIES
 from torchnodev.bounds.monitor import Monitor
@@ -60,18 +61,13 @@ class _Runner(NamedTuple):
         return _Runner(cells[chosen], state.take(chosen), *(part[chosen] for part in clocks))
 
 
-def symbol_budget(states: int) -> int:
-    """How many symbols of earlier noise are worth carrying through a window."""
-    return min(64 + 8 * states, 1536)
-
-
 class RelaxedFlow:
     """Flows of one field. The first `inputs` symbols of a start set are the model's inputs."""
 
     def __init__(self, field: Field, inputs: int) -> None:
         self.field, self.inputs = field, inputs
         self.steps = most_steps(field)
-        columns = inputs + symbol_budget(field.states) + self.steps * field.states + field.outputs
+        columns = inputs + usual_symbols(field.states) + self.steps * field.states + field.outputs
         step = (field.readings + field.states) * columns
         # A sweep of many cells keeps only a part of each step, so it can take more at once.
         self.chunk = max(CHUNK_ENTRIES // (max(self.steps // 4, 1) * step), 1)
@@ -102,6 +98,7 @@ class _March:
 
     def run(self, cells: Tensor) -> Zonotope:
         """The end set of some cells."""
+        self.budget = SymbolBudget(self.field, len(cells), self.most_steps)
         zeros = torch.zeros_like(cells)
         running = _Runner(cells, self.start.take(cells), zeros, zeros.double(), zeros + _UNLIMITED)
         ended: list[_Runner] = []
@@ -163,7 +160,7 @@ class _March:
     ) -> list[_Runner]:
         """Move on past a proved window, unless a shorter one would be much tighter."""
         field, steps = self.field, len(swept.rate)
-        end = swept.end_set().reduced(self.start.symbols, symbol_budget(field.states))
+        end = self.budget.reduce(swept.end_set(), self.start.symbols)
         with torch.no_grad():
             # Windows of fewer steps are together allowed the noise of a full one.
             share = length / _TICKS * (1 if is_trial else steps / self.most_steps)
