@@ -130,3 +130,10 @@ def test_solutions_that_are_not_unique_are_all_enclosed():
     # From 0, both 0 and t² / 4 solve it.
     end = ctmm(nv.ODEBlock(lambda x: x.flip(-1).relu().sqrt()), interval([-1, -1], [0, 0]))
     assert (end.upper >= 0.25).all()
+
+
+def test_layers_before_a_flow_keep_their_relations():
+    # x − relu(x) is 0 on the box, where intervals give ±1.
+    block = nv.ODEBlock(lambda x: -x)
+    end = ctmm(lambda x: block(x - x.relu()), interval([1], [2]))
+    assert -1e-9 < end.lower <= 0 <= end.upper < 1e-9

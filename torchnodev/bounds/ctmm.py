@@ -1,4 +1,4 @@
-"""The method `ctmm`: boxes through layers, and mixed monotonicity through every ODE."""
+"""The method `ctmm`: backward bounds through layers, and mixed monotonicity through every ODE."""
 
 import math
 
@@ -6,47 +6,51 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic.rounding import Box
+from torchnodev.bounds.boxed.method import BoxFastMethod
+from torchnodev.bounds.boxed.stages import BoxFlow
 from torchnodev.bounds.flows.ctmm import FlowTube, mixed_monotone_flow
-from torchnodev.bounds.fusion import fuse
 from torchnodev.bounds.limits import CHUNK_ENTRIES, require_entries
-from torchnodev.bounds.method import Bounds, Method, concatenate
-from torchnodev.bounds.monitor import Monitor
-from torchnodev.bounds.propagation import bound_by_boxes
-from torchnodev.deadline import Deadline
+from torchnodev.bounds.monitor import Trail
+from torchnodev.deadline import NEVER, Deadline
 from torchnodev.graph.nodes import Flow, Graph
 
 _STRETCHES = 16  # Over all flows together, of which each has at least one.
 
 
-class CtmmMethod(Method):
+class CtmmMethod(BoxFastMethod):
     guarantee = "numerical"
 
     def __init__(self, graph: Graph, like: Tensor) -> None:
-        self.graph = fuse(graph, like)
-        flows = self.graph.flows
-        self.horizon = sum(flow.end - flow.start for flow in flows)
         # The decomposition function evaluates the field at two corners for each state.
-        entries = [2 * flow.size * flow.field.widest for flow in flows]
-        require_entries(max(entries, default=0), "CTMM's embedding of this field")
-        self.chunk = max(CHUNK_ENTRIES // max([*entries, self.graph.widest]), 1)
-        self.batch = min(self.batch, self.chunk)
+        entries = max((2 * flow.size * flow.field.widest for flow in graph.flows), default=1)
+        require_entries(entries, "CTMM's embedding of this field")
+        super().__init__(graph, like)
+        self._horizon = sum(flow.end - flow.start for flow in graph.flows)
+        self._chunk = min(self._chunk, max(CHUNK_ENTRIES // entries, 1))
+        self.batch = min(self.batch, self._chunk)
 
-    def bound(self, cells: Box, deadline: Deadline) -> Bounds:
-        def flow(node: Flow, start: Box, monitor: Monitor | None) -> Box:
-            times, swept, end = self.tube(node, start, deadline)
-            if monitor is not None:
+    def tubes(self, cells: Box) -> dict[int, FlowTube]:
+        """Each flow's states over time, by its place in the graph."""
+        known, tubes = {0: cells}, {}
+        for index, (layers, flow, _) in self._blocks.items():
+            tubes[index] = self._tube(flow, layers.bound(known, NEVER, programs=False), NEVER)
+            known[index] = tubes[index].end
+        return tubes
+
+    def _through(self, flow: Flow, like: Tensor) -> BoxFlow:
+        def through(start: Box, deadline: Deadline, trail: Trail) -> Box:
+            times, swept, end = self._tube(flow, start, deadline)
+            if monitor := trail.monitor(flow):
                 rows = torch.arange(len(start.lower), device=times.device)
                 shares = torch.linspace(0, 1, len(times), dtype=times.dtype, device=times.device)
                 steps = Box(*(part.transpose(0, 1) for part in swept))
                 monitor.record_boxes(rows, shares[:, None].expand(-1, len(rows)), steps)
             return end
 
-        parts = cells.chunks(self.chunk)
-        return concatenate([bound_by_boxes(self.graph, part, flow, deadline) for part in parts])
+        return through
 
-    def tube(self, flow: Flow, start: Box, deadline: Deadline) -> FlowTube:
-        """The states of one of the graph's flows over time."""
-        share = (flow.end - flow.start) / self.horizon
+    def _tube(self, flow: Flow, start: Box, deadline: Deadline) -> FlowTube:
+        share = (flow.end - flow.start) / self._horizon
         stretches = max(math.ceil(_STRETCHES * share - 1e-9), 1)
         if flow.watch is not None:
             stretches = max(stretches, flow.watch.slices)

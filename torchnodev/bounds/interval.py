@@ -8,8 +8,8 @@ from torchnodev.bounds.flows.box_steps import box_steps
 from torchnodev.bounds.fusion import fuse
 from torchnodev.bounds.limits import CHUNK_ENTRIES
 from torchnodev.bounds.method import Bounds, Method, concatenate
-from torchnodev.bounds.monitor import Monitor
-from torchnodev.bounds.propagation import bound_by_boxes
+from torchnodev.bounds.monitor import Trail
+from torchnodev.bounds.propagation import propagate
 from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Flow, Graph
 
@@ -21,9 +21,13 @@ class IntervalMethod(Method):
         self.chunk = max(CHUNK_ENTRIES // 4 // self.graph.widest, 1)
 
     def bound(self, cells: Box, deadline: Deadline) -> Bounds:
-        def flow(node: Flow, start: Box, monitor: Monitor | None) -> Box:
-            duration = node.end - node.start
-            return box_steps(self.fields[node.field], start, duration, deadline, monitor)
+        return concatenate([self._bound(part, deadline) for part in cells.chunks(self.chunk)])
 
-        parts = cells.chunks(self.chunk)
-        return concatenate([bound_by_boxes(self.graph, part, flow, deadline) for part in parts])
+    def _bound(self, cells: Box, deadline: Deadline) -> Bounds:
+        trail = Trail(cells)
+
+        def through(flow: Flow, start: Box) -> Box:
+            field, duration = self.fields[flow.field], flow.end - flow.start
+            return box_steps(field, start, duration, deadline, trail.monitor(flow))
+
+        return trail.complete(Bounds(propagate(self.graph, cells, through, deadline)))

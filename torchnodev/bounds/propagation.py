@@ -5,8 +5,6 @@ from collections.abc import Callable, Mapping
 from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.affine import box_image
-from torchnodev.bounds.method import Bounds
-from torchnodev.bounds.monitor import Monitor, Trail
 from torchnodev.deadline import NEVER, Deadline
 from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Node, Product
 from torchnodev.graph.rewriting import expiring
@@ -41,14 +39,3 @@ def propagate(
             if source:
                 del known[source]
     return known[graph.output]
-
-
-def bound_by_boxes(
-    graph: Graph, cells: Box, flow: Callable[[Flow, Box, Monitor | None], Box], deadline: Deadline
-) -> Bounds:
-    """Like `propagate`, with a rule for flows that reports the watched ones' steps."""
-    trail = Trail(cells)
-    box = propagate(
-        graph, cells, lambda node, start: flow(node, start, trail.monitor(node)), deadline
-    )
-    return trail.complete(Bounds(box))

@@ -10,10 +10,7 @@ from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.interval import Interval
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.ctmm import CtmmMethod
-from torchnodev.bounds.flows.ctmm import FlowTube
 from torchnodev.bounds.jacobian import jacobian
-from torchnodev.bounds.propagation import propagate
-from torchnodev.deadline import NEVER
 from torchnodev.errors import SpecificationError
 from torchnodev.graph.nodes import Flow, Graph
 from torchnodev.graph.samples import trace_samples
@@ -41,11 +38,12 @@ def tube(model: Callable[..., Any], inputs: Interval) -> Tube:
         box = beside(model, one_sample(inputs))
         samples = trace_samples(model, box)
         graph, size = samples.graph, _state_size(samples.graph)
-        tubes = _flow_tubes(graph, samples.cells)
+        tubes = CtmmMethod(graph, box.lower).tubes(samples.cells)
         times, states, slopes = [box.lower.new_tensor([graph.solves[0].times[0]])], [], []
         for solve in graph.solves:
             for place in solve.states[1:]:
-                flow, part = tubes[place]
+                flow, part = graph.nodes[place], tubes[place]
+                assert isinstance(flow, Flow)
                 swept = part.boxes.take(0)
                 times.append(times[-1][-1] + (part.times[1:] - part.times[0]))
                 states.append(Box(*(end[:, :size] for end in swept)))
@@ -73,18 +71,3 @@ def _state_size(graph: Graph) -> int:
             "Pass a part of the model whose states all have one size."
         )
     return sizes[0]
-
-
-def _flow_tubes(graph: Graph, cells: Box) -> dict[int, tuple[Flow, FlowTube]]:
-    """Each flow with its tube, by its place in the graph."""
-    method = CtmmMethod(graph, cells.lower)
-    tubes = []
-
-    def record(flow: Flow, start: Box) -> Box:
-        tubes.append((flow, method.tube(flow, start, NEVER)))
-        return tubes[-1][1].end
-
-    propagate(method.graph, cells, record, NEVER)
-    # Fusion moves the flows, but keeps them all and their order.
-    places = [place for place, node in enumerate(graph.nodes) if isinstance(node, Flow)]
-    return dict(zip(places, tubes, strict=True))

@@ -5,7 +5,7 @@ from functools import partial
 from torch import Tensor
 
 from torchnodev.arithmetic.rounding import Box
-from torchnodev.bounds.boxed.stages import Layers, box_flow
+from torchnodev.bounds.boxed.stages import BoxFlow, Layers, box_flow
 from torchnodev.bounds.limits import CHUNK_ENTRIES
 from torchnodev.bounds.method import Bounds, Goal, Method, concatenate, escalate
 from torchnodev.bounds.monitor import Trail
@@ -18,7 +18,7 @@ class BoxFastMethod(Method):
 
     def __init__(self, graph: Graph, like: Tensor) -> None:
         self._blocks = {
-            index: (Layers(graph, node.source, like), box_flow(node, like))
+            index: (Layers(graph, node.source, like), node, self._through(node, like))
             for index, node in enumerate(graph.nodes)
             if isinstance(node, Flow)
         }
@@ -28,14 +28,17 @@ class BoxFastMethod(Method):
     def bound(self, cells: Box, deadline: Deadline) -> Bounds:
         return self._bound(cells, deadline, programs=False)
 
+    def _through(self, flow: Flow, like: Tensor) -> BoxFlow:
+        return box_flow(flow, like)
+
     def _bound(
         self, cells: Box, deadline: Deadline, programs: bool, rows: int | None = None
     ) -> Bounds:
         parts = []
         for part in cells.chunks(self._chunk):
             known, trail = {0: part}, Trail(part)
-            for index, (layers, flow) in self._blocks.items():
-                known[index] = flow(layers.bound(known, deadline, programs), deadline, trail)
+            for index, (layers, _, through) in self._blocks.items():
+                known[index] = through(layers.bound(known, deadline, programs), deadline, trail)
             parts.append(trail.complete(Bounds(self._head.bound(known, deadline, programs, rows))))
         return concatenate(parts)
 

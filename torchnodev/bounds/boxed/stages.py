@@ -22,6 +22,8 @@ from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Input, Node, Term
 from torchnodev.graph.pruning import renumbered
 
+# From the box at a flow's start to a box at its end.
+BoxFlow = Callable[[Box, Deadline, Trail], Box]
 # By field and duration. The matrices are large, and the methods for all labels share them.
 _SOLVED: WeakKeyDictionary[Graph, dict[float, Graph]] = WeakKeyDictionary()
 
@@ -63,8 +65,8 @@ class Layers:
         return lower != upper
 
 
-def box_flow(flow: Flow, like: Tensor) -> Callable[[Box, Deadline, Trail], Box]:
-    """From the box at a flow's start to a box at its end, the tightest if the field is affine."""
+def box_flow(flow: Flow, like: Tensor) -> BoxFlow:
+    """A proved way through a flow. If its field is affine, no box at its end is tighter."""
     shape = (flow.size,)
     graph = Graph((Input(flow.size), replace(flow, source=0)), 1, shape, shape)
     if not has_closed_form(flow):
