@@ -14,7 +14,8 @@ from torchdiffeq import odeint
 import torchnodev as nv
 from tests.sampling import contains, looseness, points, solve
 from torchnodev.bounds.flows import field as field_module
-from torchnodev.bounds.flows import pacing, relaxed
+from torchnodev.bounds.flows import relaxed, symbols
+from torchnodev.cli.config.problem import load_problem
 
 OPERATIONS = {
     "tanh": torch.tanh,
@@ -143,9 +144,8 @@ def test_a_cell_that_blows_up_does_not_spoil_its_neighbours():
     together = nv.reach(model, boxes)
     assert together.upper[1] == math.inf
     for row in (0, 2, 3):
-        # Alone, a cell may take fewer steps, so its bound differs by the steps' tolerance.
         alone, truth = nv.reach(model, boxes[row]), boxes.upper[row] / (1 - boxes.upper[row])
-        assert truth <= together.upper[row] <= alone.upper + 0.01 * (alone.upper - alone.lower)
+        assert truth <= together.upper[row] <= alone.upper + 1e-9
 
 
 def test_a_narrow_affine_field_matches_the_dense_exponential():
@@ -181,15 +181,13 @@ def test_a_step_that_underflows_gives_no_wrong_bound():
     assert enclosure.lower.item() <= 1e-20 * math.exp(1.1) <= enclosure.upper.item()
 
 
-@pytest.mark.parametrize("much_work", [0, 2**60], ids=["as a large batch", "as a small one"])
-def test_windows_of_fewer_steps_tile_the_span(monkeypatch, much_work):
-    monkeypatch.setattr(pacing, "_MUCH_WORK", much_work)
+def test_windows_of_fewer_steps_tile_the_span(monkeypatch):
     counts, close = set(), relaxed.close_window
 
     def counting(field, start, inputs, guess, step, steps, deadline):
         counts.add(steps)
         # Long windows fail, as they do for a strongly nonlinear field.
-        is_short = step.max() * steps < 0.3
+        is_short = step.max() * steps < 0.15
         return close(field, start, inputs, guess, step, steps, deadline) if is_short else []
 
     monkeypatch.setattr(relaxed, "close_window", counting)
@@ -207,3 +205,23 @@ def test_a_window_that_closes_on_ranges_that_ran_away_is_taken_again():
     model = nv.ODEBlock(lambda x: 1 - 2 * torch.relu(1 - (x - 0.53).abs() / 0.01))
     lower, upper = nv.reach(model, nv.Interval([0], [0.001])).box()
     assert 0.525 - 1e-4 < lower <= 0.525 <= upper < 0.525 + 1e-4
+
+
+def test_a_cells_bound_does_not_depend_on_its_batch():
+    """Or the counts of a search would depend on its workers."""
+    model, inputs, _, _ = load_problem("cartpole_long")
+    radii = torch.tensor([1e-5, 0.002, 0.005, 0.007], dtype=torch.float64)[:, None]
+    boxes = nv.Interval.around(inputs.centre.expand(4, -1), radii)
+    together = nv.reach(model, boxes)
+    for row, box in enumerate(boxes):
+        torch.testing.assert_close(
+            nv.reach(model, box).radius, together.radius[row], rtol=1e-6, atol=0
+        )
+
+
+def test_more_symbols_are_carried_where_boxing_would_cost_width(monkeypatch):
+    model, inputs, _, _ = load_problem("cartpole_long", {"inputs.radius": 0.01})
+    raised = nv.reach(model, inputs)
+    assert contains(raised, solve(model.field, points(inputs), [0, 1])[-1])
+    monkeypatch.setattr(symbols, "_MOST_RAISED", 1)
+    assert raised.mean_width() < 0.95 * nv.reach(model, inputs).mean_width()

@@ -7,6 +7,7 @@ import socket
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import dask
 import psutil
@@ -15,6 +16,7 @@ import torch
 from distributed import Client, LocalCluster
 
 import torchnodev as nv
+from torchnodev.cli.config.problem import load_problem
 from torchnodev.cli.main import main
 
 BOX = nv.Interval([0.0, 0.1], [1.0, 0.7])
@@ -105,8 +107,9 @@ def test_the_command_line_uses_the_cluster(client, capfd):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGSTOP")
 def test_a_killed_worker_changes_no_count_of_cells(client):
-    result = with_a_worker_killed(client, lambda **how: nv.verify(hills, BOX, BELOW, **how))
-    assert result and counts(result) == counts(nv.verify(hills, BOX, BELOW))
+    run = partial(nv.verify, *load_problem("spiral_wide")[:3])
+    result = with_a_worker_killed(client, run)
+    assert result and counts(result) == counts(run())
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGSTOP")

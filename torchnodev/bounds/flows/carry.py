@@ -1,6 +1,6 @@
 """The linear part of a sweep: a set through each step's matrix, and its extent at every step.
 
-The same sums are formed in one of two orders. A small batch pays for each operation, so it reads
+The sums are formed in one of two orders. A small batch pays for each operation, so it reads
 all steps at once. A large one pays for memory, so it goes step by step and stays in the cache.
 """
 
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-_SMALL_STEP = 2**15  # Up to this many entries in a step, Python's overhead is the larger cost.
+_SMALL_STEP = 2**13  # Up to this many entries in a step, Python's overhead is the larger cost.
 
 
 class Carried(NamedTuple):
@@ -31,22 +31,22 @@ def carry(
 
     The first axis of `matrices` and of `readings` runs over steps and cells.
     """
-    _, cells, states = disturbance.shape
+    states = disturbance.shape[2]
     # Each column's radius: none for the centre, 1 for a symbol, then each step's d.
     weights = pad(disturbance.transpose(0, 1).flatten(1), (start.shape[2], 0), value=1.0)
     weights[:, 0] = 0
     is_small = weights.numel() * (readings.shape[1] + states) <= _SMALL_STEP
     order = _all_at_once if is_small else _step_by_step
-    return order(start, matrices.split(cells), readings, weights[:, None], inputs)
+    return order(start, matrices, readings, weights[:, None], inputs)
 
 
 def _all_at_once(
-    start: Tensor, matrices: tuple[Tensor, ...], readings: Tensor, weights: Tensor, inputs: int
+    start: Tensor, matrices: Tensor, readings: Tensor, weights: Tensor, inputs: int
 ) -> Carried:
-    (cells, width, known), steps = start.shape, len(matrices)
+    (cells, width, known), steps = start.shape, len(matrices) // len(start)
     entries, earlier = _layout(steps, width - 1, known, start.dtype, start.device)
     columns = [pad(start, (0, steps * (width - 1)))]
-    for entry, matrix in zip(entries, matrices, strict=True):
+    for entry, matrix in zip(entries, matrices.split(cells), strict=True):
         columns.append(torch.baddbmm(entry, matrix, columns[-1]))
     sets = torch.cat(columns)
     weights = (weights * earlier).flatten(0, 1)
@@ -58,27 +58,30 @@ def _all_at_once(
 
 
 def _step_by_step(
-    start: Tensor, matrices: tuple[Tensor, ...], readings: Tensor, weights: Tensor, inputs: int
+    start: Tensor, matrices: Tensor, readings: Tensor, weights: Tensor, inputs: int
 ) -> Carried:
-    cells, width, known = start.shape
+    (cells, width, known), count = start.shape, readings.shape[1]
     entry = torch.eye(width, width - 1, dtype=start.dtype, device=start.device)
     entry = entry.expand(cells, -1, -1)
-    centres, radii, slopes = [], [], []
-    first, first_radius = start, _radius(start, weights[..., :known])
-    for matrix, reading in zip(matrices, readings.split(cells), strict=True):
-        earlier, later = weights.tensor_split([first.shape[2]], 2)
-        last = torch.bmm(matrix, first)
-        before, after = torch.bmm(reading, first), torch.bmm(reading, last)
-        last_radius = _radius(last, earlier)
-        centres.append(torch.cat([part[..., :1] for part in (before, first, after, last)], 1))
-        parts = _radius(before, earlier), first_radius, _radius(after, earlier), last_radius
-        radii.append(torch.cat(parts, 1))
-        slopes.append(before[..., 1 : 1 + inputs].clone())
-        # The step's d enters by an identity block.
-        first = torch.cat([last, entry], 2)
-        first_radius = last_radius + pad(later[..., : width - 1], (0, 1)).mT
-    centre, radius = (torch.stack(torch.cat(part).chunk(2, 1)) for part in (centres, radii))
-    return Carried(centre, radius, torch.stack(slopes), first)
+    columns, heads, radii = start, [], []
+    # One product a step gives the readings at its start, then the readings and x̃ at its end.
+    for stacked in torch.cat([readings, readings @ matrices, matrices], 1).split(cells):
+        rows = torch.bmm(stacked, columns)
+        heads.append(rows[..., : 1 + inputs].clone())
+        radii.append(_radius(rows, weights[..., : columns.shape[2]]))
+        columns = torch.cat([rows[:, -width:], entry], 2)  # The step's d enters by an identity.
+    head, radius = torch.cat(heads), torch.cat(radii)
+    # x̃ starts each step as it ended the one before, with that step's d.
+    disturbance = pad(weights[:, 0, known:].unflatten(1, (-1, width - 1)), (0, 1))
+    ended = radius[:, -width:] + disturbance.transpose(0, 1).reshape(-1, width, 1)
+    state_radius = torch.cat([_radius(start, weights[..., :known]), ended[:-cells]])
+    state_centre = torch.cat([start[..., :1], head[:-cells, -width:, :1]])
+    return Carried(
+        torch.stack([torch.cat([head[:, :count, :1], state_centre], 1), head[:, count:, :1]]),
+        torch.stack([torch.cat([radius[:, :count], state_radius], 1), radius[:, count:]]),
+        head[:, :count, 1:].unflatten(0, (len(heads), cells)),
+        columns,
+    )
 
 
 def _radius(columns: Tensor, weights: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""How long the relaxed flow's steps and windows are. Nothing here bears on soundness."""
+"""How long the relaxed flow's steps should be. Nothing here bears on soundness."""
 
 import math
 
@@ -18,38 +18,16 @@ _TOLERANCE = 0.04
 _INHERENT = 0.2
 # plus this share of the way that the state travels.
 _FLOOR = 1e-6
-FEW_STEPS = 8
-# In the units of `_work`: the most for one cell, and from where Python's overhead no longer counts.
-_MOST_WORK, _MUCH_WORK = 2**19, 2**21
-_FINER = 3  # A ceiling makes steps up to this many times finer before it makes them fewer.
 
 
-def most_steps(field: Field) -> int:
+def full_steps(field: Field) -> int:
     """The steps of a full window: a power of two, up to 32."""
-    return 2 ** min(max(int(math.log2(_MOST_WORK / _work(field, 1)) / 2), 0), 5)
+    # A pass costs steps² times this, plus Python's overhead, which fewer windows would save.
+    cost = (field.readings + field.states) * field.states
+    return 2 ** min(max(int(math.log2(2**19 / cost) / 2), 0), 5)
 
 
-def count_steps(field: Field, room: Tensor) -> int:
-    """The steps of the next window, given for how many each cell has room below its ceiling.
-
-    A step costs more the more there are before it. So a window far shorter than its pace would
-    allow gets fewer steps, and a large batch takes shorter windows.
-    """
-    steps, typical = most_steps(field), float(room.median())
-    least = min(FEW_STEPS, steps)
-    if len(room) * _work(field, steps) > _MUCH_WORK:
-        steps = max(steps // 2, least)
-    while steps > least and steps > _FINER * typical:
-        steps //= 2
-    return steps
-
-
-def fitted(wanted: Tensor, left: Tensor) -> Tensor:
-    """A whole length near the wanted one, at most `left`, such that equal windows fill that."""
-    windows = (left / wanted.nan_to_num(1.0).clamp(min=1) - 0.1).ceil().clamp(min=1).long()
-    return (left + windows - 1) // windows
-
-
+@torch.no_grad()
 def first_step(tangent: Inclusion) -> Tensor:
     """A length of step for each cell, from the field's Jacobian. It may be infinite."""
     jacobian = tangent.system[:, :-1, :-1].double()
@@ -90,11 +68,6 @@ def review(field: Field, swept: Sweep, end: Zonotope, share: Tensor) -> tuple[Te
     harm = harm[..., field.owners] / radius
     feeds = swept.slopes[:, :, : field.inputs].abs()
     return excess.nan_to_num(0.0), (harm[:, :, None] @ feeds).sum(0)[:, 0]
-
-
-def _work(field: Field, steps: int) -> int:
-    """About the arithmetic of one pass for one cell."""
-    return (field.readings + field.states) * field.states * steps**2
 
 
 def _spectral_radius(matrices: Tensor) -> Tensor:

@@ -100,7 +100,7 @@ def sweep(inclusion: Inclusion, size: Tensor, step: Tensor, start: Tensor, input
     generators = torch.cat([noise, matrices @ noise], 2) * 0.5
     push = noise.abs().sum(2, keepdim=True) + error
     grown_push = growth @ push
-    # M's own error, and the rounding of its products with the state and with E.
+    # M's own error, and the rounding of two products: M E, or the readings times M times x̃.
     matrix_error = majorant.taylor_error(_DEGREE, 2 * width + 4)
     remainder = torch.baddbmm(growth @ error, matrix_error, size + push)
     remainder = torch.baddbmm(remainder, square_size, grown_push, alpha=1 / 12)

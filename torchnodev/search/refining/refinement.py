@@ -170,7 +170,6 @@ class Refinement:
         if unbounded.number and self.budget.iterations >= self._next_probe:
             self._next_probe = 2 * self.budget.iterations
             point = unbounded.middle[-1:]
-            self.reach_calls += 1
             box = self.problem.method.bound(Box(point, point), deadline).box
             if not (box.upper - box.lower).isfinite().all():
                 return (
