@@ -92,7 +92,7 @@ class _Walk:
                 terms = [(first, left.zonotope), (second, right.zonotope)]
                 return self._relaxed(terms, rest, boxes.multiply(left.box, right.box))
         assert isinstance(node, Flow)
-        self._reduce(usual_symbols(node.size))
+        self._reduce(torch.tensor(usual_symbols(node.size)))
         start = self.values[node.source].zonotope
         # The flow's new symbols must come after every symbol that a live value uses.
         start = Zonotope(start.centre, start.padded(self._symbols()), start.slack)
@@ -122,20 +122,24 @@ class _Walk:
     def _symbols(self) -> int:
         return max(self.inputs, *(value.zonotope.symbols for value in self.values.values()))
 
+    def _whole(self) -> Zonotope:
+        return join([value.zonotope for value in self.values.values()], -1)
+
     def _make_room(self, fresh: int) -> None:
         """Keep time and memory linear in the length of the graph."""
         budget = min(256 + 4 * self.method.widest, 2**25 // self.method.widest)
         if self._symbols() > self.inputs + 2 * budget:
-            self._reduce(budget)
+            # Each cell goes by its own symbols, and not by the zeros that pad it to the others'.
+            used = self._whole().generators[:, self.inputs :].any(2).sum(1)
+            self._reduce(torch.where(used > 2 * budget, budget, 2 * budget))
         require_entries((self._symbols() + fresh) * fresh, "A zonotope of this model")
 
-    def _reduce(self, most: int) -> None:
+    def _reduce(self, most: Tensor) -> None:
         """Drop symbols from all live values together, so that the others keep their meaning."""
-        if self._symbols() <= self.inputs + most:
+        if self._symbols() <= self.inputs + int(most.min()):
             return
-        parts = [value.zonotope for value in self.values.values()]
-        whole = join(parts, -1).reduced(self.inputs, most)
+        whole = self._whole().reduced(self.inputs, most)
         whole = whole.with_slack_as_symbols(whole.symbols)
-        parts = split(whole, [part.centre.shape[1] for part in parts])
+        parts = split(whole, [value.zonotope.centre.shape[1] for value in self.values.values()])
         for (index, value), part in zip(list(self.values.items()), parts, strict=True):
             self.values[index] = _Value(part, value.known)

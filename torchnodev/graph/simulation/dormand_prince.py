@@ -26,7 +26,7 @@ def dormand_prince(solve: Supervisor, start: Tensor, times: Tensor) -> Tensor:
     time, step, state, slope = 0.0, solve.first_step, start, solve(0.0, start)
     path, done = [start[None]], 1
     while done < len(marks):
-        is_last = step >= marks[-1] - time
+        is_last = 1.01 * step >= marks[-1] - time  # Or rounding could leave a sliver.
         step = marks[-1] - time if is_last else step
         solve.callback_step(time, state, step)
         flat, slopes = state.flatten(), [solve.without_lost(slope).flatten()]
