@@ -1,4 +1,4 @@
-# The cart and pole from a wide box. Its proof takes minutes: try --workers 2.
+# The cart and pole from a wide box. Its proof takes a minute or two.
 # System: Gruenbacher et al., LRT-NG 2020 and GoTube 2022.
 model:
   class_path: torchnodev.ODEBlock
