@@ -8,6 +8,8 @@ from hypothesis import settings
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("quick")
 torch.set_num_threads(1)
+# So that a failure in this shared module shows its values too.
+pytest.register_assert_rewrite("tests.models.enclosure")
 
 
 @pytest.fixture(autouse=True)

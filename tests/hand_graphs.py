@@ -33,3 +33,6 @@ def chain(size, *layers, dtype=torch.float64):
 def flow(size, *layers, t=1.0, dtype=torch.float64):
     """The flow of the field that the layers make."""
     return chain(size, (chain(size, *layers), t), dtype=dtype)
+
+
+SQUARE = flow(1, ("power", 2.0))  # x(1) = x / (1 − x), which blows up from x ≥ 1.

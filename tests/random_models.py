@@ -8,12 +8,14 @@ import torch
 import torch.nn.functional as F
 from torchdiffeq import odeint
 
+from tests.deadlines import CountedDeadline
 from torchnodev.arithmetic.interval import Interval
 from torchnodev.bounds.table import METHODS
-from torchnodev.deadline import Deadline, OutOfTime
+from torchnodev.deadline import OutOfTime
 from torchnodev.graph.tracer import trace
 
 WIDTH = 4
+MOST_CHECKS = 5000  # Of its deadline by one bound. Most need fewer than a hundred.
 PROVED = [name for name in METHODS if name not in ("auto", "ctmm")]
 
 
@@ -164,7 +166,7 @@ def chain(rng, length, flows):
     return model
 
 
-def check(seed, seconds=1.0):
+def check(seed):
     """Counts for one random model and box. Keys that begin with "escape" are faults."""
     rng, counts = random.Random(seed), Counter(models=1)
     torch.manual_seed(seed)
@@ -183,7 +185,7 @@ def check(seed, seconds=1.0):
     graph = trace(model, box)
     for name in PROVED:
         try:
-            bounds = METHODS[name](graph, box.lower).bound(box, Deadline(seconds)).box
+            bounds = METHODS[name](graph, box.lower).bound(box, CountedDeadline(MOST_CHECKS)).box
         except OutOfTime:
             counts["out of time"] += 1
             continue

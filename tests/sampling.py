@@ -28,3 +28,9 @@ def looseness(enclosure, values):
     return (
         (enclosure.upper - enclosure.lower).sum() / (values.amax(0) - values.amin(0)).sum()
     ).item()
+
+
+def covers(cells, samples):
+    """For each sample, whether it lies in one of the cells."""
+    inside = (cells.lower <= samples[:, None]) & (samples[:, None] <= cells.upper)
+    return inside.all(2).any(1)

@@ -1,11 +1,15 @@
-"""The Python in the README and the docs runs as it stands, and their links lead somewhere."""
+"""The README and the docs: their Python runs, their links hold, and their tables are true."""
 
 import re
-from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
+import torchnodev as nv
+from tests.paths import ROOT, manual
+from torchnodev.bounds import limits
+from torchnodev.graph import operations
+from torchnodev.graph.recording import builder
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -29,3 +33,20 @@ def test_links_lead_to_files(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
     assert page.name == "README.md" or f"(docs/{page.name})" in PAGES[0].read_text("utf-8")
+
+
+def test_the_manual_lists_exactly_the_supported_operations():
+    listed = re.findall(r"`(\w+)`", manual("models.md").partition("| Kind | Operations |")[2])
+    assert sorted(listed) == sorted([*operations.RULES, *operations.VIEWS, *operations.FACTORIES])
+
+
+def test_the_docs_state_the_limits():
+    text = manual("limits.md")
+    values = [v for m in (limits, builder) for k, v in vars(m).items() if k.startswith("MAX_")]
+    assert values and [value for value in values if f"| {value:,} |" not in text] == []
+
+
+def test_the_classifier_example_saves_its_report(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(re.search(r"```python\n(.*?)```", manual("classifiers.md"), re.S)[1], {})
+    assert nv.load("report.json").correct == 20

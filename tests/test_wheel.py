@@ -5,7 +5,7 @@ from zipfile import ZipFile
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
+from tests.paths import ROOT
 
 
 def test_the_wheel_ships_types_configs_and_weights(tmp_path, monkeypatch):

@@ -8,14 +8,11 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.hand_graphs import tensor
 from torchnodev.arithmetic import rounding
 from torchnodev.arithmetic.rounding import Ball, Box, add_down, add_up, cast_down, cast_up, exact
 
 numbers = st.floats(-1e100, 1e100)
-
-
-def tensor(values):
-    return torch.tensor(values, dtype=torch.float64)
 
 
 def holds(ball, value):

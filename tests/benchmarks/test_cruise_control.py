@@ -9,7 +9,7 @@ from torchnodev.cli.config.problem import load_problem
 @pytest.mark.parametrize("name", ["acc_linear", "acc_nonlinear"])
 def test_bundled_problems_are_safe_with_room(name):
     model, inputs, property, _ = load_problem(name, {"property.always.half_spaces.b": [-15]})
-    result = nv.verify(model, inputs, property, timeout=60)
+    result = nv.verify(model, inputs, property, max_iterations=8)
     assert result.verdict == "SAFE" and result.guarantee == "proved"
 
 

@@ -1,13 +1,13 @@
 import json
-from pathlib import Path
 
 import pytest
 import torch
 
+from tests.paths import ROOT
 from torchnodev.cli.config.bundled import bundled_configs
 from torchnodev.cli.config.problem import load_problem
 
-REFERENCE = json.loads((Path(__file__).parents[2] / "verify" / "reference.json").read_text())
+REFERENCE = json.loads((ROOT / "verify" / "reference.json").read_text())
 
 
 def test_every_reference_has_a_bundled_config():

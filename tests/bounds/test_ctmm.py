@@ -6,16 +6,13 @@ from torch import nn
 from torchdiffeq import odeint
 
 import torchnodev as nv
+from tests.problems import barrier
 from tests.sampling import contains, points, solve
 from torchnodev.cli.config.problem import load_problem
 
 
 def ctmm(model, inputs):
     return nv.reach(model, inputs, method="ctmm")
-
-
-def interval(lower, upper):
-    return nv.Interval(*(torch.tensor(end, dtype=torch.float64) for end in (lower, upper)))
 
 
 @pytest.mark.parametrize(
@@ -54,7 +51,7 @@ def test_contains_trajectories_where_the_jacobian_changes_sign(activation, size)
 def test_an_entry_that_changes_sign_is_shifted():
     # x₀ ends at x₁², which is least in the middle of the box.
     model = nv.ODEBlock(lambda t, x: torch.stack([x[1] ** 2, 0 * x[1]]))
-    assert contains(ctmm(model, interval([0, -1], [0, 1]))[0], torch.tensor([0.0, 1.0]))
+    assert contains(ctmm(model, nv.Interval([0, -1], [0, 1]))[0], torch.tensor([0.0, 1.0]))
 
 
 def test_the_jacobian_bounds_cover_the_whole_solution():
@@ -62,22 +59,22 @@ def test_the_jacobian_bounds_cover_the_whole_solution():
     model = nv.ODEBlock(
         lambda t, x: torch.stack([-x[1] * torch.sin(16 * math.pi * t) ** 2, 0 * x[1]])
     )
-    assert contains(ctmm(model, interval([0, -1], [0, 1]))[0], torch.tensor([-0.5, 0.5]))
+    assert contains(ctmm(model, nv.Interval([0, -1], [0, 1]))[0], torch.tensor([-0.5, 0.5]))
     # Here it changes sign within the first stretch.
     model = nv.ODEBlock(lambda t, x: torch.stack([x[1] * (1 - 20 * t).clamp_min(-1), 0 * x[1]]))
-    reached = ctmm(model, interval([0, -1], [0, 1]))
+    reached = ctmm(model, nv.Interval([0, -1], [0, 1]))
     assert reached.upper[0] >= 0.95  # The integral of |∂f₀/∂x₁|, below which no embedding gets.
 
 
 def test_a_cell_that_blows_up_spoils_no_other():
-    reached = ctmm(nv.ODEBlock(lambda t, x: x * x), interval([[0.1], [2]], [[0.5], [3]]))
+    reached = ctmm(nv.ODEBlock(lambda t, x: x * x), nv.Interval([[0.1], [2]], [[0.5], [3]]))
     assert (reached.lower[0].item(), reached.upper[0].item()) == pytest.approx((1 / 9, 1), 1e-5)
     assert reached.upper[1] == math.inf
 
 
 def test_a_brief_pulse_is_not_stepped_over():
     model = nv.ODEBlock(lambda t, x: 0 * x + 1000 * torch.exp(-((2000 * (t - 0.3712)) ** 2)))
-    reached = ctmm(model, interval([0], [0]))
+    reached = ctmm(model, nv.Interval([0], [0]))
     assert [end.item() for end in reached.box()] == pytest.approx([math.pi**0.5 / 2] * 2, 1e-3)
 
 
@@ -89,7 +86,7 @@ def test_a_loop_with_time_and_a_held_control():
             x = odeint(lambda t, y, u=control: y.flip(-1) * torch.cos(5 * t) + u, x, times)[-1]
         return x
 
-    inputs = interval([0.2, -0.4], [0.3, -0.3])
+    inputs = nv.Interval([0.2, -0.4], [0.3, -0.3])
     reached, tube = ctmm(loop, inputs), nv.tube(loop, inputs)
     assert contains(reached, loop(points(inputs)), 1e-6)
     assert reached.mean_width() < 0.6
@@ -97,43 +94,20 @@ def test_a_loop_with_time_and_a_held_control():
     assert tube.jacobian.shape == (len(tube.times) - 1, 2, 2)
 
 
-def test_a_tube_backwards_in_time():
-    tube = nv.tube(nv.ODEBlock(lambda t, x: -2 * x, t=(1.0, 0.0)), interval([1], [2]))
-    assert tube.times[[0, -1]].tolist() == pytest.approx([1, 0])
-    assert tube.states.upper[-1].item() == pytest.approx(2 * math.exp(2), 1e-3)
-    assert tube.jacobian.upper.max().item() == pytest.approx(-2)
-
-
-@pytest.mark.parametrize("model", [torch.tanh, nv.ODEBlock(lambda t, x: -x, method="rk4")])
-def test_a_tube_needs_a_flow(model):
-    with pytest.raises(nv.SpecificationError, match="adaptive"):
-        nv.tube(model, interval([1], [2]))
-
-
 def test_a_barrier_that_the_start_box_does_not_show_is_not_jumped():
-    model = nv.ODEBlock(lambda x: 1 - 2 * torch.relu(1 - (x - 0.53).abs() / 0.01))
-    end = ctmm(model, interval([0], [0.001]))
+    model = nv.ODEBlock(barrier)
+    end = ctmm(model, nv.Interval([0], [0.001]))
     assert end.lower.item() == pytest.approx(0.525) == end.upper.item()
-
-
-@pytest.mark.parametrize("rate", [1, 1e-14])
-def test_the_tube_holds_in_any_unit_of_time(rate):
-    # x₀ = cos x₁(0) − cos x₁(t) reaches 2.
-    def field(x):
-        return rate * torch.stack([x[..., 1].sin(), torch.ones_like(x[..., 1])], -1)
-
-    tube = nv.tube(nv.ODEBlock(field, 16 * math.pi / rate), interval([0, -1], [0, 1]))
-    assert tube.states.upper[:, 0].max() >= 2
 
 
 def test_solutions_that_are_not_unique_are_all_enclosed():
     # From 0, both 0 and t² / 4 solve it.
-    end = ctmm(nv.ODEBlock(lambda x: x.flip(-1).relu().sqrt()), interval([-1, -1], [0, 0]))
+    end = ctmm(nv.ODEBlock(lambda x: x.flip(-1).relu().sqrt()), nv.Interval([-1, -1], [0, 0]))
     assert (end.upper >= 0.25).all()
 
 
 def test_layers_before_a_flow_keep_their_relations():
     # x − relu(x) is 0 on the box, where intervals give ±1.
     block = nv.ODEBlock(lambda x: -x)
-    end = ctmm(lambda x: block(x - x.relu()), interval([1], [2]))
+    end = ctmm(lambda x: block(x - x.relu()), nv.Interval([1], [2]))
     assert -1e-9 < end.lower <= 0 <= end.upper < 1e-9

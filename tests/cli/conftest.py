@@ -1,9 +1,11 @@
 import re
 import sys
-from pathlib import Path
 
 import pytest
 import torch
+
+from tests.paths import manual
+from torchnodev.cli.main import main
 
 FIELD = """
 import os
@@ -38,7 +40,7 @@ def user_config(tmp_path, monkeypatch):
     """The config in the docs, with its model and weights, outside the working folder."""
     folder = tmp_path / "problem"
     folder.mkdir()
-    docs = (Path(__file__).parents[2] / "docs" / "configs.md").read_text("utf-8")
+    docs = manual("configs.md")
     (folder / "config.yaml").write_text(re.search(r"```yaml\n(.*?)```", docs, re.S)[1])
     (folder / "my_field.py").write_text(FIELD)
     shapes = {"0.weight": (16, 2), "0.bias": (16,), "2.weight": (2, 16), "2.bias": (2,)}
@@ -48,3 +50,10 @@ def user_config(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", sys.path.copy())
     yield folder / "config.yaml"
     sys.modules.pop("my_field", None)
+
+
+@pytest.fixture
+def run(capfd, tmp_path, monkeypatch):
+    """Runs a line, and any further words, in an empty folder. Gives the status, stdout, stderr."""
+    monkeypatch.chdir(tmp_path)
+    return lambda line, *more: (main([*line.split(), *map(str, more)]), *capfd.readouterr())

@@ -6,19 +6,16 @@ import torch
 from safetensors.torch import save_file
 from torchvision.datasets import MNIST
 
-import torchnodev as nv
+from tests.loopback import LOOPBACK
 from tests.mnist_files import write_mnist
 from torchnodev.benchmarks.classifiers import FNODE
 from torchnodev.cli.config.bundled import EVALUATIONS, bundled_configs
 from torchnodev.cli.config.evaluation import load_evaluation
-from torchnodev.cli.main import main
-
-STORED = Path(__file__).parents[1] / "results" / "stored"
 
 
-@pytest.fixture
-def run(capfd, tmp_path, monkeypatch):
-    """In a folder with six random images in MNIST's format, and random weights for fnode_s."""
+@pytest.fixture(autouse=True)
+def in_a_folder_with_data(tmp_path, monkeypatch):
+    """Six random images in MNIST's format, and random weights for fnode_s."""
 
     def offline(self):
         raise OSError("no network")
@@ -30,7 +27,6 @@ def run(capfd, tmp_path, monkeypatch):
     save_file(model.state_dict(), "fnode_s.safetensors")
     for part in ("train", "t10k"):
         write_mnist(Path("data"), part, pixels, labels)
-    return lambda line, *more: (main([*line.split(), *map(str, more)]), *capfd.readouterr())
 
 
 def test_several_radii_are_saved_resumed_and_shown_again(run):
@@ -47,14 +43,7 @@ def test_several_radii_are_saved_resumed_and_shown_again(run):
     assert Path("c.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_report_shows_a_result(run):
-    result = nv.load(path := STORED / "result_version_1.json")
-    status = {"SAFE": 0, "FALSIFIED": 3, "UNKNOWN": 4}[result.verdict]
-    assert run("report", path)[:2] == (status, f"{result}\n")
-    assert "for reports" in run("report --csv rows.csv", path)[2]
-
-
-def test_paths_are_relative_to_the_config_and_null_lifts_the_clip(run, monkeypatch):
+def test_paths_are_relative_to_the_config_and_null_lifts_the_clip(monkeypatch):
     Path("mine.yaml").write_text(bundled_configs(EVALUATIONS)["fnode_s"].read_text() + "clip: null")
     monkeypatch.chdir("data")
     setup = load_evaluation("../mine.yaml", {"eps": "1/255,0.1"})
@@ -82,7 +71,7 @@ def test_bad_input(run, line, message):
     assert message in err
 
 
-def test_the_bundled_configs_fit_the_published_weights(reference_data, run):
+def test_the_bundled_configs_fit_the_published_weights(reference_data):
     names = bundled_configs(EVALUATIONS)
     assert len(names) == 8
     for name in names:
@@ -94,9 +83,7 @@ def test_samples_go_to_the_scheduler(run):
     from distributed import LocalCluster
 
     command = "evaluate fnode_s --eps 0.01/255 --refine false --json --scheduler"
-    loopback = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
-    loopback["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **loopback) as cluster:
+    with LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **LOOPBACK) as cluster:
         status, out, _ = run(command, cluster.scheduler_address)
         assert cluster.scheduler.n_tasks > 0
     assert (status, json.loads(out)["certified"]) == (0, 6)

@@ -1,4 +1,5 @@
 import io
+import threading
 from types import SimpleNamespace
 
 from rich.console import Console
@@ -22,13 +23,23 @@ def test_a_log_gets_a_line_now_and_then_and_never_a_false_hundred(capsys, monkey
     assert [line.split()[2] for line in err.splitlines()] == ["50.0%", "99.9%"]
 
 
+class Screen(io.StringIO):
+    def __init__(self):
+        super().__init__()
+        self.written = threading.Event()
+
+    def write(self, text):
+        count = super().write(text)
+        self.written.set()
+        return count
+
+
 def test_a_terminal_gets_a_bar(monkeypatch):
-    screen = io.StringIO()
+    screen = Screen()
     console = Console(file=screen, force_terminal=True, force_interactive=True, _environ={})
     monkeypatch.setattr(progress, "Console", lambda stderr: console)
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     with progress.progress_display() as update:
-        while not screen.getvalue():  # The bar starts in a thread.
-            pass
+        assert screen.written.wait(120)  # The bar starts in a thread.
         update(report(1, 0.25))
     assert "25.0% of the box proved" in screen.getvalue()

@@ -4,6 +4,7 @@ from torch import nn
 from torchdiffeq import odeint
 
 import torchnodev as nv
+from tests.graph.solving import solver
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.errors import SpecificationError
 from torchnodev.graph import samples
@@ -17,11 +18,6 @@ WEIGHTS = torch.arange(8.0).double().view(4, 2).cos()
 def box(*shape):
     centre = torch.randn(shape, dtype=torch.float64)
     return Box(centre - 0.1, centre + 0.1)
-
-
-def solver(flow, states):
-    span = torch.tensor([flow.start, flow.end], dtype=torch.float64)
-    return odeint(lambda t, x: output_value(flow.field, x), states, span)[-1]
 
 
 def at_lower_corner(traced):
@@ -106,7 +102,3 @@ def test_a_link_between_rows_far_from_the_output_is_seen():
     points = torch.arange(2.0, dtype=torch.float64)[:, None].expand(2, 24)
     enclosure = nv.reach(model, nv.Interval(points, points + 1e-9))
     assert torch.allclose(enclosure.lower, model(points), atol=1e-5)
-
-
-def test_a_softmax_of_one_entry_keeps_an_undefined_argument():
-    assert nv.reach(lambda x: x.log().softmax(0), nv.Interval([-1e-4], [1])).upper.isinf().all()

@@ -8,6 +8,8 @@ import torch
 
 import torchnodev as nv
 
+BOX = nv.Interval.around(torch.tensor([[0.6, -0.4]]), 0.02)
+
 
 def sampled_outputs(model, box, dtype=torch.float32, count=12):
     shares = torch.rand(count, *box.lower.shape, dtype=torch.float64)
@@ -30,10 +32,10 @@ def assert_works(model, box, semantics=None, *, looseness=4, tolerance=2e-5, ref
 
     margin = spread.max() + 0.01
     lower, upper = bound.lower - margin, bound.upper + margin
-    result = nv.verify(model, box, nv.Inside(lower, upper), timeout=30)
+    result = nv.verify(model, box, nv.Inside(lower, upper), max_iterations=8)
     assert (result.verdict, result.guarantee) == ("SAFE", "proved")
     assert semantics is None or result.semantics == semantics
-    assert nv.verify(model, box, nv.Avoid(lower, upper), timeout=30).verdict == "FALSIFIED"
+    assert nv.verify(model, box, nv.Avoid(lower, upper), max_iterations=8).verdict == "FALSIFIED"
 
 
 def assert_refused(model, box, cause, line):

@@ -10,10 +10,9 @@ from torch.nn import functional
 from torchdiffeq import odeint, odeint_adjoint, odeint_event
 
 import torchnodev as nv
-from tests.models.enclosure import assert_refused, assert_works
+from tests.models.enclosure import BOX, assert_refused, assert_works
 
 SPAN = torch.tensor([0.0, 1.0])
-SAMPLE = nv.Interval.around(torch.tensor([[0.6, -0.4]]), 0.02)
 LEAK, JUMP, RANDOM, STATE = "leaves torch", "jumps", "draws random numbers", "from call to call"
 GENERATOR, OWN_RANDOM = np.random.default_rng(0), random.Random(0)
 
@@ -57,14 +56,14 @@ FIELDS = [
 
 @pytest.mark.parametrize(("field", "cause", "line"), FIELDS, ids=[case[2] for case in FIELDS])
 def test_fields(field, cause, line):
-    assert_refused(solved(field), SAMPLE, cause, line)
+    assert_refused(solved(field), BOX, cause, line)
     # Between fixed steps, the time is a constant.
     if line != "float(t)":
-        assert_refused(solved(field, "rk4"), SAMPLE, cause, line)
+        assert_refused(solved(field, "rk4"), BOX, cause, line)
 
 
 def test_a_branch_on_time():
-    assert_refused(solved(lambda t, x: x if t < 0.9 else -x), SAMPLE, JUMP, "if t < 0.9")
+    assert_refused(solved(lambda t, x: x if t < 0.9 else -x), BOX, JUMP, "if t < 0.9")
 
 
 def test_batch_statistics():
@@ -72,14 +71,14 @@ def test_batch_statistics():
         return norm(x.view(1, 1, 2))
 
     norm = nn.BatchNorm1d(1, track_running_stats=False)
-    assert_refused(model, SAMPLE, "statistics of the batch", "norm(x.view")
+    assert_refused(model, BOX, "statistics of the batch", "norm(x.view")
 
 
 def test_an_event():
     def model(x):
         return odeint_event(lambda t, y: -y, x, SPAN[0], event_fn=lambda t, y: y[0, 0] - 0.1)[1]
 
-    assert_refused(model, SAMPLE, "ends at an event", "odeint_event(")
+    assert_refused(model, BOX, "ends at an event", "odeint_event(")
 
 
 @pytest.mark.parametrize("method", ["dopri5", "rk4"])
@@ -87,7 +86,7 @@ def test_an_end_time_that_depends_on_the_input(method):
     def model(x):
         return odeint(lambda t, y: -y, x, SPAN * x[0, 0], method=method)
 
-    assert_refused(model, SAMPLE, "times of a solve depend on the input", "SPAN * x[0, 0]")
+    assert_refused(model, BOX, "times of a solve depend on the input", "SPAN * x[0, 0]")
 
 
 class Tiring(nn.Module):
@@ -128,13 +127,13 @@ def test_a_field_that_reads_its_count_of_calls(line):
         field.calls = 0
         return odeint_adjoint(field, x, SPAN)[-1]
 
-    assert_refused(solved(field), SAMPLE, STATE, line)
-    assert_refused(resetting, SAMPLE, STATE, line)
+    assert_refused(solved(field), BOX, STATE, line)
+    assert_refused(resetting, BOX, STATE, line)
     assert field.calls == field.count == 0
 
 
 def test_counts_that_nothing_reads_are_no_reason_to_refuse():
-    assert_works(solved(Tiring("harmless")), SAMPLE, "flow")
+    assert_works(solved(Tiring("harmless")), BOX, "flow")
 
 
 CALLS = 0
@@ -153,8 +152,8 @@ def test_counts_in_closures_and_globals():
         CALLS += 1
         return x * (CALLS < 500)
 
-    assert_refused(enclosed, SAMPLE, STATE, "calls < 500")
-    assert_refused(solved(field, "euler"), SAMPLE, STATE, "CALLS < 500")
+    assert_refused(enclosed, BOX, STATE, "calls < 500")
+    assert_refused(solved(field, "euler"), BOX, STATE, "CALLS < 500")
     assert type(calls) is type(CALLS) is int
 
 
@@ -167,13 +166,13 @@ def test_a_field_that_remembers_its_last_state():
             return derivative
 
     with pytest.raises(nv.UnsupportedModelError, match="keeps a state"):
-        nv.reach(solved(Smoothing()), SAMPLE)
+        nv.reach(solved(Smoothing()), BOX)
 
 
 def test_a_hook_that_reads_a_value():
     layer = nn.Linear(2, 2)
     layer.register_forward_hook(lambda module, inputs, output: output / output.max().item())
-    assert_refused(layer, SAMPLE, LEAK, "output.max().item()")
+    assert_refused(layer, BOX, LEAK, "output.max().item()")
 
 
 class Branching(nn.Module):
@@ -214,4 +213,4 @@ class Counting(nn.Module):
 )
 def test_torchscript_hides_nothing(kind, cause, line):
     scripted = torch.jit.script(kind())
-    assert_refused(lambda x: scripted(x), SAMPLE, cause, line)
+    assert_refused(lambda x: scripted(x), BOX, cause, line)

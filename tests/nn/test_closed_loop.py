@@ -7,11 +7,11 @@ from torchdiffeq import odeint
 
 import torchnodev as nv
 from tests.sampling import points
+from torchnodev.bounds.table import METHODS
 from torchnodev.graph.nodes import Flow
 from torchnodev.graph.samples import trace_samples
 
 BOX = nv.Interval([0.9, -0.1], [1.1, 0.1])
-METHODS = ("auto", "interval", "zonotope", "crown", "ctmm", "box-fast", "box-lp")
 
 
 def pendulum(t, x, u):
@@ -135,7 +135,7 @@ def test_enclosures_contain_runs_of_random_loops(activation, seed):
 def test_every_method_encloses_a_loop(method):
     loop = nv.ClosedLoop(pendulum, damper, 0.1, 3)
     assert_encloses(nv.reach(loop, BOX, method=method), runs(loop, BOX))
-    result = nv.verify(loop, BOX, nv.Always(nv.Inside(-1.5, 1.5)), method=method, timeout=20)
+    result = nv.verify(loop, BOX, nv.Always(nv.Inside(-1.5, 1.5)), method=method, max_iterations=8)
     assert result.verdict == "SAFE"
 
 

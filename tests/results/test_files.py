@@ -1,16 +1,14 @@
 import json
-import os
 from math import inf, nan
-from pathlib import Path
 
 import pytest
 import torch
 
+from tests.paths import STORED
 from torchnodev import Interval, SpecificationError, Verdict, load
 from torchnodev.properties.base import Property
-from torchnodev.results.atomic import write_atomically
 
-STORED = Path(__file__).parent / "stored" / "result_version_1.json"
+VERSION_1 = STORED / "result_version_1.json"
 
 
 def assert_same(loaded, result):
@@ -44,7 +42,7 @@ def test_results_round_trip_exactly(make_result, tmp_path, changes):
 
 
 def test_a_stored_file_of_version_1_opens(make_result):
-    assert_same(load(STORED), make_result())
+    assert_same(load(VERSION_1), make_result())
 
 
 @pytest.mark.parametrize(
@@ -64,7 +62,7 @@ def test_a_stored_file_of_version_1_opens(make_result):
 )
 def test_bad_files_are_refused(tmp_path, damage, message):
     path = tmp_path / "result.json"
-    path.write_bytes(damage(STORED.read_bytes()))
+    path.write_bytes(damage(VERSION_1.read_bytes()))
     with pytest.raises(SpecificationError, match=message):
         load(path)
 
@@ -76,21 +74,3 @@ def test_bad_paths_are_refused(make_result, tmp_path):
         make_result().save(tmp_path / "absent" / "result.json")
     with pytest.raises(SpecificationError, match="Cannot write"):
         make_result().save(tmp_path)
-
-
-def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, monkeypatch):
-    def full_disk(descriptor):
-        raise OSError(28, "No space left on device")
-
-    path = tmp_path / "file"
-    write_atomically(path, b"old")
-    monkeypatch.setattr(os, "fsync", full_disk)
-    with pytest.raises(SpecificationError, match="No space"):
-        write_atomically(path, b"new")
-    assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == b"old"
-
-
-def test_a_link_is_written_through(tmp_path):
-    (tmp_path / "link").symlink_to(tmp_path / "file")
-    write_atomically(tmp_path / "link", b"new")
-    assert (tmp_path / "file").read_bytes() == b"new"

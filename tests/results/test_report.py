@@ -1,19 +1,18 @@
 import csv
 import json
-from pathlib import Path
 
 import pytest
 
 import torchnodev as nv
+from tests.paths import STORED
 from torchnodev.results.report_plots import draw_accuracy, draw_counterexamples
-from torchnodev.results.wording import radius
 
 # The identity on four points at eps 0.1: robust, misclassified, attacked and robust.
-STORED = Path(__file__).parent / "stored" / "report_version_1.json"
+VERSION_1 = STORED / "report_version_1.json"
 
 
 def test_version_1_opens_and_is_saved_as_it_was(tmp_path):
-    report = nv.load(STORED)
+    report = nv.load(VERSION_1)
     assert report.verdicts == ["SAFE", "FALSIFIED", "FALSIFIED", "SAFE"]
     assert (report.correct, report.certified, report.falsified, report.unknown) == (3, 2, 2, 0)
     assert "1 misclassified, 1 attacked" in str(report)
@@ -31,7 +30,7 @@ def test_version_1_opens_and_is_saved_as_it_was(tmp_path):
     ],
 )
 def test_damage_is_refused(tmp_path, damage):
-    data = json.loads(STORED.read_text())
+    data = json.loads(VERSION_1.read_text())
     damage(data)
     (tmp_path / "bad.json").write_text(json.dumps(data))
     with pytest.raises(nv.SpecificationError, match="damaged"):
@@ -39,7 +38,7 @@ def test_damage_is_refused(tmp_path, damage):
 
 
 def test_the_table(tmp_path):
-    nv.load(STORED).save_csv(tmp_path / "rows.csv")
+    nv.load(VERSION_1).save_csv(tmp_path / "rows.csv")
     rows = list(csv.DictReader((tmp_path / "rows.csv").read_text().splitlines()))
     assert [row["outcome"] for row in rows[:3]] == ["certified", "misclassified", "attacked"]
     assert [row["prediction"] for row in rows] == ["0", "1", "0", "1"]
@@ -47,20 +46,10 @@ def test_the_table(tmp_path):
 
 
 def test_the_pictures():
-    report = nv.load(STORED)
+    report = nv.load(VERSION_1)
     lines = {
         line.get_label(): line.get_ydata()[0] for line in draw_accuracy([report]).axes[0].lines
     }
     assert lines == {"unperturbed": 0.75, "under attack": 0.5, "certified": 0.5}
     titles = [axes.get_title() for axes in draw_counterexamples([report]).axes]
     assert titles == ["sample 2: class 0", "taken for 1", "±0.1"]
-
-
-def test_radii_read_as_people_write_them():
-    assert [*map(radius, [0, 0.5 / 255, 8 / 255, 0.1, 0.2])] == [
-        "0",
-        "0.5/255",
-        "8/255",
-        "0.1",
-        "0.2",
-    ]

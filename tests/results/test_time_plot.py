@@ -1,20 +1,19 @@
 import math
 
 import pytest
-import torch
 
 import torchnodev as nv
+from tests.problems import RAY, rotation
 from torchnodev.results.plot import draw
 from torchnodev.results.time_plot import draw_time
 
-MODEL = nv.ODEBlock(lambda t, x: torch.stack([-x[..., 1], x[..., 0]], -1), t=3.0)
-BOX = nv.Interval([1.0, 0.0], [1.125, 0.0])
+MODEL = nv.ODEBlock(rotation, t=3.0)
 
 
 @pytest.fixture(scope="module")
 def found():
     goal = nv.Inside(upper=[0, 1]) & nv.Avoid([-0.9, 0], [-0.8, 1])
-    return nv.verify(MODEL, BOX, goal & nv.Always(nv.Inside(upper=[2, 1.1]), window=(1, 2)))
+    return nv.verify(MODEL, RAY, goal & nv.Always(nv.Inside(upper=[2, 1.1]), window=(1, 2)))
 
 
 def labelled(axes):
@@ -46,4 +45,4 @@ def test_a_wrong_choice_is_refused(found, choice, tmp_path):
 
 def test_without_always_there_is_no_tube(tmp_path):
     with pytest.raises(nv.SpecificationError, match="Always"):
-        nv.verify(MODEL, BOX, nv.Inside(-2, 2)).plot_time(tmp_path / "p.png")
+        nv.verify(MODEL, RAY, nv.Inside(-2, 2)).plot_time(tmp_path / "p.png")

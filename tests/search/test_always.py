@@ -1,45 +1,18 @@
-"""Avoid, &, | and Always from model to verdict, mostly on a rotation, which has a closed form."""
+"""Always from model to verdict, mostly on a rotation, which has a closed form."""
 
 import math
 from dataclasses import replace
 
 import pytest
 import torch
-from torch import nn
-from torchdiffeq import odeint
 
 import torchnodev as nv
-from torchnodev import Always, Avoid, Inside, Interval, Label, SpecificationError
+from tests.hand_graphs import tensor
+from tests.problems import RAY
+from tests.search.rotations import INF, below, rotating, verify
+from torchnodev import Always, Avoid, Inside, Interval, SpecificationError
 from torchnodev.bounds.monitor import Monitor
-from torchnodev.graph.samples import trace_samples
-from torchnodev.properties.claim import Claim
 from torchnodev.properties.parts import clauses, margins_at
-from torchnodev.properties.table import from_data
-from torchnodev.search.attack.runs import row_values
-
-INF = math.inf
-RAY = Interval([1.0, 0.0], [1.125, 0.0])  # Rotated, it is r (cos t, sin t).
-SQUARE = Interval([0.9, -0.1], [1.1, 0.1])
-
-
-def tensor(values):
-    return torch.tensor(values, dtype=torch.float64)
-
-
-def rotation(t, x):
-    return torch.stack([-x[..., 1], x[..., 0]], -1)
-
-
-def rotating(*times, pick=-1, **options):
-    return lambda x: odeint(rotation, x, tensor(times), **options)[pick]
-
-
-def below(height, window=None):
-    return Always(Inside(upper=[INF, height]), window)
-
-
-def verify(model, box, property, **options):
-    return nv.verify(model, box, property, **{"max_iterations": 30} | options)
 
 
 def discarding(x):
@@ -132,79 +105,15 @@ def test_a_monitor_that_sees_only_the_first_step_is_caught(monkeypatch):
         record(self, cells, times, states, first, slopes)
 
     monkeypatch.setattr(Monitor, "record", careless)
+    result = verify(rotating(0, 3), RAY, below(1.2))
     with pytest.raises(AssertionError):
-        assert_tube_holds_the_samples(verify(rotating(0, 3), RAY, below(1.2)))
-
-
-def test_reach_avoid_past_a_corner():
-    goal = Inside(upper=[-0.9, 0.2])
-
-    def past(distance):  # The obstacle's nearest corner is at 45°.
-        return Always(Avoid([distance / math.sqrt(2)] * 2, [2, 2]))
-
-    assert verify(rotating(0, 3), RAY, goal & past(1.135))
-    grazed = verify(rotating(0, 3), RAY, goal & past(1.125 - 1e-5))
-    assert grazed.verdict == "FALSIFIED" and grazed.witness_time == pytest.approx(math.pi / 4)
-    missed = verify(rotating(0, 3), RAY, Inside(upper=[-1, 0.2]) & past(1.135))
-    assert missed.verdict == "FALSIFIED" and missed.witness_time is None
+        assert_tube_holds_the_samples(result)
 
 
 def test_a_thin_wall_is_not_jumped():
     wall = Always(Avoid([0.3, 0], [0.300001, 2]))
     result = verify(rotating(0, 3), Interval([1, 0], [1, 0]), wall)
     assert result.witness_time == pytest.approx(math.acos(0.3), abs=1e-5)
-
-
-def test_the_time_is_that_of_the_clause_that_fails():
-    result = verify(rotating(0, 3), RAY, below(2) & Always(Inside(lower=[-1, -INF])))
-    assert result.witness_time == pytest.approx(3)
-
-
-def test_alternatives_may_take_turns_only_within_always():
-    right, up = Inside(lower=[0.5, -INF]), Inside(lower=[-INF, 0.5])
-    assert verify(rotating(0, 2), RAY, Always(right | up))
-    assert verify(rotating(0, 2), RAY, Always(right) | Always(up)).verdict == "FALSIFIED"
-    assert verify(rotating(0, 2), RAY, Always(right) | below(2))
-
-
-def test_alternatives_that_leave_a_gap():
-    box = Interval([0.0], [1.0])
-    assert verify(nn.Identity(), box, Inside(upper=0.31) | Inside(lower=0.3))
-    result = verify(nn.Identity(), box, Inside(upper=0.3) | Inside(lower=0.30001))
-    assert 0.3 < result.witness.item() < 0.30001
-
-
-def test_exact_ties_violate():
-    box = Interval([0.0, 0.0], [1.0, 0.1])
-    assert verify(torch.relu, box, Avoid([1, 0.1], [2, 2])).witness.tolist() == [1, 0.1]
-    assert verify(rotating(0, 1), RAY, Always(Avoid([1.125, -1], [2, 1]))).witness_time == 0
-    head = nn.Linear(2, 2).double()
-    head.weight.data[1], head.bias.data[1] = head.weight.data[0], head.bias.data[0]
-    assert verify(lambda x: head(x.tanh()), box, Label(0)).verdict == "FALSIFIED"
-
-
-def test_a_tie_that_rounding_made_does_not():
-    point = Interval([1e-20, 1.0], [1e-20, 1.0])
-    result = verify(lambda x: x[:1] + x[1:], point, Avoid(upper=1))
-    assert result.verdict != "FALSIFIED"
-
-
-@pytest.mark.parametrize(
-    ("property", "closed_form"),
-    [
-        (Inside(upper=[-1, INF]), lambda x, w: -1 - x[0] * (3 * w).cos() + x[1] * (3 * w).sin()),
-        (below(2, (0, 1)), lambda x, w: 2 - x[0] * w.sin() - x[1] * w.cos()),
-        (below(2), lambda x, w: 2 - x.norm() + 0 * w),
-        (Always(Avoid([1, 1], [2, 2])), lambda x, w: 1 - x.norm() / math.sqrt(2) + 0 * w),
-    ],
-)
-def test_rows_at_points_pass_gradients_to_inputs_and_constants(property, closed_form):
-    speed, point = tensor(0.9).requires_grad_(), tensor([1.0, 0.1]).requires_grad_()
-    model = nv.ODEBlock(lambda t, x: speed * rotation(t, x), t=3.0)
-    claim = Claim(trace_samples(model, SQUARE.box(), differentiable=True).graph, property, point)
-    ours, truth = claim.combine(row_values(claim, point[None], 1e-9))[0], closed_form(point, speed)
-    both = [(value, *torch.autograd.grad(value, (point, speed))) for value in (ours, truth)]
-    torch.testing.assert_close(*both, atol=1e-4, rtol=0)
 
 
 def test_the_tube_survives_a_file_a_resume_and_workers(tmp_path):
@@ -224,65 +133,3 @@ def test_the_tube_survives_a_file_a_resume_and_workers(tmp_path):
         assert_tube_holds_the_samples(result)
     with pytest.raises(SpecificationError, match="its tube"):
         verify(*problem, resume=replace(stopped, cells_tube=None))
-
-
-def test_properties_come_back_from_their_data():
-    property = (Always(Avoid(0, 1) | Label(1), (1, INF)) & Inside(upper=2)) | below(1)
-    assert repr(from_data(property.to_data())) == repr(property)
-
-
-@pytest.mark.parametrize(
-    ("model", "property", "message"),
-    [
-        (torch.tanh, below(9), "solves none"),
-        (torch.tanh, Inside(-9, 9) | below(9), "solves none"),
-        (rotating(0, 3), below(9, (4, 5)), "outside the model's horizon"),
-        (rotating(0, 3), below(9, (-1, 2)), "outside the model's horizon"),
-        (rotating(0, -3), below(9, (1, 2)), "outside the model's horizon"),
-        (rotating(0, 3), below(9, (4, INF)), "outside the model's horizon"),
-        (rotating(0, 3), Always(Inside(upper=[9, 9, 9])), "the ODE's state has size 2"),
-        (rotating(0, 3), Avoid([8] * 3, [9] * 3), "has size 2"),
-        (rotating(0, 3), Always(below(9)), "within Always"),
-        (rotating(0, 1, method="rk4"), below(9, (0.2, 0.8)), "none of the solver's fixed steps"),
-        (lambda x: nv.ODEBlock(torch.tanh)(rotating(0, 1)(x)[:1]), below(9), "of the sizes"),
-    ],
-)
-def test_what_cannot_apply_is_refused(model, property, message):
-    with pytest.raises(SpecificationError, match=message):
-        verify(model, RAY, property)
-
-
-@pytest.mark.parametrize("window", [(2, 1), (1,), (0, math.nan), (INF, INF), "all"])
-def test_a_window_is_two_times_in_order(window):
-    with pytest.raises(SpecificationError, match="window"):
-        below(1, window)
-
-
-def test_a_step_on_a_windows_edge_counts_at_late_float32_times():
-    def model(x):
-        return odeint(
-            lambda t, y: torch.ones_like(y), x, torch.linspace(100, 101, 11), method="euler"
-        )
-
-    property = nv.Always(nv.Inside([0.15], [9]), window=(100.1, 100.5))
-    assert nv.verify(model, nv.Interval([0], [0.001]), property).verdict == "FALSIFIED"
-
-
-def test_a_window_is_refused_if_time_runs_both_ways():
-    model = torch.nn.Sequential(nv.ODEBlock(torch.sin, (1, 0)), nv.ODEBlock(torch.sin))
-    with pytest.raises(nv.SpecificationError, match="forwards and backwards"):
-        nv.verify(model, nv.Interval([0], [0.1]), nv.Always(nv.Inside(-9, 9), window=(0, 1)))
-
-
-def test_a_solve_inside_a_fixed_step_field_is_not_on_the_clock():
-    def model(inner):
-        def field(t, y):  # About 1, after a solve of its own that stays at 0.
-            return 1 + odeint(lambda s, z: -z, 0 * y, tensor([0, 1]), method=inner)[-1]
-
-        return lambda x: odeint(field, x, tensor([0, 1, 2]), method="euler")[-1]
-
-    start, low = Interval([0.0], [0.1]), Always(Inside(upper=0.5), window=(0, 1))
-    result = nv.verify(model("rk4"), start, low)
-    assert (result.verdict, result.witness_time) == ("FALSIFIED", 1)
-    with pytest.raises(nv.UnsupportedModelError, match="adaptive solve of its own"):
-        nv.verify(model("dopri5"), start, low)

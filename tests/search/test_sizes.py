@@ -1,12 +1,9 @@
 import math
-from pathlib import Path
 
 import pytest
 import torch
 
 import torchnodev as nv
-from torchnodev.bounds import limits
-from torchnodev.graph.recording import builder
 from torchnodev.search import sizes
 from torchnodev.search.refining import refinement
 
@@ -77,12 +74,6 @@ def test_a_large_graph_is_attacked_a_few_points_at_a_time(monkeypatch):
     monkeypatch.setattr(sizes, "_RUN_ENTRIES", 1)
     result = nv.verify(torch.tanh, box(2), nv.Inside(upper=0.465))
     assert result.verdict == "FALSIFIED" and result.witness.tanh().max() > 0.465
-
-
-def test_the_docs_state_the_limits():
-    text = (Path(__file__).parents[2] / "docs" / "limits.md").read_text()
-    values = [v for m in (limits, builder) for k, v in vars(m).items() if k.startswith("MAX_")]
-    assert values and [value for value in values if f"| {value:,} |" not in text] == []
 
 
 @pytest.mark.parametrize(

@@ -3,15 +3,14 @@
 import json
 import runpy
 import sys
-from pathlib import Path
 
 import pytest
 import torch
 
 from tests.mnist_files import write_mnist
+from tests.paths import ROOT
 from torchnodev.cli.main import main
 
-ROOT = Path(__file__).parents[2]
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 

@@ -1,67 +1,16 @@
-import json
 import pickle
-import subprocess
-import sys
 
 import lightning as L
 import pytest
 import torch
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, WeightAveraging
+from lightning.pytorch.callbacks import EarlyStopping
 from lightning.pytorch.loggers import CSVLogger
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
 
 import torchnodev as nv
+from tests.training.fitting import BOX, Classifier, blobs, both, loaders, trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-BOX = nv.Interval([0.1, 0.1], [0.3, 0.3])
-
-
-class Classifier(L.LightningModule):
-    def __init__(self, last=None):
-        super().__init__()
-        layers = nn.Linear(2, 8), nn.BatchNorm1d(8), nn.ReLU(), nn.Dropout(0.2)
-        self.net = nn.Sequential(
-            *layers, nv.LinearODEBlock(8, 2), nn.Linear(8, 2), last or nn.Identity()
-        )
-
-    def forward(self, x):
-        return self.net(x)
-
-    def training_step(self, batch):
-        x, y = batch.values() if isinstance(batch, dict) else batch
-        return nn.functional.cross_entropy(self(x), y)
-
-    def validation_step(self, batch):
-        pass
-
-    def test_step(self, batch):
-        pass
-
-    def configure_optimizers(self):
-        return torch.optim.Adam(self.parameters(), 0.05)
-
-
-def blobs(count=41):
-    labels = torch.arange(count) % 2
-    noise = torch.rand(count, 2, generator=torch.Generator().manual_seed(0))
-    return TensorDataset(0.1 + 0.5 * labels[:, None] + 0.3 * noise, labels)
-
-
-def loaders(**options):
-    train = DataLoader(blobs(), 8, shuffle=True, drop_last=True, **options)
-    return train, DataLoader(blobs(), 16, **options)
-
-
-def trainer(*callbacks, **options):
-    saves = any(isinstance(callback, ModelCheckpoint) for callback in callbacks)
-    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-    defaults = quiet | {"max_epochs": 3, "accelerator": "cpu", "enable_checkpointing": saves}
-    return L.Trainer(callbacks=list(callbacks), **defaults | options)
-
-
-def both(**options):
-    return nv.RobustnessCallback(0.1, 30, **options), nv.SafetyCallback(BOX, nv.Label(0), **options)
 
 
 @pytest.mark.parametrize("validates", [True, False])
@@ -93,34 +42,6 @@ def test_metrics_are_of_the_current_weights_in_every_loop(precision, tmp_path):
         assert metrics["verified_fraction"] == 0
 
 
-def test_results_stand_beside_their_checkpoints_and_the_state_resumes(tmp_path):
-    saver = ModelCheckpoint(tmp_path, monitor="safety_margin", mode="max", save_last=True)
-    stopper = EarlyStopping("certified_accuracy", mode="max", patience=9)
-    trainer(saver, stopper, *both()).fit(Classifier(), *loaders())
-    checkpoints = sorted(tmp_path.glob("*.ckpt"))
-    assert len(checkpoints) == 2 and len(list(tmp_path.glob("*.json"))) == 4
-    for path in checkpoints:
-        nv.load_weights(model := Classifier(), path)
-        again = nv.verify(model, BOX, nv.Label(0))
-        assert nv.load(path.with_suffix(".safety.json")).fingerprint == again.fingerprint
-        assert nv.load(path.with_suffix(".robustness.json")).total == 30
-    callbacks = both(every_n_epochs=5)
-    run = trainer(EarlyStopping("safety_margin", mode="max", patience=9), *callbacks, max_epochs=7)
-    run.fit(Classifier(), *loaders(), ckpt_path=tmp_path / "last.ckpt")
-    assert [entry["epoch"] for entry in callbacks[1].history][-2:] == [4, 6]
-    assert callbacks[1].history[0]["epoch"] == 0
-
-
-def test_a_checkpoint_of_later_weights_has_no_result(tmp_path):
-    model, run = Classifier(), trainer(*both(), max_epochs=1)
-    run.fit(model, *loaders())
-    run.save_checkpoint(tmp_path / "a.ckpt")
-    assert (tmp_path / "a.safety.json").exists()
-    model.net[0].bias.data += 1
-    run.save_checkpoint(tmp_path / "a.ckpt")
-    assert not list(tmp_path.glob("*.json"))
-
-
 def test_it_stops_once_proved():
     callback = nv.SafetyCallback(BOX, nv.Label(0), stop_when_proved=True, module="net")
     run = trainer(callback, max_epochs=50)
@@ -138,12 +59,6 @@ def test_a_proof_that_is_lost_before_the_least_duration_does_not_stop_it(limit):
     run = trainer(ProvedInTwoEpochs(), callback, max_epochs=9, **limit)
     run.fit(Classifier(), *loaders())
     assert callback.result and run.current_epoch == 5
-
-
-def test_a_checkpoint_of_averaged_weights_has_no_result_of_the_live_ones(tmp_path):
-    callbacks = WeightAveraging(), ModelCheckpoint(tmp_path), *both()
-    trainer(*callbacks, max_epochs=1).fit(Classifier(), loaders()[0])
-    assert [path.suffix for path in tmp_path.iterdir()] == [".ckpt"]
 
 
 def test_no_bound_does_not_trip_early_stopping():
@@ -218,36 +133,3 @@ def test_a_spent_budget_certifies_nothing():
     assert (
         run.callback_metrics["certified_accuracy"] == run.callback_metrics["verified_fraction"] == 0
     )
-
-
-def test_two_processes_count_each_sample_once(tmp_path):
-    subprocess.run([sys.executable, __file__, tmp_path], check=True, timeout=240, cwd=tmp_path)
-    for rank in (0, 1):
-        found = json.loads((tmp_path / f"{rank}.json").read_text())
-        assert found["verdicts"] == found["expected"] and len(found["verdicts"]) == 41
-        assert found["logged"] == pytest.approx(found["verdicts"].count("SAFE") / 41)
-        assert found["safe"] == "SAFE"
-
-
-if __name__ == "__main__":
-    import os
-    from pathlib import Path
-
-    os.environ |= {
-        "MASTER_ADDR": "127.0.0.1",
-        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
-    }
-    torch.manual_seed(0)
-    model, robust, safe = Classifier(), nv.RobustnessCallback(0.2, 100, refine=True), both()[1]
-    run = trainer(
-        robust, safe, ModelCheckpoint(sys.argv[1]), devices=2, strategy="ddp", max_epochs=6
-    )
-    run.fit(model, *loaders())
-    found = {
-        "verdicts": robust.report.verdicts,
-        "expected": nv.evaluate(model, blobs(), 0.2).verdicts,
-        "logged": run.callback_metrics["certified_accuracy"].item(),
-        "safe": safe.result.verdict,
-    }
-    Path(sys.argv[1], f"{run.global_rank}.json").write_text(json.dumps(found))
-    run.strategy.barrier()
