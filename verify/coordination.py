@@ -74,9 +74,9 @@ def measure(client: Client, idle: float, work: str, run: Callable[..., object]) 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problem", default="cartpole_long")
-    parser.add_argument("--radius", type=float, default=0.005, help="of the problem's box")
-    parser.add_argument("--seconds", type=float, default=15, help="of the search over cells")
+    parser.add_argument("--problem", default="cartpole_wide")
+    parser.add_argument("--radius", type=float, default=0.02, help="of the problem's box")
+    parser.add_argument("--seconds", type=float, default=30, help="of the search over cells")
     parser.add_argument("--samples", type=int, default=5000)
     arguments = parser.parse_args()
     torch.set_num_threads(1)

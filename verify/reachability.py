@@ -24,7 +24,7 @@ REACH_TARGETS = {
 # The most that a cell of a batch may cost, in lone calls.
 BATCH_TARGETS = {"spiral_nonlinear": 0.2, "fpa": 0.2}
 BATCH_CELLS = 256
-SECONDS_TO_VERDICT = 10
+SECONDS_TO_VERDICT, SECONDS_IF_OPEN = 10, 600
 # An enclosure that is exact misses the reference by the reference's own error.
 REFERENCE_ERROR = 1e-8
 
@@ -81,10 +81,11 @@ def verdict_row(name: str, reference: Reference, timeout: float) -> dict[str, An
     model, inputs, property, options = load_problem(name, {"timeout": timeout})
     assert property is not None
     result = nv.verify(model, inputs, property, **options)
+    is_open = reference.verdict == "OPEN"
     met = (
-        result.verdict == reference.verdict
+        (result.verdict != "UNKNOWN" if is_open else result.verdict == reference.verdict)
         and result.guarantee == ("proved" if result else None)
-        and result.stats.seconds <= SECONDS_TO_VERDICT
+        and result.stats.seconds <= (SECONDS_IF_OPEN if is_open else SECONDS_TO_VERDICT)
     )
     return {
         "problem": name,
@@ -94,7 +95,7 @@ def verdict_row(name: str, reference: Reference, timeout: float) -> dict[str, An
         "box proved": f"{int(result.verified_fraction * 1000) / 10} %",
         "calls": result.stats.reach_calls,
         "seconds": f"{result.stats.seconds:.2f}",
-        "met": None if reference.verdict == "OPEN" else met,
+        "met": met,
     }
 
 
@@ -104,12 +105,7 @@ def main() -> int:
     parser.add_argument("--problems", nargs="+", choices=known, default=list(known), metavar="NAME")
     parser.add_argument("--no-verdicts", action="store_true", help="print the costs alone")
     parser.add_argument("--repeats", type=int, default=21, help="timed runs of each reach call")
-    parser.add_argument(
-        "--timeout",
-        type=float,
-        default=60,
-        help="seconds a problem, which cartpole_wide may use up",
-    )
+    parser.add_argument("--timeout", type=float, default=SECONDS_IF_OPEN, help="seconds a problem")
     parser.add_argument("--threads", type=int, default=1)
     arguments = parser.parse_args()
     torch.set_num_threads(arguments.threads)
@@ -123,7 +119,7 @@ def main() -> int:
     tables = {
         f"One reach call, tracing included (CPU time, median of {arguments.repeats})": calls,
         f"A cell in a batch of {BATCH_CELLS}, and the same cell alone (CPU time)": batches,
-        f"Verdicts (target {SECONDS_TO_VERDICT} s, limit {arguments.timeout:g} s)": verdicts,
+        f"Verdicts (target {SECONDS_TO_VERDICT} s, or {SECONDS_IF_OPEN} s if it was open)": verdicts,
     }
     for title, rows in tables.items():
         if rows:

@@ -61,9 +61,9 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=("verdicts", "speed"))
     parser.add_argument("--timeout", type=float, default=15, help="for each verdict")
-    parser.add_argument("--problem", default="cartpole_long", help="of the long run")
+    parser.add_argument("--problem", default="cartpole_wide", help="of the long run")
     parser.add_argument("--split", default="auto", help="of the long run")
-    parser.add_argument("--radius", type=float, default=0.0053, help="of the long run")
+    parser.add_argument("--radius", type=float, default=0.02, help="of the long run")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     if sys.platform == "linux":  # On two cores, each of two workers gets one thread.

@@ -60,6 +60,7 @@ class _Walk:
         self.inputs = method.graph.input_size
         self.values = {0: _Value(Zonotope.from_box(cells), cells)}
         self.blame = torch.zeros_like(cells.lower)
+        self.units = 0  # The nonlinear ones since symbols were last dropped.
         self.trail = Trail(cells, slopes=True)
         self.ones = cells.lower.new_ones(len(cells.lower), 1)
 
@@ -92,7 +93,7 @@ class _Walk:
                 terms = [(first, left.zonotope), (second, right.zonotope)]
                 return self._relaxed(terms, rest, boxes.multiply(left.box, right.box))
         assert isinstance(node, Flow)
-        self._reduce(torch.tensor(usual_symbols(node.size)))
+        self._reduce(usual_symbols(node.size))
         start = self.values[node.source].zonotope
         # The flow's new symbols must come after every symbol that a live value uses.
         start = Zonotope(start.centre, start.padded(self._symbols()), start.slack)
@@ -122,24 +123,23 @@ class _Walk:
     def _symbols(self) -> int:
         return max(self.inputs, *(value.zonotope.symbols for value in self.values.values()))
 
-    def _whole(self) -> Zonotope:
-        return join([value.zonotope for value in self.values.values()], -1)
-
     def _make_room(self, fresh: int) -> None:
         """Keep time and memory linear in the length of the graph."""
         budget = min(256 + 4 * self.method.widest, 2**25 // self.method.widest)
-        if self._symbols() > self.inputs + 2 * budget:
-            # Each cell goes by its own symbols, and not by the zeros that pad it to the others'.
-            used = self._whole().generators[:, self.inputs :].any(2).sum(1)
-            self._reduce(torch.where(used > 2 * budget, budget, 2 * budget))
+        # By the graph's units and not by the symbols, whose number depends on the other cells.
+        self.units += fresh
+        if self.units > budget // 2:
+            self.units = 0
+            self._reduce(3 * budget // 2)
         require_entries((self._symbols() + fresh) * fresh, "A zonotope of this model")
 
-    def _reduce(self, most: Tensor) -> None:
+    def _reduce(self, most: int) -> None:
         """Drop symbols from all live values together, so that the others keep their meaning."""
-        if self._symbols() <= self.inputs + int(most.min()):
+        if self._symbols() <= self.inputs + most:
             return
-        whole = self._whole().reduced(self.inputs, most)
+        parts = [value.zonotope for value in self.values.values()]
+        whole = join(parts, -1).reduced(self.inputs, most)
         whole = whole.with_slack_as_symbols(whole.symbols)
-        parts = split(whole, [value.zonotope.centre.shape[1] for value in self.values.values()])
+        parts = split(whole, [part.centre.shape[1] for part in parts])
         for (index, value), part in zip(list(self.values.items()), parts, strict=True):
             self.values[index] = _Value(part, value.known)

@@ -15,6 +15,7 @@ from torchnodev.properties.base import Property
 from torchnodev.properties.claim import subject
 from torchnodev.results.atomic import FilePath
 from torchnodev.results.result import Result
+from torchnodev.results.wording import counted
 from torchnodev.search.devices import beside
 from torchnodev.search.faults import Fault, memory_errors_as_refusals
 from torchnodev.search.modes import plain_torch
@@ -99,7 +100,8 @@ def verify(
             search.illustrate(whole, deadline)
             search.run(deadline, report)
             search.check_solver(whole, deadline)
-            stopped = search.obstacle or f"The limit of {max_iterations:,} iterations was reached."
+            limit = counted(max_iterations, "iteration")
+            stopped = search.obstacle or f"The limit of {limit} was reached."
         except OutOfTime:
             stopped = search.obstacle or f"The time limit of {timeout:g} s was reached."
         except Fault as fault:

@@ -2,12 +2,15 @@ import math
 
 import mpmath
 import pytest
+import torch
 
 import torchnodev as nv
 from tests.bounds.flows.fields import CLOSED_FORMS, OPERATIONS, random_box, random_field
+from tests.deadlines import CountedDeadline
 from tests.sampling import contains, points, solve
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.flows import box_steps
+from torchnodev.graph.tracer import trace
 
 
 @pytest.mark.parametrize("name", OPERATIONS)
@@ -43,3 +46,12 @@ def test_a_blow_up_spoils_only_its_own_row():
     boxes = nv.Interval([[0.1], [2.0]], [[0.2], [3.0]])
     enclosure = nv.reach(nv.ODEBlock(lambda t, x: x * x), boxes, method="interval")
     assert 0.25 <= enclosure.upper[0] < 0.26 and enclosure.upper[1] == math.inf
+
+
+def test_box_steps_give_up_soon_at_a_blow_up():
+    def van_der_pol(x):
+        return torch.stack([x[..., 1], (1 - x[..., 0] ** 2) * x[..., 1] - x[..., 0]], -1)
+
+    box, attempts = nv.Interval([[1, 1.5]], [[1.8, 2.5]]).box(), CountedDeadline()
+    end = box_steps.box_steps(trace(van_der_pol, box), box, 1.0, attempts)
+    assert end.lower.isnan().all() and attempts.checks < 400

@@ -3,6 +3,7 @@
 import math
 
 import torch
+from torch import nn
 
 import torchnodev as nv
 from tests.problems import barrier
@@ -60,3 +61,18 @@ def test_more_symbols_are_carried_where_boxing_would_cost_width(monkeypatch):
     assert contains(raised, solve(model.field, points(inputs), [0, 1])[-1])
     monkeypatch.setattr(symbols, "_MOST_RAISED", 1)
     assert raised.mean_width() < 0.95 * nv.reach(model, inputs).mean_width()
+
+
+def test_symbols_are_dropped_between_layers_alike_in_any_batch():
+    layers = [nn.Linear(2, 24), nn.ReLU(), nn.Linear(24, 24), nn.ReLU(), nn.Linear(24, 1)]
+
+    def plant(t, x, u):
+        return torch.stack([x[..., 1], u[..., 0] - x[..., 0]], -1)
+
+    loop = nv.ClosedLoop(plant, nn.Sequential(*layers).double(), 0.2, 60)
+    centres = torch.tensor([[1, 0.5], [0.2, 0.1], [-0.5, 0.3]], dtype=torch.float64)
+    boxes = nv.Interval.around(centres, [[0.05], [0.001], [0.3]])
+    together = nv.reach(loop, boxes, method="zonotope")
+    for row, box in enumerate(boxes):
+        alone = nv.reach(loop, box, method="zonotope")
+        torch.testing.assert_close(alone.radius, together.radius[row], rtol=1e-6, atol=0)

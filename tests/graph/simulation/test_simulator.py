@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.deadlines import CountedDeadline
-from tests.hand_graphs import SQUARE, flow, tensor
+from tests.hand_graphs import SQUARE, chain, flow, tensor
 from torchnodev.deadline import OutOfTime
 from torchnodev.graph.simulation.simulator import Simulator
 
@@ -59,3 +59,13 @@ def test_a_wide_affine_field_needs_no_dense_exponential(monkeypatch):
     monkeypatch.setattr(torch.Tensor, "matrix_exp", None)
     outputs = Simulator(flow(2704, (down, 0), (up, 0))).outputs(points, 1e-9)
     torch.testing.assert_close(outputs @ down.T, expected)
+
+
+@pytest.mark.parametrize("tolerance", [1e-5, 1e-10])
+def test_steps_that_sum_to_the_span_but_for_rounding_lose_no_row(tolerance):
+    field = chain(1, ("power", 2.0), ([[-0.1]], 0))
+    short = chain(1, (field, 0.097), (field, 0.1 - 0.097))
+    even = chain(1, *[(field, 0.005)] * 20)
+    for one in (short, even):
+        end = Simulator(one).outputs(tensor([[1]]), tolerance)
+        assert end.item() == pytest.approx(1 / 1.01, rel=10 * tolerance)

@@ -84,3 +84,10 @@ def test_an_interrupt_at_any_line_of_the_loop_loses_no_cell():
         samples = points(box)
         assert result.verdict == "UNKNOWN"
         assert (covers(result.cells, samples) | covers(result.open_cells, samples)).all()
+
+
+def test_an_unknown_tells_of_sampled_runs_that_failed():
+    model, box = nv.ODEBlock(lambda x: x * x), nv.Interval([0.5], [1.5])
+    result = nv.verify(model, box, nv.Inside(lower=0), max_iterations=1)
+    assert result.reason == "The limit of 1 iteration was reached."
+    assert "no finite value" in result.warnings[0]

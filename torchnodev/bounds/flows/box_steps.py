@@ -33,7 +33,9 @@ def box_steps(
     failed = torch.zeros_like(left, dtype=torch.bool)
     for _ in range(_MAX_ATTEMPTS):
         deadline.check()
-        going = (left > 0) & (length > 0) & (state.is_finite() & slope.is_finite())[:, None]
+        # Steps that have become this short, with so much still to go, mean a blow-up.
+        has_hope = length * (4 * _MAX_ATTEMPTS) > left.minimum(_TICKS - left)
+        going = (left > 0) & has_hope & (state.is_finite() & slope.is_finite())[:, None]
         if not going.any():
             break
         ticks = length.minimum(left)

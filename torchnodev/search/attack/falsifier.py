@@ -28,6 +28,7 @@ class Attack(NamedTuple):
     counterexample: Counterexample | None
     outputs: Tensor
     closest: Tensor | None = None  # The samples with the least margins.
+    failures: int = 0  # The samples whose runs gave no finite value.
 
 
 class Falsifier:
@@ -99,7 +100,8 @@ class Falsifier:
             found = self._descend(
                 points[starts], cells.take(owners), spread[owners], steps, deadline
             )
-        return Attack(found, finite, points[_lowest(margins, margins.isfinite(), _CLOSEST)])
+        closest = points[_lowest(margins, margins.isfinite(), _CLOSEST)]
+        return Attack(found, finite, closest, len(points) - len(finite))
 
     def _shrink_to_dtype(self, cells: Box, whole: bool) -> tuple[Box, Tensor]:
         """The cells cut to numbers of the model's dtype, and which of them can hold a witness."""

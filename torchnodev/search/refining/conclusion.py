@@ -47,6 +47,11 @@ def conclude(
     else:
         margin = open_cells.margin.min().item()
         evidence = {"verdict": Verdict.UNKNOWN, "reason": stopped, "margin": margin}
+        if search.failed_runs:
+            warnings.append(
+                f"The model gave no finite value at {search.failed_runs:,} of the sampled inputs: "
+                "it blows up, is undefined or is very stiff there. Try a smaller box or horizon."
+            )
 
     outputs = list(search.ledger.verified_outputs)
     enclosure = None if earlier is None else earlier.enclosure

@@ -63,7 +63,7 @@ class Refinement:
         self.counterexample: Counterexample | None = None
         self.obstacle: str | None = None  # Why no proof can be found, once that is known.
         self.warnings: list[str] = []
-        self.reach_calls = 0
+        self.reach_calls = self.failed_runs = 0
         verified = gather(ledger.verified)
         self.verified_cells, self.verified_fraction = verified.number, verified.share.sum().item()
         self._pace = Pace()
@@ -74,7 +74,7 @@ class Refinement:
         with errors_as_faults():
             attack = self.problem.falsifier.attack(whole, deadline, thorough=True)
         self.samples, self.counterexample = attack.outputs, attack.counterexample
-        self._closest = attack.closest
+        self._closest, self.failed_runs = attack.closest, attack.failures
 
     def illustrate(self, whole: Box, deadline: Deadline) -> None:
         """For an `Always`: sample trajectories, and bound the tube if no search will follow."""
