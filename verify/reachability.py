@@ -119,7 +119,7 @@ def main() -> int:
     tables = {
         f"One reach call, tracing included (CPU time, median of {arguments.repeats})": calls,
         f"A cell in a batch of {BATCH_CELLS}, and the same cell alone (CPU time)": batches,
-        f"Verdicts (target {SECONDS_TO_VERDICT} s, or {SECONDS_IF_OPEN} s if it was open)": verdicts,
+        f"Verdicts (target {SECONDS_TO_VERDICT} s, or {SECONDS_IF_OPEN} s if open)": verdicts,
     }
     for title, rows in tables.items():
         if rows:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-_SMALL_STEP = 2**13  # Up to this many entries in a step, Python's overhead is the larger cost.
+_SMALL_STEP = 2**12  # Up to this many entries in a step, Python's overhead is the larger cost.
 
 
 class Carried(NamedTuple):
