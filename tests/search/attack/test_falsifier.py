@@ -33,7 +33,7 @@ def test_a_counterexample_is_in_the_box_in_the_models_dtype():
 
 
 def test_a_safe_box_gives_samples_alone():
-    found, outputs, _ = attack(SQUARE, Inside(-1, 2), [0], [0.5])
+    found, outputs, *_ = attack(SQUARE, Inside(-1, 2), [0], [0.5])
     assert found is None and len(outputs) > 100
     assert outputs.min() == 0 and outputs.max() == pytest.approx(1, abs=1e-3)
 
@@ -101,7 +101,7 @@ def test_a_fixed_coordinate_takes_the_nearest_number_of_the_dtype(thorough):
 
 
 def test_a_split_cell_with_no_number_of_the_dtype_has_no_witness():
-    found, outputs, _ = attack(IDENTITY, Inside(upper=0), [0.1, 0], [0.1 + 1e-12, 1], False)
+    found, outputs, *_ = attack(IDENTITY, Inside(upper=0), [0.1, 0], [0.1 + 1e-12, 1], False)
     assert found is None and outputs.shape == (0, 2)
 
 
