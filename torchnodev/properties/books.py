@@ -19,7 +19,6 @@ _MAX_ENTRIES = 2**25  # Of the rows' matrix.
 class Clause:
     """One `Always`. Its combiner reads the rows of the watch."""
 
-    always: Always
     window: Window
     combiner: Combiner
     # From the claim's rows to the (..., steps) margins at the window's fixed steps, if it has any.
@@ -132,7 +131,7 @@ class OutputBook:
                 f"The window {part.window} holds none of the solver's fixed steps. "
                 "Widen it, or use an adaptive solver, which stands for the flow at all times."
             )
-        self.clauses.append(Clause(part, window, on_state, at_steps))
+        self.clauses.append(Clause(window, on_state, at_steps))
         return Least(tuple(margins))
 
     def margins(self) -> Margins:

@@ -1,4 +1,4 @@
-"""One sample that a first bound left undecided: attack it, then tighten."""
+"""One sample that its batch left undecided: attack it, then tighten."""
 
 import math
 from contextlib import suppress
@@ -21,8 +21,13 @@ class Decision(NamedTuple):
     counterexample: Counterexample | None = None
 
 
-def refine_sample(problem: Problem, cell: Box, deadline: Deadline) -> Decision:
-    """Decide a (1, inputs) cell, or give up at the deadline or once hope is lost."""
+def refine_sample(
+    problem: Problem, cell: Box, deadline: Deadline, *, is_bounded: bool = True
+) -> Decision:
+    """Decide a (1, inputs) cell, or give up at the deadline or once hope is lost.
+
+    `is_bounded` says that the method's own bound has been tried on it, in vain.
+    """
     margin = -math.inf
     with plain_torch(), suppress(OutOfTime):
         if problem.has_few_inputs(cell):
@@ -30,7 +35,9 @@ def refine_sample(problem: Problem, cell: Box, deadline: Deadline) -> Decision:
             return _falsified(found) if found else _bisect(problem, cell, deadline)
         if found := problem.attack_rows(cell, deadline):
             return _falsified(found)
-        margin = problem.branched_margin(cell, deadline)
+        if not is_bounded and (margin := float(problem.margin(cell, deadline))) >= 0:
+            return Decision(margin)
+        margin = max(margin, problem.branched_margin(cell, deadline))
         # Where branching has given up, a counterexample is the likelier answer.
         if -math.inf < margin < 0 and (found := problem.attack_rows(cell, deadline, thorough=True)):
             return _falsified(found)

@@ -43,7 +43,7 @@ def test_a_tie_is_wrong_and_a_model_may_take_only_one_sample():
 @pytest.mark.parametrize("point", [[0.6, 0.4], [0.7, 0.9]], ids=["right", "outside"])
 def test_a_false_counterexample_is_unknown(monkeypatch, point):
     found = Counterexample(torch.tensor(point), torch.zeros(2), -1.0, None, None)
-    monkeypatch.setattr(certifier, "refine_sample", lambda *_: Decision(-1.0, found))
+    monkeypatch.setattr(certifier, "refine_sample", lambda *_, **__: Decision(-1.0, found))
     report = nv.evaluate(lambda x: x, (torch.tensor([[0.6, 0.4]]), [0]), 0.2)
     assert (report.verdicts, report.counterexamples) == (["UNKNOWN"], ())
 
@@ -65,6 +65,21 @@ def test_one_slow_or_failing_sample_costs_no_other(case, monkeypatch, error):
     expected[bad] = "UNKNOWN"
     assert (report.verdicts, report.correct) == (expected, 21)
     assert ("1 timeout" if error is OutOfTime else "ZeroDivisionError") in str(report)
+
+
+@pytest.mark.parametrize("refine", [False, True])
+def test_samples_too_slow_to_bound_together_are_each_bounded_alone(monkeypatch, refine):
+    margin = Problem.margin
+
+    def slow(self, cells, deadline):
+        if len(cells.lower) > 1:
+            raise OutOfTime
+        return margin(self, cells, deadline)
+
+    monkeypatch.setattr(Problem, "margin", slow)
+    # Too many inputs to halve and no ReLU to branch on, so only the bound can prove them.
+    data = torch.eye(1, 100).repeat(3, 1), [0, 0, 0]
+    assert nv.evaluate(lambda x: x[:, :2].tanh(), data, 0.1, refine=refine).certified == 3
 
 
 def test_an_executor_gives_the_same_verdicts(case):

@@ -76,10 +76,8 @@ def _settle(
         cells, tube, decomposition = cells[exists], tube.take(exists), decomposition.take(exists)
         if not len(cells):
             break
-        begin, steps = (
-            start.take(cells),
-            float(_forced_steps(derivatives.take(exists), duration).max()),
-        )
+        begin = start.take(cells)
+        steps = float(_forced_steps(derivatives.take(exists), duration).max())
         passage = solve_embedding(field, decomposition, begin, duration, steps, deadline)
         swept, solved = passage.swept, passage.swept.is_finite()
         valid = ((tube.lower <= swept.lower) & (swept.upper <= tube.upper)).all(1)

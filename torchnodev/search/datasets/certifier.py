@@ -28,6 +28,7 @@ class Task(NamedTuple):
     images: Tensor
     label: int
     last: bool
+    is_bounded: bool  # False also if its batch ran out of time or failed.
     budget: Deadline
 
 
@@ -73,7 +74,7 @@ def certify(certifier: Certifier, task: Task) -> Answer:
     answer = Answer([-math.inf] * len(task.samples), Outcome.UNDECIDED, guarantee)
     try:
         if task.last and certifier.refine:
-            margin, found = refine_sample(problem, cells, deadline)
+            margin, found = refine_sample(problem, cells, deadline, is_bounded=task.is_bounded)
             if found is None:
                 answer = answer._replace(margins=[margin])
             else:

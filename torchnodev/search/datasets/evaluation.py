@@ -45,6 +45,7 @@ class Evaluation:
         self._batches: deque[list[int]] = deque()
         self._unproved: dict[int, Outcome] = {}  # UNFINISHED if a turn alone is due.
         self._alone: deque[int] = deque()
+        self._cut_short: set[int] = set()  # Those whose batch ran out of time or failed.
 
     def run(
         self, workers: Workers[Task, Answer], budget: Deadline, tell: Callable[[], None]
@@ -84,7 +85,8 @@ class Evaluation:
 
     def _task(self, samples: list[int], last: bool, budget: Deadline) -> Task:
         label = int(self.report._records["label"][samples[0]])
-        return Task(samples, self._stack(samples), label, last, budget)
+        is_bounded = last and samples[0] not in self._cut_short
+        return Task(samples, self._stack(samples), label, last, is_bounded, budget)
 
     def _stack(self, samples: list[int]) -> Tensor:
         return torch.stack([self._images[sample] for sample in samples]).to(self._certifier.device)
@@ -142,6 +144,7 @@ class Evaluation:
         # No sample is lost because another of its batch was slow or failed.
         shared_failure = len(task.samples) > 1 and answer.outcome != Outcome.UNDECIDED
         again = self._certifier.refine or shared_failure
+        self._cut_short.update(task.samples if shared_failure else ())
         records = self.report._records
         records["seconds"][task.samples] += answer.seconds / len(task.samples)
         records["margin"][task.samples] = np.fmax(records["margin"][task.samples], answer.margins)
@@ -200,3 +203,4 @@ class Evaluation:
         for name, value in {**columns, "outcome": outcome}.items():
             self.report._records[name][sample] = value
         del self._images[sample]
+        self._cut_short.discard(sample)
