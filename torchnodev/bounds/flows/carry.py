@@ -68,8 +68,8 @@ def _step_by_step(
     for stacked in torch.cat([readings, readings @ matrices, matrices], 1).split(cells):
         rows = torch.bmm(stacked, columns)
         heads.append(rows[..., : 1 + inputs].clone())
-        radii.append(_radius(rows, weights[..., : columns.shape[2]]))
         columns = torch.cat([rows[:, -width:], entry], 2)  # The step's d enters by an identity.
+        radii.append(torch.bmm(rows.abs_(), weights[..., : rows.shape[2]].mT))
     head, radius = torch.cat(heads), torch.cat(radii)
     # x̃ starts each step as it ended the one before, with that step's d.
     disturbance = pad(weights[:, 0, known:].unflatten(1, (-1, width - 1)), (0, 1))

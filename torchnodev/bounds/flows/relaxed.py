@@ -163,12 +163,14 @@ class _March:
         if accepted.all():
             self._report(running, length, swept)
             return [moved]
-        self._report(running.take(accepted), length[accepted], swept.take(accepted))
         again = running._replace(clocks=clocks.held_back(pace, ran_away, length))
+        if not accepted.any():  # Even an empty part would pad the others to its symbols.
+            return [again]
+        self._report(running.take(accepted), length[accepted], swept.take(accepted))
         return [moved.take(accepted), again.take(~accepted)]
 
     def _report(self, running: _Running, length: Tensor, swept: Sweep) -> None:
-        if self.monitor is None or not len(running.cells):
+        if self.monitor is None:
             return
         steps = len(swept.rate)
         marks = torch.arange(steps + 1, dtype=torch.float64, device=length.device)
