@@ -30,3 +30,13 @@ def test_extents_equal_those_of_explicit_generators(monkeypatch, small_step, ste
             columns = torch.cat([moved, torch.eye(states + 1, states) * bounds[step, cell]], 1)
         scale = torch.cat([torch.ones(known), bounds[:, cell].flatten()])
         torch.testing.assert_close(carried.end[cell] * scale, columns)
+
+
+@pytest.mark.parametrize("small_step", [0, 2**30], ids=["step by step", "all at once"])
+def test_gradients_equal_finite_differences(monkeypatch, small_step):
+    monkeypatch.setattr(module, "_SMALL_STEP", small_step)
+    generator, shapes = torch.Generator().manual_seed(0), [(2, 3, 4), (6, 3, 3), (6, 2, 3)]
+    tensors = [torch.randn(shape, generator=generator, dtype=torch.float64) for shape in shapes]
+    tensors.append(torch.rand(3, 2, 2, generator=generator, dtype=torch.float64))
+    tensors = [tensor.requires_grad_() for tensor in tensors]
+    assert torch.autograd.gradcheck(lambda *parts: tuple(module.carry(*parts, 2)), tensors)

@@ -43,6 +43,21 @@ def test_a_window_that_closes_on_ranges_that_ran_away_is_taken_again():
     assert 0.525 - 1e-4 < lower <= 0.525 <= upper < 0.525 + 1e-4
 
 
+def test_a_window_that_is_taken_again_starts_with_no_more_symbols(monkeypatch):
+    starts, close = [], relaxed.close_window
+
+    def recording(field, start, *rest):
+        starts.append(start)
+        return close(field, start, *rest)
+
+    monkeypatch.setattr(relaxed, "close_window", recording)
+    model, inputs, _, _ = load_problem("fpa")
+    nv.reach(model, nv.Interval.around(inputs.centre, inputs.radius / 4))
+    first, again = starts[:2]
+    assert again.centre.equal(first.centre)
+    assert again.symbols == first.symbols
+
+
 def test_a_cells_bound_does_not_depend_on_its_batch():
     """Or the counts of a search would depend on its workers."""
     model, inputs, _, _ = load_problem("cartpole_long")
