@@ -69,6 +69,7 @@ def _step_by_step(
         rows = torch.bmm(stacked, columns)
         heads.append(rows[..., : 1 + inputs].clone())
         columns = torch.cat([rows[:, -width:], entry], 2)  # The step's d enters by an identity.
+        # `_radius` in place, to stay in the cache. It comes last, as `rows` loses its signs.
         radii.append(torch.bmm(rows.abs_(), weights[..., : rows.shape[2]].mT))
     head, radius = torch.cat(heads), torch.cat(radii)
     # x̃ starts each step as it ended the one before, with that step's d.
