@@ -7,8 +7,15 @@ import torch
 from tests.paths import STORED
 from torchnodev import Interval, SpecificationError, Verdict, load
 from torchnodev.properties.base import Property
+from torchnodev.results.provenance import ModelDescription
 
 VERSION_1 = STORED / "result_version_1.json"
+SINCE_VERSION_2 = {
+    "model": ModelDescription("Spiral", "ab" * 32, "runs/spiral.ckpt", "cd" * 32),
+    "decided_by": "zonotope",
+    "trusted_cells": 1,
+    "torchnodev_version": "0.1.0",
+}
 
 
 def assert_same(loaded, result):
@@ -28,6 +35,7 @@ def assert_same(loaded, result):
     "changes",
     [
         {},
+        SINCE_VERSION_2,
         {"verdict": Verdict.SAFE, "guarantee": "proved", "witness": None, "trajectory": None},
         {"margin": -inf, "cells": Interval(torch.empty(0, 2), torch.empty(0, 2))},
         {"margin": None, "enclosure": None, "samples": torch.tensor([[nan, -inf]])},
@@ -45,6 +53,10 @@ def test_a_stored_file_of_version_1_opens(make_result):
     assert_same(load(VERSION_1), make_result())
 
 
+def test_a_stored_file_of_version_2_opens(make_result):
+    assert_same(load(STORED / "result_version_2.json"), make_result(**SINCE_VERSION_2))
+
+
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
@@ -53,7 +65,7 @@ def test_a_stored_file_of_version_1_opens(make_result):
         (lambda text: b"\x89PNG\r\n", "not a TorchNODEV file"),
         (lambda text: b'{"version": 1}', "not a TorchNODEV file"),
         (lambda text: b"[1]", "not a TorchNODEV file"),
-        (lambda text: text.replace(b'"version": 1', b'"version": 2'), "newer.*Upgrade"),
+        (lambda text: text.replace(b'"version": 1', b'"version": 3'), "newer.*Upgrade"),
         (lambda text: text.replace(b'"result"', b'"other"'), "kind 'other'"),
         (lambda text: text.replace(b'"stats"', b'"other"'), "'stats' is missing"),
         (lambda text: text.replace(b'"FALSIFIED"', b'"SAFE"'), "damaged.*guarantee"),

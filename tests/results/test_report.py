@@ -20,6 +20,15 @@ def test_version_1_opens_and_is_saved_as_it_was(tmp_path):
     assert nv.load(tmp_path / "again.json").to_data() == report.to_data()
 
 
+def test_version_2_opens_and_names_its_model(tmp_path):
+    report = nv.load(STORED / "report_version_2.json")
+    assert report.verdicts == nv.load(VERSION_1).verdicts
+    assert "Linear, weights abababababab from linear.pt" in str(report)
+    assert "method auto: zonotope" in str(report) and "TorchNODEV 0.1.0" in str(report)
+    report.save(tmp_path / "again.json")
+    assert nv.load(tmp_path / "again.json").to_data() == report.to_data()
+
+
 @pytest.mark.parametrize(
     "damage",
     [

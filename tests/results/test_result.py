@@ -21,6 +21,11 @@ def test_the_summary_shows_the_witness_and_warnings(make_result):
     assert "[1.8, 0.1]" in text and "The solver strays" in text
 
 
+def test_the_summary_says_what_was_taken_on_trust(make_result):
+    assert "trusted" not in str(make_result())
+    assert "1 of 1 verified cell, from the resumed result" in str(make_result(trusted_cells=1))
+
+
 def test_an_unfinished_proof_never_reads_as_whole(make_result):
     text = str(make_result(verdict=Verdict.UNKNOWN, verified_fraction=0.99999))
     assert "99.9% of the box, 1 cell open" in text

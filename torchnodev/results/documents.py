@@ -18,7 +18,7 @@ from torchnodev.properties.numbers import plain
 from torchnodev.results.atomic import FilePath, write_atomically
 
 FORMAT = "torchnodev"
-VERSION = 1
+VERSION = 2
 
 _DTYPES = {name: getattr(torch, name) for name in ("float64", "float32", "float16", "bfloat16")}
 

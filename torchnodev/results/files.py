@@ -11,6 +11,7 @@ from torchnodev.graph.nodes import Semantics
 from torchnodev.properties.table import from_data
 from torchnodev.results.atomic import FilePath
 from torchnodev.results.documents import decode_interval, decode_tensor, read_document
+from torchnodev.results.provenance import ModelDescription
 from torchnodev.results.report import RECORD, Example, Outcome, Report
 from torchnodev.results.result import Result, Stats, Verdict
 from torchnodev.results.time_tube import TimeTube
@@ -76,6 +77,8 @@ def _read_result(data: dict[str, Any]) -> Result:
         warnings=tuple(data["warnings"]),
         fingerprint=data["fingerprint"],
         stats=Stats(int(stats["reach_calls"]), int(stats["iterations"]), float(stats["seconds"])),
+        trusted_cells=int(data["trusted_cells"]) if data["version"] > 1 else 0,
+        **_read_provenance(data),
     )
 
 
@@ -114,7 +117,18 @@ def _read_report(data: dict[str, Any]) -> Report:
         region=data["region"],
         counterexamples=examples,
         _records=records,
+        **_read_provenance(data),
     )
+
+
+def _read_provenance(data: dict[str, Any]) -> dict[str, Any]:
+    if data["version"] == 1:
+        return {}
+    return {
+        "model": None if data["model"] is None else ModelDescription(**data["model"]),
+        "decided_by": data["decided_by"],
+        "torchnodev_version": data["torchnodev_version"],
+    }
 
 
 _READERS: dict[str, Callable[[dict[str, Any]], Result | Report]] = {

@@ -3,7 +3,7 @@
 import csv
 import io
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -15,8 +15,9 @@ from torchnodev.graph.nodes import Semantics
 from torchnodev.properties.numbers import plain
 from torchnodev.results.atomic import FilePath, write_atomically
 from torchnodev.results.documents import encode, layout, write_document
+from torchnodev.results.provenance import ModelDescription
 from torchnodev.results.result import Verdict
-from torchnodev.results.wording import counted, radius, subject_of
+from torchnodev.results.wording import counted, method_used, radius, subject_of, version_used
 
 
 class Outcome(IntEnum):
@@ -71,6 +72,10 @@ class Report:
         counterexamples: Those of the first samples that an attack falsified.
         fingerprint: Identifies the model's graph.
         region: Identifies `clip` and `mask`.
+        model: The model's name, and its weights' digest and file.
+        decided_by: The method that `method` stood for.
+        torchnodev_version: The version that wrote the report. In a file of format version 1 it is
+            None, as are `model` and `decided_by`.
     """
 
     eps: float
@@ -86,6 +91,9 @@ class Report:
     region: str
     counterexamples: tuple[Example, ...]
     _records: np.ndarray
+    model: ModelDescription | None = None
+    decided_by: str | None = None
+    torchnodev_version: str | None = None
 
     @property
     def verdicts(self) -> list[Verdict]:
@@ -136,9 +144,11 @@ class Report:
             share = count / max(self.total, 1)
             lines.append(f"  {name:<9} {count:>{width},} {share:8.2%}  {note}".rstrip())
         effort = "refined" if self.refine else "bounded once"
+        if self.model is not None:
+            lines.append(f"  model     {self.model}")
         lines.append(
-            f"  work      {self.seconds:.2f} s (method {self.method}, {effort}, "
-            f"at most {self.timeout:g} s a sample)"
+            f"  work      {self.seconds:.2f} s ({method_used(self.method, self.decided_by)}, "
+            f"{effort}, at most {self.timeout:g} s a sample){version_used(self.torchnodev_version)}"
         )
         return "\n".join(lines + [f"  warning   {warning}" for warning in self.warnings])
 
@@ -160,6 +170,7 @@ class Report:
             "timeout": plain(self.timeout),
             "warnings": list(self.warnings),
             "counterexamples": examples,
+            "model": None if self.model is None else asdict(self.model),
             "verdicts": [verdict.value for verdict in self.verdicts],
             "samples": self._columns(),
         }

@@ -13,6 +13,7 @@ from torchnodev.properties.base import Property
 from torchnodev.properties.numbers import plain
 from torchnodev.results.atomic import FilePath
 from torchnodev.results.documents import encode, layout, write_document
+from torchnodev.results.provenance import ModelDescription
 from torchnodev.results.time_tube import TimeTube
 
 
@@ -58,6 +59,11 @@ class Result:
         cells_tube: The hull over `cells`, if there are any and the verdict is not SAFE.
         sample_trajectories: Beside a tube, (samples, times, state size) states at `sample_times`.
         fingerprint: Identifies the model's graph.
+        model: The model's name, and its weights' digest and file.
+        decided_by: The method that `method` stood for, or "attack" for a counterexample.
+        trusted_cells: How many of `cells` were taken from a resumed result and not proved again.
+        torchnodev_version: The version that found the verdict. In a file of format version 1 it is
+            None, as are `model` and `decided_by`.
     """
 
     verdict: Verdict
@@ -89,6 +95,10 @@ class Result:
     warnings: tuple[str, ...] = ()
     fingerprint: str
     stats: Stats
+    model: ModelDescription | None = None
+    decided_by: str | None = None
+    trusted_cells: int = 0
+    torchnodev_version: str | None = None
 
     def __bool__(self) -> bool:
         return self.verdict == Verdict.SAFE
@@ -140,7 +150,7 @@ def _to_data(value: Any) -> Any:
             return encode(value)
         case Property() | TimeTube():
             return value.to_data()
-        case Stats():
+        case Stats() | ModelDescription():
             return asdict(value)
         case Verdict():
             return value.value

@@ -1,11 +1,21 @@
 """A result as people read it."""
 
 from torchnodev.results.result import Result, Verdict
-from torchnodev.results.wording import brief, counted, percentage, subject_of
+from torchnodev.results.wording import (
+    brief,
+    counted,
+    method_used,
+    percentage,
+    subject_of,
+    version_used,
+)
 
 
 def summary(result: Result) -> str:
-    rows = [("property", repr(result.property)), *_evidence(result), ("work", _work(result))]
+    rows = [("property", repr(result.property)), *_evidence(result)]
+    if result.model is not None:
+        rows.append(("model", str(result.model)))
+    rows.append(("work", _work(result)))
     rows += [("warning", warning) for warning in result.warnings]
     lines = [f"  {label:<9} {text}" for label, text in rows]
     return "\n".join([headline(result), *([f"  {result.reason}"] if result.reason else []), *lines])
@@ -36,11 +46,15 @@ def _evidence(result: Result) -> list[tuple[str, str]]:
         rows.append(
             ("verified", f"{share} of the box, {counted(len(result.open_cells), 'cell')} open")
         )
+    if result.trusted_cells:
+        share = f"{result.trusted_cells:,} of {counted(len(result.cells), 'verified cell')}"
+        rows.append(("trusted", f"{share}, from the resumed result. `reprove` proves them again."))
     return rows
 
 
 def _work(result: Result) -> str:
     return (
         f"{counted(result.stats.reach_calls, 'reach call')} in {result.stats.seconds:.2f} s "
-        f"(method {result.method}, split {result.split})"
+        f"({method_used(result.method, result.decided_by)}, split {result.split})"
+        + version_used(result.torchnodev_version)
     )

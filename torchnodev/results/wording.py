@@ -10,6 +10,14 @@ def subject_of(semantics: Semantics) -> str:
     return "the exact flow" if semantics == "flow" else "the solver's fixed steps"
 
 
+def method_used(method: str, decided_by: str | None) -> str:
+    return f"method {method}" + ("" if decided_by in (None, method) else f": {decided_by}")
+
+
+def version_used(version: str | None) -> str:
+    return f", TorchNODEV {version}" if version else ""
+
+
 def percentage(fraction: float) -> str:
     """A share of the box, which reads 100 % only when it is the whole."""
     return f"{min(fraction, 0.999) if fraction < 1 else 1:.1%}"

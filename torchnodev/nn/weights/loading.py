@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchnodev.errors import SpecificationError
 from torchnodev.nn.weights.formats import is_matlab, read_state_dict
+from torchnodev.nn.weights.sources import note_source
 
 # What DataParallel, a LightningModule, torch.compile and ODEBlock put before a module's keys.
 _WRAPPERS = {"module", "model", "_orig_mod", "field"}
@@ -56,6 +57,7 @@ def load_weights(model: nn.Module, path: str | os.PathLike[str]) -> None:
         if stored[source].dtype == torch.float64 and wanted[key].is_floating_point():
             wanted[key].data = wanted[key].data.double()
     model.load_state_dict({key: stored[source] for key, source in sources.items()})
+    note_source(model, path)
 
 
 def _is_step_count(key: str, value: Tensor) -> bool:
