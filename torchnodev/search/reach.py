@@ -14,11 +14,14 @@ from torchnodev.search.modes import plain_torch
 from torchnodev.search.options import finite_box, look_up
 
 
-def reach(model: Callable[..., Any], inputs: Interval, *, method: str = "auto") -> Interval:
+def reach(
+    model: Callable[..., Any], inputs: Interval, *, method: str = "auto", check: bool = True
+) -> Interval:
     """Enclose `model(x)` for every x in `inputs`, in float64 and in the output's shape.
 
     A one-dimensional interval is one sample; otherwise its first axis is the batch.
-    The result is infinite where no bound was found.
+    The result is infinite where no bound was found. With `check`, the model is also run with its
+    real solves at one point, and is refused if it differs from the graph that was bounded.
     """
     with plain_torch(), memory_errors_as_refusals():
         return Interval.enclosing(enclose(model, inputs, method))

@@ -49,6 +49,7 @@ def verify(
     workers: int = 1,
     executor: Executor | None = None,
     resume: Result | FilePath | None = None,
+    reprove: bool = False,
     seed: int = 0,
     progress: Callable[[Progress], None] | None = None,
 ) -> Result:
@@ -65,7 +66,8 @@ def verify(
         executor: Bounds the cells instead, and is left running. `workers` above 1 is then the
             number of tasks to keep in it.
         resume: An UNKNOWN result of the same model, box and property, or its path, to go on from.
-            The limits count from now.
+            The limits count from now. Its verified cells are trusted.
+        reprove: Prove the verified cells of `resume` again, in place of trusting them.
         seed: For the falsifier's samples.
         progress: Called after each batch.
     """
