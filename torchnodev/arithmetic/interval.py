@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.rounding import Box, add_down, add_up, cast_down, cast_up
+from torchnodev.arithmetic.underflow import gradual_underflow
 from torchnodev.errors import SpecificationError
 
 
@@ -54,6 +55,7 @@ class Interval:
 
     __array_ufunc__ = None  # Makes `array + interval` come here.
 
+    @gradual_underflow()
     def __init__(self, lower: Any, upper: Any) -> None:
         self.lower, self.upper = _broadcast(
             as_tensor(lower, "The lower bound"),
@@ -68,6 +70,7 @@ class Interval:
             )
 
     @classmethod
+    @gradual_underflow()
     def around(cls, centre: Any, radius: Any, clip: tuple[Any, Any] | None = None) -> "Interval":
         """The box centre ± radius in the centre's dtype, cut to `clip = (lower, upper)`."""
         centre, radius = as_tensor(centre, "The centre"), as_tensor(radius, "The radius")
@@ -82,6 +85,7 @@ class Interval:
         return cls.enclosing(box, centre.dtype)
 
     @classmethod
+    @gradual_underflow()
     def enclosing(cls, box: Box, dtype: torch.dtype = torch.float64) -> "Interval":
         """The interval of `dtype` round a computed box, infinite where that holds NaN."""
         unknown = box.lower.isnan() | box.upper.isnan()
@@ -90,17 +94,20 @@ class Interval:
             cast_up(box.upper.masked_fill(unknown, math.inf), dtype),
         )
 
+    @gradual_underflow()
     def box(self) -> Box:
         """The same bounds in float64."""
         return Box(self.lower.double(), self.upper.double())
 
     @property
+    @gradual_underflow()
     def centre(self) -> Tensor:
         """The midpoint, and 0 where both bounds are infinite."""
         middle = (self.lower / 2 + self.upper / 2).nan_to_num(0.0, math.inf, -math.inf)
         return middle.clamp(self.lower, self.upper)
 
     @property
+    @gradual_underflow()
     def radius(self) -> Tensor:
         """The distance from `centre` to the farther bound, rounded up."""
         centre = self.centre
@@ -174,6 +181,7 @@ def _clip(box: Box, clip: tuple[Any, Any]) -> Box:
     return Box(lower, upper)
 
 
+@gradual_underflow()
 def _apply(operation: boxes.Operation, *operands: Any) -> Interval:
     """Compute in float64, and round outwards to the dtype that torch would give."""
     left, right = (x if isinstance(x, Interval) else Interval(x, x) for x in operands)

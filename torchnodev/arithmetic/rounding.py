@@ -1,9 +1,9 @@
 """The model of floating point that every proof rests on.
 
-Proofs run in float64 with rounding to nearest. One operation is then off by at most `UNIT` times
-its result, plus an underflow that `TINY` covers many times over. A sum of products in which no
-term meets more than n roundings is off by at most `gamma(n)` times the sum of the terms'
-magnitudes, whatever the order of summation.
+Proofs run in float64 with rounding to nearest, and within `gradual_underflow`. One operation is
+then off by at most `UNIT` times its result, plus an underflow that `TINY` covers many times over.
+A sum of products in which no term meets more than n roundings is off by at most `gamma(n)` times
+the sum of the terms' magnitudes, whatever the order of summation.
 
 NaN stands for "no bound". It passes through every function here, and fails every comparison.
 """
@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 UNIT = 2.0**-53
-# Far above the 2**-1022 that one underflow can lose, even when subnormals are flushed to zero.
+# Far above the 2**-1075 that one underflow can lose.
 # Its square is still a normal number, so radii stay off the processor's slow path.
 TINY = 2.0**-500
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from torchnodev.arithmetic.underflow import gradual_underflow
 from torchnodev.errors import SpecificationError
 from torchnodev.properties.base import LinearProperty, Margins
 from torchnodev.properties.numbers import parse_tensor, plain, show
@@ -16,6 +17,7 @@ class HalfSpaces(LinearProperty):
     A is a matrix or a single row. b has one number for each row, or is one number for them all.
     """
 
+    @gradual_underflow()
     def __init__(self, A: Any, b: Any) -> None:
         A, b = parse_tensor(A, "HalfSpaces' A"), parse_tensor(b, "HalfSpaces' b")
         if A.ndim not in (1, 2):

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic.interval import as_tensor
+from torchnodev.arithmetic.underflow import gradual_underflow
 from torchnodev.errors import SpecificationError
 
 _INFINITIES = {"inf", ".inf", "infinity", "∞"}
@@ -32,6 +33,7 @@ def parse_number(value: Any, name: str) -> float:
     return number
 
 
+@gradual_underflow()
 def parse_tensor(values: Any, name: str) -> Tensor:
     """A float64 copy of a tensor, an array, or numbers and their texts in nested lists."""
     if isinstance(values, Tensor | np.ndarray):
