@@ -1,5 +1,6 @@
 """One enclosure of a model's outputs."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,8 @@ from torchnodev.arithmetic.interval import Interval
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.table import METHODS
 from torchnodev.deadline import NEVER
-from torchnodev.graph.samples import trace_samples
+from torchnodev.graph.checks.guard import guard, judge
+from torchnodev.graph.samples import SampleGraph, trace_samples
 from torchnodev.search.devices import beside
 from torchnodev.search.faults import memory_errors_as_refusals
 from torchnodev.search.modes import plain_torch
@@ -24,12 +26,28 @@ def reach(
     real solves at one point, and is refused if it differs from the graph that was bounded.
     """
     with plain_torch(), memory_errors_as_refusals():
-        return Interval.enclosing(enclose(model, inputs, method))
+        samples, bounds = _bound(model, inputs, method)
+        for message in _guard(model, samples, bounds) if check else ():
+            warnings.warn(message, stacklevel=2)
+        return Interval.enclosing(Box(*map(samples.restore, bounds)))
 
 
 def enclose(model: Callable[..., Any], inputs: Interval, method: str) -> Box:
-    """The float64 box of the outputs, which has gradients if they are enabled."""
+    """The float64 box of the outputs, unguarded. It has gradients if they are enabled."""
+    samples, bounds = _bound(model, inputs, method)
+    return Box(*map(samples.restore, bounds))
+
+
+def _bound(model: Callable[..., Any], inputs: Interval, method: str) -> tuple[SampleGraph, Box]:
     build, box = look_up(METHODS, method, "method"), beside(model, finite_box(inputs))
     samples = trace_samples(model, box, differentiable=True)
-    bounds = build(samples.graph, box.lower).bound(samples.cells, NEVER)
-    return Box(*map(samples.restore, bounds.box))
+    return samples, build(samples.graph, box.lower).bound(samples.cells, NEVER).box
+
+
+def _guard(model: Callable[..., Any], samples: SampleGraph, bounds: Box) -> list[str]:
+    """At the last row that has a bound, since the first was traced. No bound claims nothing."""
+    rows = (bounds.lower.isfinite() | bounds.upper.isfinite()).any(1).nonzero()[-1:, 0]
+    if not len(rows):
+        return []
+    points, outputs, messages = guard(model, samples.graph, samples.cells.take(rows))
+    return messages + judge(model, samples.graph, points, outputs, bounds=bounds.take(rows))

@@ -1,0 +1,271 @@
+"""One run of the user's own code with its real solvers, for the guard.
+
+Nothing is traced or stubbed. Each adaptive solve is only watched: its field's calls are counted and
+a few of them are kept. Fixed steps need no watching, since the tracer has run those very steps.
+"""
+
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from functools import wraps
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+from torchdiffeq._impl.scipy_wrapper import ScipyWrapperODESolver
+from torchdiffeq._impl.solvers import AdaptiveStepsizeODESolver
+
+from torchnodev.deadline import Deadline, OutOfTime
+from torchnodev.graph.libraries import torchdyn, torchode
+from torchnodev.graph.preservation import preserved
+from torchnodev.graph.reachable import slots
+from torchnodev.graph.recording.run import Model, output_tensors
+from torchnodev.messages import describe
+
+CALLS_PER_SOLVE, CALLS_PER_RUN = 5000, 50_000
+_KEPT_CALLS = 5  # For each solve, evenly spread.
+_LARGEST_COPY = 2**24  # A tensor with more entries is a data set, which no model writes to.
+
+
+class CouldNotRun(Exception):
+    """The message completes the sentence "The model could not be checked, since …"."""
+
+
+class FieldCall(NamedTuple):
+    time: float
+    state: Tensor
+    derivative: Tensor
+
+
+@dataclass
+class RealSolve:
+    """An adaptive solve. Times ascend, as in the graph, and tensors are flat."""
+
+    span: tuple[float, float]
+    start: Tensor
+    states: dict[float, Tensor] = field(default_factory=dict)  # By output time.
+    calls: list[FieldCall] = field(default_factory=list)
+
+
+class RealRun(NamedTuple):
+    output: Tensor  # Flat.
+    solves: list[RealSolve]
+
+
+def real_run(
+    model: Model, point: Tensor, deadline: Deadline, tolerance: float | None = None
+) -> RealRun:
+    """With `tolerance`, no adaptive solver is looser than that. The model is left as found."""
+    watcher = _Watcher(deadline, tolerance)
+    try:
+        with preserved(model, point.device, gradients=False), _tensors_kept(model), watcher.on():
+            parts = output_tensors(model(point.clone()))
+            output = torch.cat([part.detach().reshape(-1).to(point.device) for part in parts])
+    except OutOfTime:
+        raise CouldNotRun("the time ran out") from None
+    except CouldNotRun:
+        raise
+    except Exception as error:
+        raise CouldNotRun(f"it raised {describe(error)}") from error
+    return RealRun(output, watcher.solves)
+
+
+def narrows_to_float32(model: Model, point: Tensor, deadline: Deadline) -> bool:
+    """Whether a model that takes float64 does some of its work in float32."""
+    casts = _Narrowing()
+
+    def watched(x: Tensor) -> Any:
+        with casts:
+            return model(x)
+
+    real_run(watched, point, deadline)
+    return casts.seen
+
+
+class _Narrowing(TorchDispatchMode):
+    seen = False
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if getattr(result, "dtype", None) == torch.float32:
+            self.seen |= any(getattr(x, "dtype", None) == torch.float64 for x in tree_leaves(args))
+        return result
+
+
+@contextmanager
+def _tensors_kept(model: Model) -> Iterator[None]:
+    """Undoes writes to the model's tensors and gradients, which only a trace sees as they occur."""
+    held = {id(value): value for _, _, value in slots(model) if isinstance(value, Tensor)}
+    leaves = [(each, each.grad) for each in held.values() if each.requires_grad and each.is_leaf]
+    tensors = [*held.values(), *(grad for _, grad in leaves if grad is not None)]
+    data = [each.data for each in tensors if each.layout == torch.strided and not each.is_meta]
+    saved = [(each, each.clone()) for each in data if each.numel() <= _LARGEST_COPY]
+    random_state = torch.get_rng_state()
+    try:
+        yield
+    finally:
+        torch.set_rng_state(random_state)
+        for tensor, copy in saved:
+            # NaN equals nothing, so it is hidden for a second look.
+            if not (tensor.equal(copy) or tensor.nan_to_num().equal(copy.nan_to_num())):
+                tensor.copy_(copy)
+        for tensor, grad in leaves:
+            tensor.grad = grad
+
+
+class _Watcher:
+    """Watches the adaptive solves of this thread, in every library of solvers that is in use."""
+
+    def __init__(self, deadline: Deadline, tolerance: float | None) -> None:
+        self.solves: list[RealSolve] = []
+        self._deadline, self._tolerance, self._calls = deadline, tolerance, 0
+
+    @contextmanager
+    def on(self) -> Iterator[None]:
+        places = [
+            (AdaptiveStepsizeODESolver, "integrate", self._torchdiffeq),
+            (ScipyWrapperODESolver, "integrate", self._torchdiffeq),
+        ]
+        others: list[tuple[Any, str, Callable[..., Any]]] = []
+        if module := sys.modules.get(torchdyn.MODULE):
+            others.append((module, "_adaptive_odeint", self._torchdyn))
+        if module := sys.modules.get(torchode.MODULE):
+            others.append((module.AutoDiffAdjoint, "solve", self._torchode))
+        with ExitStack() as stack:
+            for place in (*places, *others):
+                stack.enter_context(_wrapped(*place))
+            yield
+
+    def _tightened(self, tolerance: Any, share: float = 1.0) -> Any:
+        if self._tolerance is None:
+            return tolerance
+        most = share * self._tolerance
+        return tolerance.clamp(max=most) if isinstance(tolerance, Tensor) else min(tolerance, most)
+
+    def _begin(
+        self, function: Callable[..., Any], start: Any, times: list[float], sign: int = 1
+    ) -> tuple[RealSolve, Callable[..., Any]]:
+        """The record of a new solve, and the field that fills it. `sign` makes time ascend."""
+        solve = RealSolve((times[0], times[-1]), _flat(start))
+        self.solves.append(solve)
+        count, stride = 0, 1
+
+        def watched(time: Any, state: Any, *args: Any, **kwargs: Any) -> Any:
+            nonlocal count, stride
+            count, self._calls = count + 1, self._calls + 1
+            if count > CALLS_PER_SOLVE or self._calls > CALLS_PER_RUN:
+                calls = CALLS_PER_SOLVE if count > CALLS_PER_SOLVE else CALLS_PER_RUN
+                raise CouldNotRun(f"its solver called the field more than {calls:,} times")
+            self._deadline.check()
+            if count % stride:
+                return function(time, state, *args, **kwargs)
+            instant, before = float(_flat(time)[0]), _flat(state)
+            value = function(time, state, *args, **kwargs)
+            derivative = torch.as_tensor(value).detach()
+            if derivative.numel() != len(before):  # The solver broadcasts it.
+                derivative = torch.broadcast_tensors(derivative, torch.as_tensor(state))[0]
+            solve.calls.append(FieldCall(sign * instant, before, _flat(derivative) * sign))
+            if len(solve.calls) > _KEPT_CALLS:
+                solve.calls, stride = solve.calls[1::2], 2 * stride
+            return value
+
+        return solve, watched
+
+    def _torchdiffeq(self, original: Callable[..., Any], solver: Any, times: Tensor) -> Tensor:
+        function, instants = solver.func, times.tolist()
+        solve, solver.func = self._begin(function, solver.y0, instants)
+        vars(solver.func).update(
+            {name: value for name, value in vars(function).items() if name.startswith("callback_")}
+        )
+        solver.rtol, solver.atol = self._tightened(solver.rtol), self._tightened(solver.atol, 0.01)
+        states: Tensor = original(solver, times)
+        solve.states = _by_time(instants, states)
+        return states
+
+    def _torchdyn(
+        self,
+        original: Callable[..., Any],
+        function: Callable[..., Any],
+        derivative: Tensor,
+        start: Tensor,
+        first_step: Tensor,
+        times: Tensor,
+        solver: Any,
+        atol: float,
+        rtol: float,
+        *rest: Any,
+    ) -> Any:
+        solve, watched = self._begin(function, start, times.tolist())
+        atol, rtol = self._tightened(atol, 0.01), self._tightened(rtol)
+        answer = original(watched, derivative, start, first_step, times, solver, atol, rtol, *rest)
+        solve.states = _by_time(times.tolist(), answer[1])
+        return answer
+
+    def _torchode(
+        self,
+        original: Callable[..., Any],
+        solver: Any,
+        problem: Any,
+        term: Any = None,
+        *args: Any,
+        **kwargs: Any,
+    ) -> Any:
+        controller = solver.step_size_controller
+        if not hasattr(controller, "rtol"):
+            return original(solver, problem, term, *args, **kwargs)
+        first, last = float(problem.t_start[0]), float(problem.t_end[0])
+        sign = -1 if last < first else 1
+        equation = solver.step_method.term if term is None else term
+        solve, watched = self._begin(equation.vf, problem.y0, [sign * first, sign * last], sign)
+        own = controller.rtol, controller.atol
+        try:
+            controller.rtol, controller.atol = map(self._tightened, own, (1.0, 0.01))
+            term = SimpleNamespace(init=equation.init, vf=watched)
+            solution = original(solver, problem, term, *args, **kwargs)
+        finally:
+            controller.rtol, controller.atol = own
+        if len(problem.y0) > 1:  # Each row has a time of its own, and the graph has one for all.
+            solve.calls = []
+        if solution.status.any():
+            raise CouldNotRun("torchode did not finish a solve")
+        solve.states = _by_time((sign * solution.ts[0]).tolist(), solution.ys.transpose(0, 1))
+        return solution
+
+
+def _flat(values: Any) -> Tensor:
+    """A copy, since the solver or the field may write to the original."""
+    tensor = values.detach() if isinstance(values, Tensor) else torch.as_tensor(np.asarray(values))
+    return tensor.reshape(-1).clone()
+
+
+def _by_time(times: list[float], states: Tensor) -> dict[float, Tensor]:
+    if len(times) != len(states):
+        return {}
+    return dict(zip(times, _flat(states).view(len(times), -1), strict=True))
+
+
+@contextmanager
+def _wrapped(owner: Any, name: str, stand_in: Callable[..., Any]) -> Iterator[None]:
+    """In this thread, calls of `owner.name` go to `stand_in(original, ...)`."""
+    original, threads = getattr(owner, name), {threading.get_ident()}
+
+    @wraps(original)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        if threading.get_ident() in threads:
+            return stand_in(original, *args, **kwargs)
+        return original(*args, **kwargs)
+
+    setattr(owner, name, wrapper)
+    try:
+        yield
+    finally:
+        threads.clear()
+        # Another thread's trace may have wrapped it since, and must not lose its own wrapper.
+        if getattr(owner, name) is wrapper:
+            setattr(owner, name, original)
