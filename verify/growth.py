@@ -28,7 +28,7 @@ def flow(horizon: int = 2, width: int = 32, states: int = 4, cells: int = 1) -> 
     rotation = torch.block_diag(*[torch.tensor([[0.0, 1], [-1, 0]])] * (states // 2)).double()
     model = nv.ODEBlock(lambda x: x @ rotation + 0.1 * network(x), t=float(horizon))
     box = nv.Interval.around(torch.rand(cells, states, dtype=torch.float64), 0.01)
-    return lambda: bool(nv.reach(model, box).radius.isfinite().all())
+    return lambda: bool(nv.reach(model, box, check=False).radius.isfinite().all())
 
 
 def evaluation(samples: int = 50) -> Job:

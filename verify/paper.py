@@ -52,7 +52,9 @@ def width_row(name: str) -> Row:
         PUBLISHED_WIDTHS.get(name),
     )
     seconds = median_seconds(
-        lambda: nv.reach(model, inputs, method="ctmm"), lambda: nv.reach(model, inputs), repeats=3
+        lambda: nv.reach(model, inputs, method="ctmm", check=False),
+        lambda: nv.reach(model, inputs, check=False),
+        repeats=3,
     )
     return {
         "problem": name,

@@ -35,7 +35,7 @@ def reach_row(name: str, reference: Reference, repeats: int) -> dict[str, Any]:
     slack = torch.minimum(reached.lower - enclosure.lower, enclosure.upper - reached.upper).min()
     tightness = enclosure.mean_width() / reached.mean_width()
     reach_seconds, solve_seconds = median_seconds(
-        lambda: nv.reach(model, inputs),
+        lambda: nv.reach(model, inputs, check=False),
         plain_solve(cast(nv.ODEBlock, model), inputs),
         repeats=repeats,
     )
@@ -60,9 +60,9 @@ def batch_row(name: str) -> dict[str, Any]:
     lower = inputs.lower + shares * inputs.radius
     cells, sample = nv.Interval(lower, lower + inputs.radius), range(0, BATCH_CELLS, 32)
     batch, lone, whole = median_seconds(
-        lambda: nv.reach(model, cells),
-        lambda: [nv.reach(model, cells[row]) for row in sample],
-        lambda: [nv.reach(model, inputs) for _ in sample],
+        lambda: nv.reach(model, cells, check=False),
+        lambda: [nv.reach(model, cells[row], check=False) for row in sample],
+        lambda: [nv.reach(model, inputs, check=False) for _ in sample],
         repeats=3,
     )
     cell, lone, whole = batch / BATCH_CELLS, lone / len(sample), whole / len(sample)

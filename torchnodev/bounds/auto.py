@@ -30,7 +30,16 @@ def choose(graph: Graph, like: Tensor) -> Method:
     return _BoxesFirst(graph, like) if flows or depth > _DEEP else CrownMethod(graph, like)
 
 
+def name_of_choice(method: Method) -> str:
+    """The name of the costliest method that one from `choose` has used so far."""
+    if isinstance(method, _BoxesFirst):
+        return "zonotope" if method.has_used_zonotopes else "interval"
+    return "crown" if isinstance(method, CrownMethod) else "zonotope"
+
+
 class _BoxesFirst(Method):
+    has_used_zonotopes = False
+
     def __init__(self, graph: Graph, like: Tensor) -> None:
         self._graph, self._like = graph, like
         self._interval = IntervalMethod(graph, like)
@@ -49,6 +58,8 @@ class _BoxesFirst(Method):
 
     def _closer(self, cells: Box, deadline: Deadline) -> Bounds:
         try:
-            return self._zonotope.bound(cells, deadline)
+            bounds = self._zonotope.bound(cells, deadline)
         except UnsupportedModelError:  # Too large for a zonotope.
             return self._interval.bound(cells, deadline)
+        self.has_used_zonotopes = True
+        return bounds

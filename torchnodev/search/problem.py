@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic.rounding import Box
+from torchnodev.bounds.auto import name_of_choice
 from torchnodev.bounds.crown.method import CrownMethod
 from torchnodev.bounds.crown.network import Network
 from torchnodev.bounds.crown.tightening import tighten
@@ -45,6 +46,7 @@ class Examined(NamedTuple):
     # For a property with `Always`, the hulls over time of the whole batch and of `verified`.
     tube: Box | None = None
     verified_tube: Box | None = None
+    method_used: str | None = None
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,10 @@ class Problem:
     @cached_property
     def goal(self) -> Goal:
         return Goal(len(self.claim.rows.bias), self.claim.combine)
+
+    def method_used(self) -> str:
+        """The method's name, and for `auto` that of the one it has come to in this process."""
+        return name_of_choice(self.method) if self.method_name == "auto" else self.method_name
 
     def margin(self, cells: Box, deadline: Deadline) -> Tensor:
         """A lower bound on each cell's margin. The property is proved where it is ≥ 0."""
@@ -154,7 +160,7 @@ class Problem:
         verified = cells.take(proved)
         examined = Examined(
             verified, halves, stuck, outputs.take(proved), outputs, counterexample, cells.number
-        )
+        )._replace(method_used=self.method_used())
         if self.slices is None:
             return examined
         tubes = self.slices.read(bounds, rows)

@@ -14,6 +14,7 @@ from torchnodev.graph.samples import trace_samples
 from torchnodev.properties.base import Property
 from torchnodev.properties.claim import subject
 from torchnodev.results.atomic import FilePath
+from torchnodev.results.provenance import describe_model
 from torchnodev.results.result import Result
 from torchnodev.results.wording import counted
 from torchnodev.search.devices import beside
@@ -28,10 +29,10 @@ from torchnodev.search.options import (
 )
 from torchnodev.search.problem import Problem
 from torchnodev.search.progress import Progress
-from torchnodev.search.refining.cells import Ledger
 from torchnodev.search.refining.conclusion import conclude
+from torchnodev.search.refining.guarding import SearchGuard
 from torchnodev.search.refining.refinement import Refinement
-from torchnodev.search.refining.resume import earlier_result, restore
+from torchnodev.search.refining.resume import Start, earlier_result, restore
 from torchnodev.search.splits.table import SPLITS
 
 INTERRUPTED = "The search was interrupted."
@@ -55,6 +56,8 @@ def verify(
 ) -> Result:
     """Prove that `property` holds for every input in the box, or find one for which it fails.
 
+    The model also runs with real solves at one point, and is refused if it differs from its graph.
+
     Args:
         model: A module or function of one tensor. It is verified in eval mode and left as found.
         inputs: The box, for one sample.
@@ -66,7 +69,7 @@ def verify(
         executor: Bounds the cells instead, and is left running. `workers` above 1 is then the
             number of tasks to keep in it.
         resume: An UNKNOWN result of the same model, box and property, or its path, to go on from.
-            The limits count from now. Its verified cells are trusted.
+            The limits count from now. Its verified cells are trusted if it has this very graph.
         reprove: Prove the verified cells of `resume` again, in place of trusting them.
         seed: For the falsifier's samples.
         progress: Called after each batch.
@@ -87,9 +90,12 @@ def verify(
         graph = subject(traced.graph, property)
         problem = Problem(graph, property, method, split, seed, box.lower.device)
         _ = problem.claim  # Refuses a property that does not fit, before any work.
-        whole = traced.cells
-        ledger = Ledger.fresh(whole) if earlier is None else restore(earlier, problem, whole)
-        search = Refinement(problem, ledger, max_iterations, workers, executor)
+        whole, described = traced.cells, describe_model(model)
+        start = Start.fresh(whole)
+        if earlier is not None:
+            start = restore(earlier, problem, whole, described, reprove)
+        guard = SearchGuard(model, traced.graph, problem, whole, deadline)
+        search = Refinement(problem, start.ledger, max_iterations, workers, executor)
 
         def report() -> None:
             if progress is not None:
@@ -116,5 +122,6 @@ def verify(
         while True:  # The search is over, so Ctrl-C now could only lose its result.
             with suppress(KeyboardInterrupt):
                 search.workers.close()
+                search.guard_warnings = guard.finish(search.ledger)
                 seconds = time.perf_counter() - started
-                return conclude(search, Interval(*box), stopped, seconds, earlier)
+                return conclude(search, described, Interval(*box), stopped, seconds, start)

@@ -125,9 +125,10 @@ class Counterpart:
             name = f"the start of solve {number}"
             readings.append(Reading(name, real.start.to(point), start[:, : solve.size]))
             if not self._takes_states:
+                sign = -1 if solve.backwards else 1
                 readings += [
                     Reading(
-                        f"the state of solve {number} at t = {-time if solve.backwards else time:g}",
+                        f"the state of solve {number} at t = {sign * time + 0.0}",
                         real.states[time].to(point),
                         values[state][:, : solve.size],
                     )

@@ -8,20 +8,28 @@ from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.interval import Interval
 from torchnodev.bounds.method import Guarantee
 from torchnodev.graph.fingerprint import fingerprint
+from torchnodev.results.provenance import ModelDescription, installed_version
 from torchnodev.results.result import Result, Stats, Verdict
 from torchnodev.search.refining.cells import gather
 from torchnodev.search.refining.refinement import Refinement
+from torchnodev.search.refining.resume import Start
 
 
 def conclude(
-    search: Refinement, inputs: Interval, stopped: str, seconds: float, earlier: Result | None
+    search: Refinement,
+    model: ModelDescription,
+    inputs: Interval,
+    stopped: str,
+    seconds: float,
+    start: Start,
 ) -> Result:
-    """`stopped` is the reason if the verdict is UNKNOWN. `earlier` is what was resumed."""
+    """`stopped` is the reason if the verdict is UNKNOWN."""
+    earlier = start.trusted
     problem, found = search.problem, search.counterexample
     verified, open_cells = gather(search.ledger.verified), search.ledger.open_cells()
     guarantee = _guarantee(search, verified.number, earlier)
     cells_margin = verified.margin.min().item() if verified.number else None
-    warnings = [*search.workers.warnings, *search.warnings]
+    warnings = [*start.warnings, *search.workers.warnings, *search.warnings, *search.guard_warnings]
     evidence: dict[str, Any]
     if found is not None:
         witness = found.point.reshape(inputs.shape)
@@ -57,7 +65,7 @@ def conclude(
     enclosure = None if earlier is None else earlier.enclosure
     if search.enclosure is not None:
         enclosure = Interval.enclosing(search.enclosure.take(0))
-    before = Stats(0, 0, 0.0) if earlier is None else earlier.stats
+    before = start.stats
     return Result(
         **evidence,
         **_over_time(search, evidence["verdict"], earlier),
@@ -81,6 +89,10 @@ def conclude(
             before.iterations + search.budget.iterations,
             before.seconds + seconds,
         ),
+        model=model,
+        decided_by=search.method_used if found is None else "attack",
+        trusted_cells=0 if earlier is None else len(earlier.cells),
+        torchnodev_version=installed_version(),
     )
 
 

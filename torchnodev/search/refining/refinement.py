@@ -63,6 +63,8 @@ class Refinement:
         self.counterexample: Counterexample | None = None
         self.obstacle: str | None = None  # Why no proof can be found, once that is known.
         self.warnings: list[str] = []
+        self.guard_warnings: list[str] = []
+        self.method_used: str | None = None
         self.reach_calls = self.failed_runs = 0
         verified = gather(ledger.verified)
         self.verified_cells, self.verified_fraction = verified.number, verified.share.sum().item()
@@ -155,6 +157,8 @@ class Refinement:
         )
         if cells.share[0] == 1:
             self.enclosure, self.tube = examined.outputs, examined.tube
+        if self.method_used in (None, "interval"):  # Only from there does `auto` go on to another.
+            self.method_used = examined.method_used
         self.reach_calls += examined.reach_calls
         self.verified_cells += examined.verified.number
         self.verified_fraction += examined.verified.share.sum().item()

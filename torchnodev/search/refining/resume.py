@@ -1,19 +1,42 @@
 """Taking up a search where an UNKNOWN result left it."""
 
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.errors import SpecificationError
 from torchnodev.graph.fingerprint import fingerprint
+from torchnodev.graph.nodes import Graph
+from torchnodev.graph.simulation.simulator import Simulator
 from torchnodev.results.files import load
-from torchnodev.results.result import Result, Verdict
+from torchnodev.results.provenance import ModelDescription
+from torchnodev.results.result import Result, Stats, Verdict
 from torchnodev.search.problem import Problem
 from torchnodev.search.refining.cells import Cells, Ledger
+
+# Stored outputs that are further than this share from the graph's are of another model.
+_AGREEMENT = 1e-4
+# The falsifier's, with which they were sampled, and a tight one that shows its error.
+_TOLERANCES = 1e-5, 1e-7
+_COMPARED_CELLS = 32
+
+
+class Start(NamedTuple):
+    """What a search begins with. `trusted` is a resumed result whose bounds are taken over."""
+
+    ledger: Ledger
+    stats: Stats
+    trusted: Result | None = None
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def fresh(cls, whole: Box) -> "Start":
+        return cls(Ledger.fresh(whole), Stats(0, 0, 0.0))
 
 
 def earlier_result(resume: Any) -> Result:
@@ -30,15 +53,21 @@ def earlier_result(resume: Any) -> Result:
     return earlier
 
 
-def restore(earlier: Result, problem: Problem, whole: Box) -> Ledger:
-    """The earlier search's ledger, if it is of this problem and its cells tile the box."""
+def restore(
+    earlier: Result, problem: Problem, whole: Box, model: ModelDescription, reprove: bool
+) -> Start:
+    """Where the earlier search stood, if it may be of this problem and its cells tile the box."""
     device = whole.lower.device
     ends = zip(earlier.inputs.box(), whole, strict=True)
-    same = {
-        "box": all(torch.equal(old.flatten().to(device), new.flatten()) for old, new in ends),
-        "model": earlier.fingerprint == fingerprint(problem.graph),
-        "property": earlier.property.to_data() == problem.property.to_data(),
-    }
+    same_box = all(torch.equal(old.flatten().to(device), new.flatten()) for old, new in ends)
+    same_graph = earlier.fingerprint == fingerprint(problem.graph)
+    same_property = earlier.property.to_data() == problem.property.to_data()
+    # Stored outputs can be compared only for the box and the property that they were made for.
+    same_model = same_graph or (
+        not _has_other_weights(earlier, model)
+        and not (same_box and same_property and _has_other_outputs(earlier, problem.graph, whole))
+    )
+    same = {"box": same_box, "model": same_model, "property": same_property}
     if others := [name for name, agrees in same.items() if not agrees]:
         raise SpecificationError(
             f"The result to resume is of another {' and another '.join(others)}. "
@@ -48,22 +77,84 @@ def restore(earlier: Result, problem: Problem, whole: Box) -> Ledger:
     verified, undecided = earlier.cells.box(), earlier.open_cells.box()
     if any(part.lower.shape[1:] != whole.lower.shape[1:] for part in (verified, undecided)):
         raise _damaged("its cells do not have the box's size")
-    count = len(verified.lower)
     if not len(undecided.lower):
         raise _damaged("it has no open cell")
-    outputs = []
+    lower, upper = (torch.cat(pair).to(device) for pair in zip(verified, undecided, strict=True))
+    shares = _shares(Box(lower, upper), whole)
+    cells = Cells(lower, upper, shares, torch.full_like(shares, -torch.inf))
+    doubt = _doubt(earlier, problem, same_graph)
+    if doubt is None and not reprove:
+        return Start(_trusting(earlier, problem, cells), earlier.stats, earlier)
+    warning = f"The resumed result's verified cells were not trusted but bounded again: {doubt}."
+    warnings = (warning,) if len(earlier.cells) and not reprove else ()
+    return Start(Ledger(cells, (cells.take(slice(0)),)), earlier.stats, None, warnings)
+
+
+def _doubt(earlier: Result, problem: Problem, same_graph: bool) -> str | None:
+    """Why the verified cells cannot be taken for proved, if they cannot."""
+    if not same_graph:
+        return (
+            "its graph is not this model's, so it is of another version of TorchNODEV or of a "
+            "slightly different model"
+        )
+    if earlier.torchnodev_version is None and problem.slices is not None:
+        tube = earlier.cells_tube
+        has_other_slices = tube is not None and tube.box().lower.shape != problem.slices.shape
+        if has_other_slices or _has_window(problem.property.to_data()):
+            return "the version that stored it placed the times of `Always` differently"
+    return None
+
+
+def _has_window(data: Any) -> bool:
+    if isinstance(data, dict):
+        return data.get("window") is not None or any(map(_has_window, data.values()))
+    return isinstance(data, list) and any(map(_has_window, data))
+
+
+def _has_other_weights(earlier: Result, model: ModelDescription) -> bool:
+    return earlier.model is not None and earlier.model.digest != model.digest
+
+
+def _has_other_outputs(earlier: Result, graph: Graph, whole: Box) -> bool:
+    """Whether the graph leaves the stored outputs: the box's centre's, or some cells' bounds."""
+    evidence: list[tuple[Box, Box]] = []
+    if earlier.samples is not None and len(earlier.samples):
+        first = earlier.samples[:1].double()  # The falsifier samples the centre first.
+        evidence.append((whole, Box(first, first)))
+    if earlier.enclosure is not None:
+        evidence.append((whole, Box(*(end.reshape(1, -1) for end in earlier.enclosure.box()))))
+    cells, enclosures = earlier.cells.box(), earlier.cell_enclosures
+    if enclosures is not None and len(enclosures) == len(cells.lower):
+        rows = slice(None, None, max(1, len(enclosures) // _COMPARED_CELLS))
+        if cells.lower.shape[1:] == whole.lower.shape[1:]:
+            evidence.append((cells.take(rows), enclosures.box().take(rows)))
+    if not evidence:
+        return False
+    if any(outputs.lower.shape[1:] != (graph.output_size,) for _, outputs in evidence):
+        return True
+    inputs, outputs = (
+        boxes.concatenate([Box(*(end.to(whole.lower) for end in box)) for box in side])
+        for side in zip(*evidence, strict=True)
+    )
+    points = inputs.lower / 2 + inputs.upper / 2
+    if earlier.samples is not None:
+        points[0] = points[0].to(graph.dtype).double().clamp(inputs.lower[0], inputs.upper[0])
+    rough, values = (Simulator(graph).outputs(points, tolerance) for tolerance in _TOLERANCES)
+    allowed = _AGREEMENT * (1 + values.abs()) + 100 * (rough - values).abs()
+    return bool(((values - values.clamp(*outputs)).abs() > allowed).any())
+
+
+def _trusting(earlier: Result, problem: Problem, cells: Cells) -> Ledger:
+    """`cells` are the verified ones, then the open ones."""
+    count, outputs = len(earlier.cells), []
     if count:
         enclosures = earlier.cell_enclosures
         if enclosures is None or enclosures.shape != (count, problem.graph.output_size):
             raise _damaged("its enclosures do not match its cells")
-        outputs.append(Box(*(end.to(device) for end in enclosures.box())))
-
-    lower, upper = (torch.cat(pair).to(device) for pair in zip(verified, undecided, strict=True))
-    shares = _shares(Box(lower, upper), whole)
+        outputs.append(Box(*(end.to(problem.device) for end in enclosures.box())))
     # Only the least margin of each kind is kept, and it bounds every cell of that kind.
-    margins = torch.full_like(shares, -torch.inf if earlier.margin is None else earlier.margin)
-    margins[:count] = earlier.cells_margin or 0.0
-    cells = Cells(lower, upper, shares, margins)
+    cells.margin[count:] = -torch.inf if earlier.margin is None else earlier.margin
+    cells.margin[:count] = earlier.cells_margin or 0.0
     queue, done = cells.take(slice(count, None)), cells.take(slice(count))
     tube = _verified_tube(earlier, problem) if count else None
     return Ledger(queue, (done,), tuple(outputs), verified_tube=tube)

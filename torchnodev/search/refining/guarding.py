@@ -1,0 +1,47 @@
+"""The last guard round one search. It runs first, so that a refusal does not cost a long search."""
+
+from torchnodev.arithmetic import boxes
+from torchnodev.arithmetic.rounding import Box
+from torchnodev.deadline import Deadline
+from torchnodev.graph.checks.guard import Guarded, guard, judge
+from torchnodev.graph.nodes import Graph
+from torchnodev.graph.recording.run import Model
+from torchnodev.search.problem import Problem
+from torchnodev.search.refining.cells import Ledger, gather
+
+# Cells that are proved get their guard even if the search has used up the time.
+_LEAST_SECONDS = 10.0
+
+
+class SearchGuard:
+    """Raises `UnsupportedModelError` if the model differs from `graph`, which is its whole trace."""
+
+    def __init__(
+        self, model: Model, graph: Graph, problem: Problem, whole: Box, deadline: Deadline
+    ) -> None:
+        self._model, self._graph, self._problem, self._deadline = model, graph, problem, deadline
+        self._first = self._guard(whole)
+
+    def finish(self, ledger: Ledger) -> list[str]:
+        """Hold the real output against its verified cell's bounds. Gives the warnings."""
+        cells, (points, outputs, warnings) = gather(ledger.verified), self._first
+        if not cells.number:
+            return []
+        if warnings and ledger.open_count:  # It may have failed in a part that is not proved.
+            largest = cells.box.take(cells.share.argmax()[None])
+            points, outputs, warnings = self._guard(largest)
+        # The bounds are of the logits if the property has dropped a softmax.
+        if warnings or self._problem.graph is not self._graph:
+            return warnings
+        rows = ((cells.lower <= points) & (points <= cells.upper)).all(1).nonzero()[:1, 0]
+        if not len(rows):
+            return []
+        bounds = boxes.concatenate(ledger.verified_outputs).take(rows)
+        return judge(self._model, self._graph, points, outputs, self._soon(), bounds=bounds)
+
+    def _guard(self, cell: Box) -> Guarded:
+        always = bool(self._problem.claim.clauses)
+        return guard(self._model, self._graph, cell, self._soon(), always=always)
+
+    def _soon(self) -> Deadline:
+        return Deadline(max(self._deadline.remaining, _LEAST_SECONDS))
