@@ -1,15 +1,19 @@
 """One clock for all of a graph's solves: each starts where the one before it ended."""
 
 import math
+from bisect import bisect_left
 from fractions import Fraction
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
 from torchnodev.errors import SpecificationError
 from torchnodev.graph.nodes import Graph
+from torchnodev.graph.simulation.instants import resolution
+from torchnodev.properties.moments import Moment, moments
 
-# Times stored in float32, or summed, may miss a round number by this share of the horizon.
-_SLIP = Fraction(1, 10**6)
+# Moments on either side of a window's end that it may name. Rounding leaves a few at one time.
+_NEIGHBOURS = 8
 
 # Exact times. They ascend, so they are the user's negated if all solves run backwards.
 Window = tuple[Fraction, Fraction]
@@ -44,17 +48,18 @@ class Timeline:
         self.flows: dict[int, Stretch] = {}  # By node.
         self.steps: list[tuple[Fraction, int]] = []  # The fixed steps' times and nodes.
         self.start = self.end = Fraction(solves[0].times[0])
+        shifts = []
         for solve in solves:
-            shift = self.end - Fraction(solve.times[0])
+            shifts.append(shift := self.end - Fraction(solve.times[0]))
             self.end = Fraction(solve.times[-1]) + shift
             if solve.semantics == "solver":
-                times = (Fraction(time) + shift for time in solve.times)
+                # A grid's last step but one may pass its end by a rounding.
+                times = (min(Fraction(time) + shift, self.end) for time in solve.times)
                 self.steps += zip(times, solve.states, strict=True)
                 continue
             for node, (start, end) in zip(solve.states[1:], pairwise(solve.times), strict=True):
                 self.flows[node] = Stretch(start, end, shift)
-        largest = max(abs(time) for solve in solves for time in (solve.times[0], solve.times[-1]))
-        self._slip = _SLIP * (self.end - self.start) + Fraction(largest) / 2**23
+        self._solves, self._shifts = solves, shifts
         self._turns = len({solve.backwards for solve in solves}) > 1
 
     def window(self, ends: tuple[float, float] | None) -> Window:
@@ -65,32 +70,62 @@ class Timeline:
                 "stretch of it. Leave the window out, or verify the solves apart."
             )
         low, high = sorted(self.sign * end for end in ends or (-math.inf, math.inf))
-        first = self.start if math.isinf(low) else Fraction(low)
-        last = self.end if math.isinf(high) else Fraction(high)
-        if not all(
-            self.start - self._slip <= end <= self.end + self._slip for end in (first, last)
-        ):
+        first = self.start if math.isinf(low) else self._place(low, -1)
+        last = self.end if math.isinf(high) else self._place(high, 1)
+        if first is None or last is None:
             horizon = sorted(self.user_time(time) for time in (self.start, self.end))
             raise SpecificationError(
                 f"The window {ends} reaches outside the model's horizon, which is "
-                f"({horizon[0]:g}, {horizon[1]:g}). Keep it inside, or solve for longer."
+                f"({horizon[0]:.15g}, {horizon[1]:.15g}). Keep it inside, or solve for longer."
             )
-        return min(max(first, self.start), self.end), max(min(last, self.end), self.start)
+        return first, last
 
     def steps_within(self, window: Window) -> list[int]:
         """Places in `steps`."""
-        first, last = window[0] - self._slip, window[1] + self._slip
+        first, last = window
         return [place for place, (time, _) in enumerate(self.steps) if first <= time <= last]
 
     def cut(self, flow: Stretch, windows: list[Window]) -> list[Stretch]:
         """The flow in stretches, each inside or outside each window but for a rounding."""
-        marks = {flow.start, flow.end}
-        # Cuts go just outside a window, so that the stretches beside it do not meet it.
-        room = (self.end - self.start) / 2**44 + max(abs(self.start), abs(self.end)) / 2**50
-        for first, last in windows:
-            marks.update(float(mark - flow.shift) for mark in (first - room, last + room))
-        inside = sorted(mark for mark in marks if flow.start <= mark <= flow.end)
-        return [Stretch(start, end, flow.shift) for start, end in pairwise(inside)]
+        # Counted from about 0, the flow's times are as fine on a late clock as on an early one.
+        length = Fraction(flow.end) - Fraction(flow.start)
+        start, end = float(Fraction(float(length)) - length), float(length)
+        shift = flow.shift + Fraction(flow.start) - Fraction(start)
+        marks = set()
+        for window in windows:
+            for time, outwards in zip(window, (-1, 1), strict=True):
+                # Cuts go just outside a window, so that the stretches beside it do not meet it.
+                room = Fraction(resolution(float(time - shift)))
+                marks.add(float(time - shift + outwards * room))
+        inside = sorted(mark for mark in marks if start < mark < end)
+        return [Stretch(*pair, shift) for pair in pairwise([start, *inside, end])]
 
     def user_time(self, time: Fraction) -> float:
         return float(self.sign * time)
+
+    @cached_property
+    def _moments(self) -> list[Moment]:
+        return list(moments(self._solves, self._shifts))
+
+    def _place(self, end: float, outwards: int) -> Fraction | None:
+        """A window's end, moved outwards to the moments that it names. None beyond the horizon."""
+        time = Fraction(end)
+        if not self.start <= time <= self.end:
+            edge = self._moments[0 if time < self.start else -1]
+            # An end that is typed with seven digits may pass the horizon by a little.
+            is_near = outwards * (time - edge.time) > 0 and abs(time - edge.time) <= edge.step / 1e6
+            if not (is_near or edge.may_be_named_by(end)):
+                return None
+        after = bisect_left(self._moments, time, key=lambda moment: moment.time)
+        near = self._moments[max(after - _NEIGHBOURS, 0) : after + _NEIGHBOURS]
+        named = [moment.time for moment in near if moment.is_named_by(end)]
+        for moment in () if named else sorted(near, key=lambda moment: abs(moment.time - time)):
+            if outwards * (moment.time - time) > 0 and moment.may_be_named_by(end):
+                raise SpecificationError(
+                    f"The window's end {self.user_time(time)!r} may or may not mean the model's "
+                    f"time {self.user_time(moment.time)!r}, whose rounding is large against the "
+                    "step. Write that time to include it, or give the model float64 times that "
+                    "start near 0."
+                )
+        time = max([time, *named], key=lambda time: outwards * time)
+        return min(max(time, self.start), self.end)

@@ -38,6 +38,11 @@ class Instant(NamedTuple):
 Advance = Callable[[Flow, Tensor, Tensor], Tensor]
 
 
+def resolution(time: float) -> float:
+    """Times of a flow that are so close to this one stand for the same instant."""
+    return abs(time) * 2.0**-50 + 2.0**-200
+
+
 def clause_margins(watch: Watch, states: Tensor) -> Tensor:
     """(..., clauses) margins at (..., size) states."""
     return watch.combine(_project(watch, states) + watch.bias)
@@ -70,6 +75,9 @@ def worst_instant(tracks: list[Track], clause: int, advance: Advance) -> Instant
         assert flow.watch is not None
         step = steps[own] - firsts[owner]
         lapse = shares[own] * marks.diff()[step]
+        # A flow cannot have the length 0, so this one stands for an instant at a window's end.
+        if flow.end - flow.start <= 4 * resolution(flow.start):
+            lapse = torch.zeros_like(lapse)
         state = advance(flow, path[step, own], lapse)
         states = states.index_copy(0, own, state[:, : states.shape[1]])
         times[own] = flow.watch.shift + flow.start + marks[step] + lapse
