@@ -1,5 +1,10 @@
+import copy
+
 import pytest
 import torch
+from torch import nn
+from torch.nn.modules.module import register_module_forward_hook
+from torch.nn.utils import parametrizations, prune
 
 import torchnodev as nv
 from tests.sampling import contains, points, solve
@@ -65,3 +70,49 @@ def test_it_starts_near_the_identity_and_ignores_autocast(rank):
 def test_bad_input(arguments, message):
     with pytest.raises(nv.SpecificationError, match=message):
         nv.LinearODEBlock(*arguments)(torch.zeros(2))
+
+
+class Squashed(nn.Linear):
+    def forward(self, x):
+        return super().forward(x).tanh()
+
+
+def subclassed(layer):
+    layer.__class__ = Squashed
+
+
+def without_bias(layer):
+    layer.bias = None
+
+
+CHANGES = {
+    "hook": lambda layer: layer.register_forward_hook(lambda module, x, y: y.sin()),
+    "pre-hook": lambda layer: layer.register_forward_pre_hook(lambda module, x: x[0] + 1),
+    "pruning": lambda layer: prune.random_unstructured(layer, "weight", 0.5),
+    "parametrization": parametrizations.weight_norm,
+    "replaced forward": lambda layer: setattr(layer, "forward", copy.deepcopy(layer).forward),
+    "subclass": subclassed,
+    "no bias": without_bias,
+}
+
+
+@ranks
+@pytest.mark.parametrize("change", CHANGES)
+def test_it_solves_the_field_that_a_call_computes(rank, change):
+    block, x = random_block(rank), torch.randn(3, 5, dtype=torch.float64)
+    CHANGES[change](block.field if rank is None else block.field[1])
+    for parameter in block.parameters():
+        parameter.data *= 0.5
+    actual, expected = block(x), solve(lambda t, x: block.field(x), x, (0.0, 1.0))[-1]
+    torch.testing.assert_close(actual, expected, rtol=0, atol=1e-5)
+
+
+def test_hooks_on_the_whole_field_and_on_all_modules_count():
+    block, x = random_block(2), torch.randn(3, 5, dtype=torch.float64)
+
+    def stop(module, inputs, output):
+        return 0 * output if module is block.field else None
+
+    for register in (block.field.register_forward_hook, register_module_forward_hook):
+        with register(stop):
+            torch.testing.assert_close(block(x), x)

@@ -9,14 +9,17 @@ import torch
 from torch import Tensor, nn
 
 from torchnodev.errors import SpecificationError
-from torchnodev.graph.reachable import slots
+from torchnodev.graph.reachable import Slot
 from torchnodev.graph.recording.memory import address
+from torchnodev.graph.snapshot import Snapshot
 
 
 class Writes:
-    """Undoes writes to tensors that are older than the trace, such as a counter in a buffer."""
+    """Undoes what calls of a model write: to its attributes and variables, and into tensors that
+    are older than the trace, such as a counter in a buffer."""
 
-    def __init__(self) -> None:
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.snapshot = snapshot
         self._exempt: set[int] = {0}
         self._saved: list[tuple[torch.UntypedStorage, torch.UntypedStorage]] = []
 
@@ -29,7 +32,12 @@ class Writes:
             storage = tensor.untyped_storage()
             self._saved.append((storage, storage.clone()))
 
+    def have_changed_the_model(self) -> bool:
+        """Numbers in Python are left out, since most of them count calls."""
+        return bool(self._saved) or self.snapshot.has_changed()
+
     def undo(self) -> None:
+        self.snapshot.restore()
         for storage, saved in self._saved:
             if storage.nbytes() == saved.nbytes():
                 storage.copy_(saved)
@@ -56,17 +64,20 @@ def preserved(model: object, device: torch.device, gradients: bool) -> Iterator[
             stack.enter_context(torch.compiler.set_stance("force_eager"))
         # TorchScript would fuse operations into kernels that dispatch none of them.
         stack.enter_context(torch.jit.optimized_execution(False))
-        for module in _modules_of(model):
-            stack.enter_context(_in_eval_mode(module))
-        writes = Writes()
+        snapshot = Snapshot(model)
+        stack.callback(snapshot.restore)
+        modules = _modules_of(snapshot.slots)
+        is_training = [stack.enter_context(_in_eval_mode(module)) for module in modules]
+        # Undoing a call must leave the model in eval mode.
+        writes = Writes(Snapshot(model) if any(is_training) else snapshot)
         stack.callback(writes.undo)
         yield writes
 
 
-def _modules_of(model: object) -> list[nn.Module]:
+def _modules_of(places: list[Slot]) -> list[nn.Module]:
     """The modules that the model holds or names, but for those inside an earlier one."""
     roots, covered = [], set[int]()
-    for _, _, value in slots(model):
+    for _, _, value in places:
         if isinstance(value, nn.Module) and id(value) not in covered:
             roots.append(value)
             covered.update(map(id, value.modules()))
@@ -74,8 +85,11 @@ def _modules_of(model: object) -> list[nn.Module]:
 
 
 @contextmanager
-def _in_eval_mode(module: nn.Module) -> Iterator[None]:
-    """Restores attributes too: the modes, counts of calls, and whatever `forward` assigns."""
+def _in_eval_mode(module: nn.Module) -> Iterator[bool]:
+    """Yields whether a mode had to change.
+
+    It restores attributes too, for a module inside a library's object, which no snapshot covers.
+    """
     modules = list(module.modules())
     for part in modules:
         if isinstance(part, nn.modules.lazy.LazyModuleMixin) and part.has_uninitialized_params():
@@ -96,7 +110,7 @@ def _in_eval_mode(module: nn.Module) -> Iterator[None]:
         elif any(modes):
             for part in modules:
                 vars(part)["training"] = False
-        yield
+        yield any(modes)
     finally:
         if is_custom:
             module.train(modes[0])

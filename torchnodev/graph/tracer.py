@@ -54,6 +54,7 @@ def _trace(model: Model, inputs: Box, dtype: torch.dtype, gradients: bool, check
         recording = record(model, centre, writes, differentiable=gradients)
         if adapters() != libraries:
             # The model has only now imported its solvers, so their steps went unrecorded.
+            writes.undo()
             recording = record(model, centre, writes, differentiable=gradients)
         if check:
             with torch.no_grad():

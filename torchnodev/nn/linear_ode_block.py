@@ -5,11 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, pad
+from torch.nn.modules import module as all_modules
 
 from torchnodev.counts import require_count
 from torchnodev.errors import SpecificationError
 from torchnodev.nn.closed_forms import closed_forms_allowed
 from torchnodev.nn.ode_block import ODEBlock, time_span
+
+_HOOKS = "forward_pre_hooks", "forward_hooks", "backward_pre_hooks", "backward_hooks"
 
 
 class LinearODEBlock(ODEBlock):
@@ -17,6 +20,7 @@ class LinearODEBlock(ODEBlock):
 
     `.field` is one `nn.Linear`, or with `rank` two in a row that meet in that many units. The
     exponential's size then depends on the rank alone. `t` is the end time, or (start, end).
+    A field with hooks, pruning or a `forward` of its own is solved by `odeint` instead.
     """
 
     def __init__(
@@ -43,20 +47,43 @@ class LinearODEBlock(ODEBlock):
                 f"LinearODEBlock has {self.features} features, but its input has the shape "
                 f"{tuple(x.shape)}. Flatten the input, or change `features`."
             )
-        if not closed_forms_allowed():
+        layers: list[Any] = (
+            list(self.field) if isinstance(self.field, nn.Sequential) else [self.field]
+        )
+        if not closed_forms_allowed() or self.odeint_options or not is_plainly_affine(self.field):
             return super().forward(x)
         start, end = time_span(self.t)
-        field: Any = self.field
         if torch.is_autocast_enabled(x.device.type):
-            x = x.to(next(field.parameters()).dtype)
+            x = x.to(layers[0].weight.dtype)
         # Half precision is too short for the exponential's repeated squaring.
         with torch.autocast(x.device.type, enabled=False):
-            if self.rank is None:
-                return _dense_flow(field, x, end - start)
-            return _narrow_flow(field[0], field[1], x, end - start)
+            if len(layers) == 1:
+                return _dense_flow(layers[0], x, end - start)
+            return _narrow_flow(layers[0], layers[1], x, end - start)
 
     def extra_repr(self) -> str:
         return f"features={self.features}, rank={self.rank}, t={self.t!r}"
+
+
+def is_plainly_affine(field: object) -> bool:
+    """Whether the field is one or two linear layers, whose weights say all that a call does."""
+    is_sequence = isinstance(field, nn.Sequential) and _runs_only(field, nn.Sequential)
+    layers = list(field) if is_sequence else [field]  # type: ignore[call-overload]
+    return len(layers) in (1, 2) and all(
+        _runs_only(layer, nn.Linear) and layer.bias is not None for layer in layers
+    )
+
+
+def _runs_only(module: Any, kind: type[nn.Module]) -> bool:
+    """Whether a call of the module is `kind.forward`, and nothing else."""
+    return (
+        isinstance(module, kind)
+        and type(module).__call__ is kind.__call__
+        and getattr(module.forward, "__func__", None) is kind.forward
+        and module.forward.__self__ is module  # type: ignore[attr-defined]
+        and not any(getattr(module, f"_{name}") for name in _HOOKS)
+        and not any(getattr(all_modules, f"_global_{name}") for name in _HOOKS)
+    )
 
 
 def _dense_flow(field: nn.Linear, x: Tensor, duration: float) -> Tensor:

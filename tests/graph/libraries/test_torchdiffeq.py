@@ -1,5 +1,6 @@
 """The hold on torchdiffeq's solvers: whom it affects, and which solves it refuses."""
 
+import queue
 import threading
 
 import pytest
@@ -13,10 +14,10 @@ from torchnodev.graph.tracer import trace
 
 
 def test_other_threads_solve_as_usual_and_the_table_is_restored():
-    before, results = dict(SOLVERS), []
+    before, results = dict(SOLVERS), queue.SimpleQueue()
 
     def solve():
-        results.append(odeint(lambda t, y: -y, times(1), times(0, 1))[-1].item())
+        results.put(odeint(lambda t, y: -y, times(1), times(0, 1))[-1].item())
 
     def model(x):
         thread = threading.Thread(target=solve)
@@ -26,7 +27,7 @@ def test_other_threads_solve_as_usual_and_the_table_is_restored():
 
     with pytest.raises(ValueError, match="broken"):
         trace(model, BOX)
-    assert results == [pytest.approx(0.36787944)]
+    assert [results.get() for _ in range(results.qsize())] == [pytest.approx(0.36787944)]
     assert before == SOLVERS
 
 

@@ -1,4 +1,5 @@
 import pickle
+import queue
 
 import pytest
 import torch
@@ -141,9 +142,9 @@ def test_a_field_may_reuse_a_buffer():
 
 
 def test_no_real_solve_is_run():
-    calls = []
-    trace(lambda x: odeint(lambda t, y: calls.append(1) or 1e9 * y * y, x, times(0, 1e3)), BOX)
-    assert len(calls) <= 5
+    calls = queue.SimpleQueue()  # A list would be left as it was found.
+    trace(lambda x: odeint(lambda t, y: calls.put(1) or 1e9 * y * y, x, times(0, 1e3)), BOX)
+    assert 0 < calls.qsize() <= 5
 
 
 @pytest.mark.parametrize("solve", [odeint, odeint_adjoint])
@@ -156,3 +157,13 @@ def test_gradients_reach_parametrised_weights(solve, method):
     solution = odeint(field, POINT, times(0, 1), method=method, **TIGHT)
     expected = torch.autograd.grad(solution.sum(), parameters)
     torch.testing.assert_close(actual, expected, rtol=0, atol=1e-5)
+
+
+def test_steps_that_start_short_are_not_taken_for_too_many():
+    grid = torch.logspace(-9, 0, 250, dtype=torch.float64)
+    options = {"grid_constructor": lambda field, start, span: grid}
+    for model in (
+        lambda x: odeint(lambda t, y: -y, x, grid, method="euler")[-1],
+        lambda x: odeint(lambda t, y: -y, x, grid[[0, -1]], method="euler", options=options)[-1],
+    ):
+        assert len(trace(model, BOX, check=False).solves[0].times) == 250

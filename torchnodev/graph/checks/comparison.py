@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import count
 from typing import NamedTuple
 
 import torch
@@ -11,8 +12,9 @@ from torch import Tensor
 from torchnodev.arithmetic.linear import Diagonal
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.errors import TorchNODEVError, UnsupportedModelError
+from torchnodev.graph.checks import repetition
 from torchnodev.graph.checks.noise import rounding_noise
-from torchnodev.graph.checks.purity import pure_call
+from torchnodev.graph.checks.purity import pure_call, stack_where
 from torchnodev.graph.checks.scripts import require_visible_scripts
 from torchnodev.graph.checks.stubs import DRIFT, StubbedSolves, probe_state, probe_time
 from torchnodev.graph.evaluation import node_values
@@ -21,10 +23,15 @@ from torchnodev.graph.libraries.interception import intercepting
 from torchnodev.graph.nodes import Affine, Flow, Graph, Term
 from torchnodev.graph.preservation import Writes
 from torchnodev.graph.recording.run import Model, Recording, output_tensors, record
-from torchnodev.graph.refusals import model_failure
+from torchnodev.graph.refusals import Refusal, model_failure
 
 # Differences below this share of a value need no closer look.
 _CLOSE = {torch.float32: 1e-5, torch.float64: 1e-11}
+_CHANGES_BETWEEN_CALLS = Refusal(
+    "it does not compute the same function at every call, so it keeps a state, draws random "
+    "numbers, or passes values through code outside torch or through another thread",
+    "Make it a function of its input alone, written with torch operations.",
+)
 
 
 class _Probe(NamedTuple):
@@ -44,12 +51,26 @@ def check_recording(model: Model, recording: Recording, inputs: Box, writes: Wri
     graph = recording.graph
     points = _scattered_points(inputs, graph.dtype)
     require_visible_scripts(model)
-    _require_purity(model, points[0])
-    runs = [_run_stubbed(model, point) for point in points]
+    has_stored = writes.have_changed_the_model()
+    field_may_keep_state = _require_purity(model, points[0]) or recording.field_reaches_out
+    if has_stored or field_may_keep_state or writes.snapshot.holds_an_iterator():
+        writes.undo()
+        try:
+            repetition.require_same_graph_at_every_call(
+                model, points[0], writes, recording.differentiable
+            )
+        except Refusal as refusal:
+            raise _located_at_store(refusal, model, points[0], writes) from None
+    runs = []
+    for point in points:
+        if has_stored:
+            # A later call may skip a solve whose result the first has cached.
+            writes.undo()
+        runs.append(_run_stubbed(model, point))
     sizes = [graph.output_size]
     sizes += [s.size for s in graph.solves if s.semantics == "flow" and len(s.times) > 1]
     if any([len(values) for values in run] != sizes for run in runs):
-        raise _changes_between_calls()
+        raise _located_at_store(_CHANGES_BETWEEN_CALLS, model, points[0], writes)
     observed = [torch.stack(values).double() for values in zip(*runs, strict=True)]
     probes = list(_probes(recording, points.reshape(len(points), -1).double(), observed))
     if all(_is_close(probe) for probe in probes):
@@ -57,12 +78,14 @@ def check_recording(model: Model, recording: Recording, inputs: Box, writes: Wri
     # Rounding can explain a difference only if the model does the same at these points.
     expected = fingerprint(graph)
     for point in points:
+        if has_stored:
+            writes.undo()
         with torch.set_grad_enabled(recording.differentiable):
             again = record(
                 model, point, writes, differentiable=recording.differentiable, at_probes=True
             )
         if fingerprint(again.graph) != expected:
-            raise _changes_between_calls()
+            raise _located_at_store(_CHANGES_BETWEEN_CALLS, model, point, writes)
     noise = rounding_noise(probes[0].graph, probes[0].values, None)
     for probe in probes:
         own = noise
@@ -105,10 +128,15 @@ def _scattered_points(inputs: Box, dtype: torch.dtype) -> Tensor:
     return (lower * shares + upper * (1 - shares)).to(dtype)
 
 
-def _require_purity(model: Model, point: Tensor) -> None:
-    """Each field is tried on its own too: the model may reset its count before a solve."""
-    with intercepting(StubbedSolves(with_purity=True)):
+def _require_purity(model: Model, point: Tensor) -> bool:
+    """Returns whether a field may keep a state of another kind than a count.
+
+    Each field is tried on its own too: the model may reset its count before a solve.
+    """
+    solves = StubbedSolves(with_purity=True)
+    with intercepting(solves):
         _call(partial(pure_call, model), point)
+    return solves.field_may_keep_state
 
 
 def _run_stubbed(model: Model, point: Tensor) -> list[Tensor]:
@@ -128,12 +156,23 @@ def _call(model: Model, point: Tensor) -> object:
         raise model_failure(error, point) from error
 
 
-def _changes_between_calls() -> UnsupportedModelError:
-    return UnsupportedModelError(
-        "The model does not compute the same function at every call: it keeps a state, draws "
-        "random numbers, or passes values through code outside torch or through another thread. "
-        "Make it a function of its input alone, written with torch operations."
-    )
+def _located_at_store(
+    refusal: Refusal, model: Model, point: Tensor, writes: Writes
+) -> UnsupportedModelError:
+    """The error with the first line that changes the model, or else the model's own first line."""
+    writes.undo()
+    held = [slot.value for slot in writes.snapshot.slots if isinstance(slot.value, Tensor)]
+    tensors = [tensor for tensor in held if not tensor.is_inference()]
+    versions = [tensor._version for tensor in tensors]
+
+    def has_stored() -> bool:
+        return writes.snapshot.has_changed() or versions != [tensor._version for tensor in tensors]
+
+    lines = count()
+    call = partial(_run_stubbed, model, point)
+    stack = stack_where(call, has_stored, only_users_code=True)
+    stack = stack or stack_where(call, lambda: next(lines) > 1, only_users_code=True)
+    return refusal.located(stack=stack or ())
 
 
 def _stubbed(graph: Graph, device: torch.device) -> Graph:

@@ -9,27 +9,45 @@ import sys
 import traceback
 from collections.abc import Callable
 from types import FrameType
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchnodev.errors import TorchNODEVError
-from torchnodev.graph.reachable import Slot, slots
+from torchnodev.graph.reachable import Slot, is_users_file, slots
 from torchnodev.graph.refusals import Refusal
+from torchnodev.graph.snapshot import Snapshot
 
 _GENERATORS = random.Random, np.random.RandomState, np.random.Generator
 _COUNTING = {"add", "add_", "sub", "sub_", "__iadd__", "__isub__", "__radd__", "__rsub__"}
 
 
-def pure_call(function: Callable[..., Any], *arguments: Tensor, is_field: bool = False) -> Any:
-    """The function's result, if that depends on its arguments alone."""
+class Outcome(NamedTuple):
+    result: Any
+    # Whether a field has stored more than counts and logs that it does not read.
+    may_keep_state: bool
+
+
+def pure_call(function: Callable[..., Any], *arguments: Tensor, is_field: bool = False) -> Outcome:
+    """Calls the function, unless its result depends on a count or on a random number."""
 
     def call() -> Any:
         return function(*(argument.clone() for argument in arguments))
 
-    places = slots(function)
+    if not is_field:
+        return Outcome(_call_watching(call, slots(function), is_field), False)
+    snapshot = Snapshot(function)
+    result = _call_watching(call, snapshot.slots, is_field)
+    has_stored = snapshot.has_changed(with_appends=False)
+    if has_stored:
+        # The first call may have only now created a count.
+        _call_watching(call, slots(function), is_field)
+    return Outcome(result, has_stored or snapshot.holds_an_iterator())
+
+
+def _call_watching(call: Callable[[], Any], places: list[Slot], is_field: bool) -> Any:
     generators = [random, np.random, *(s.value for s in places if isinstance(s.value, _GENERATORS))]
     states = [_state(generator) for generator in generators]
     # A model may well fill a list and then read it. A field that does so reads its past calls.
@@ -68,7 +86,7 @@ def _require_unread(call: Callable[[], Any], counts: list[Slot]) -> None:
     except TorchNODEVError:
         raise
     except Exception as error:
-        names = ", ".join(dict.fromkeys(f"`{place.key}`" for place in counts))
+        names = ", ".join(dict.fromkeys(f"`{place.name}`" for place in counts))
         refusal = Refusal(
             f"it reads a state that changes from call to call ({names})",
             "Make it a function of its input and t alone. Calls may be counted, if nothing in the "
@@ -130,12 +148,26 @@ def _are_equal(left: Any, right: Any) -> bool:
 
 
 def _refuse_draw(call: Callable[[], Any], generators: list[Any]) -> None:
-    """Runs the call again, line by line, to find the one that draws."""
     states = [_state(generator) for generator in generators]
+    stack = stack_where(call, lambda: _have_drawn(generators, states))
+    if stack is None:
+        return  # The first draw was another thread's.
+    refusal = Refusal(
+        "it draws random numbers from Python or numpy", "Make any noise a part of the input."
+    )
+    raise refusal.located(stack=stack)
+
+
+def stack_where(
+    call: Callable[[], Any], has_happened: Callable[[], bool], only_users_code: bool = False
+) -> traceback.StackSummary | None:
+    """Runs the call line by line, to find the one after which something has happened."""
     lines: list[tuple[FrameType, int]] = []
 
     def follow(frame: FrameType, event: str, argument: Any) -> Any:
-        if _have_drawn(generators, states):
+        if only_users_code and not is_users_file(frame.f_code.co_filename):
+            return None
+        if has_happened():
             sys.settrace(None)
             return None
         lines[:] = reversed(list(traceback.walk_stack(frame)))
@@ -147,9 +179,4 @@ def _refuse_draw(call: Callable[[], Any], generators: list[Any]) -> None:
         call()
     finally:
         sys.settrace(outer)
-    if not _have_drawn(generators, states):
-        return  # The first draw was another thread's.
-    refusal = Refusal(
-        "it draws random numbers from Python or numpy", "Make any noise a part of the input."
-    )
-    raise refusal.located(stack=traceback.StackSummary.extract(iter(lines)))
+    return traceback.StackSummary.extract(iter(lines)) if has_happened() else None

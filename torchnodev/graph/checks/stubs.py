@@ -49,6 +49,7 @@ class StubbedSolves:
     def __init__(self, with_purity: bool = False) -> None:
         self._with_purity = with_purity
         self.derivatives: list[Tensor] = []
+        self.field_may_keep_state = False
 
     def solve(self, call: SolverCall, times: Tensor) -> Tensor:
         if call.run_steps:
@@ -57,7 +58,8 @@ class StubbedSolves:
             state = probe_state(call.start)
             time = state.new_tensor(probe_time(times.tolist()))
             if self._with_purity:
-                derivative = pure_call(call.field, time, state, is_field=True)
+                derivative, may_keep_state = pure_call(call.field, time, state, is_field=True)
+                self.field_may_keep_state |= may_keep_state
             else:
                 derivative = call.field(time, state)
             self.derivatives.append(in_state_shape(derivative, state).detach().clone())

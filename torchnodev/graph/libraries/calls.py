@@ -26,6 +26,8 @@ class SolverCall:
     # Only for a fixed-step solver: runs it over the times, reports the time and state before each
     # step, and returns states of which the last is the final one.
     run_steps: Callable[[Tensor, OnStep], Tensor] | None = None
+    # The length of its steps, if they all have one that is known beforehand.
+    step_size: float | Tensor | None = None
 
 
 class Handler(Protocol):

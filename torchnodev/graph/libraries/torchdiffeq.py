@@ -83,7 +83,8 @@ class _Solver:
         start, rtol, atol = (self.options[name] for name in ("y0", "rtol", "atol"))
         backwards = isinstance(self.field, misc._ReverseFunc)
         steps = self._run_steps if is_fixed else None
-        call = SolverCall(self.method, self.field, start, backwards, rtol, atol, steps)
+        step_size = self.options.get("step_size")
+        call = SolverCall(self.method, self.field, start, backwards, rtol, atol, steps, step_size)
         return self.handler.solve(call, times)
 
     def integrate_until_event(self, start: Tensor, event: Field) -> NoReturn:

@@ -85,7 +85,7 @@ def _solve(
             answers.append(original(stand_in, problem, term, dt0, args))
             return watched.latest[None]
 
-        handler.solve(replace(call, run_steps=run_steps), sign * ends[0])
+        handler.solve(replace(call, run_steps=run_steps, step_size=dt0), sign * ends[0])
         return answers[0]
 
     # This test reads values, which it may in the runs that check a record but not in the record.

@@ -101,7 +101,7 @@ class Builder:
         self.require_room(node.size)
         self._total_size += node.size
         self.nodes.append(node)
-        return self._entries(len(self.nodes) - 1).reshape(shape)
+        return self.entries(len(self.nodes) - 1).reshape(shape)
 
     def is_constant(self, index: int) -> bool:
         node = self.nodes[index]
@@ -180,14 +180,14 @@ class Builder:
             return self.append(Elementwise(left.size, first, _SQUARE), left.shape)
         return self.append(Product(left.size, first, second), left.shape)
 
-    def _entries(self, node: int) -> Symbols:
+    def entries(self, node: int) -> Symbols:
         return np.arange(node << _SHIFT, (node << _SHIFT) + self.nodes[node].size, dtype=np.int64)
 
     def _whole_node(self, flat: Symbols) -> int | None:
         node = flat.item(0) >> _SHIFT
         if self.nodes[node].size != flat.size:
             return None
-        return node if flat.size == 1 or flat.tobytes() == self._entries(node).tobytes() else None
+        return node if flat.size == 1 or flat.tobytes() == self.entries(node).tobytes() else None
 
     def _gather(self, flat: Symbols) -> Affine:
         terms, bias = [], None
@@ -216,7 +216,7 @@ class Builder:
         if any(self.is_constant(source) for source in sources):
             # Weighting the constants here would round, so they are gathered first.
             sources = [self.node(flat)]
-            flat = self._entries(sources[0])
+            flat = self.entries(sources[0])
         if rows is None:
             if flat.size == size and self._whole_node(flat) is not None:
                 return [Term(sources[0], Diagonal(weight.value, error=weight.error))]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchnodev.graph.recording.memory import unwrapped
 from torchnodev.graph.recording.recorder import Recorder
 from torchnodev.graph.refusals import BRANCH_HINT, LEAK_HINT, Refusal
 
@@ -37,6 +38,10 @@ class LeakGuard(TorchFunctionMode):
             self._require_constant(lists, func.__name__)
         elif func == _SET_DATA:
             self._require_constant(args[1:], "Tensor.data = …")
+        elif func is torch.autograd.grad:
+            for source in args[1]:
+                if isinstance(source, Tensor):
+                    self._recorder.note_use(source)
         elif func is torch.lstm:
             # oneDNN would run the whole layer as one operation.
             with torch.backends.mkldnn.flags(enabled=False, allow_tf32=None):
@@ -51,7 +56,7 @@ class LeakGuard(TorchFunctionMode):
         if isinstance(value, list | tuple):
             for item in value:
                 self._require_constant(item, name)
-        elif isinstance(value, Tensor) and self._recorder.memory.holds(value):
+        elif isinstance(value, Tensor) and self._recorder.memory.holds(value := unwrapped(value)):
             try:
                 # A number can be read from the constant part of a tensor; its memory cannot.
                 if value.numel() > 1 or self._recorder.read(value) is not None or _shares(name):

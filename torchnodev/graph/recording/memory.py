@@ -29,6 +29,19 @@ def address(tensor: Tensor) -> int:
         return 0
 
 
+def unwrapped(tensor: Tensor) -> Tensor:
+    """The plain tensor behind the wrappers of `torch.func`. The axes of `vmap` come first."""
+    functorch = torch._C._functorch
+    if not functorch.is_functorch_wrapped_tensor(tensor):
+        return tensor
+    inner = functorch.get_unwrapped(tensor)
+    plain = unwrapped(inner)
+    if not functorch.is_batchedtensor(tensor):
+        return plain
+    outer_axes = plain.dim() - inner.dim()
+    return plain.movedim(outer_axes + functorch.maybe_get_bdim(tensor), outer_axes)
+
+
 class Memory:
     def __init__(self, builder: Builder) -> None:
         self._builder = builder

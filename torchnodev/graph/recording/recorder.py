@@ -1,6 +1,7 @@
 """Sees every operation that the model dispatches, and hands those on traced values to a rule."""
 
-from collections.abc import Callable
+import traceback
+from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any, NamedTuple, NoReturn
 
@@ -83,6 +84,10 @@ class Recorder(TorchDispatchMode):
         # The first refusal is kept, since the model may catch it.
         self.refusal: UnsupportedModelError | None = None
         self.scope: FieldScope | None = None
+        # Whether a field has written to, or differentiated by, a tensor that outlasts its call.
+        self.field_reaches_out = False
+        # If a dict, what earlier calls left behind may be read, and it notes where, by node.
+        self.expired_reads: dict[int, traceback.StackSummary] | None = None
         self._expired: set[int] = set()
         self._writes = writes
         self._keys = (
@@ -104,8 +109,19 @@ class Recorder(TorchDispatchMode):
 
     def leave_field(self) -> None:
         assert self.scope is not None
-        self._expired.update(range(self.scope.first, len(self.builder.nodes)))
+        self.expire(range(self.scope.first, len(self.builder.nodes)))
         self.scope = None
+
+    def expire(self, nodes: Iterable[int]) -> None:
+        """Marks nodes as belonging to a call that is over."""
+        self._expired.update(nodes)
+
+    def note_use(self, tensor: Tensor) -> None:
+        """Notes a write to the tensor, or a gradient with respect to it."""
+        if self.scope is not None:
+            place = address(tensor)
+            if place not in self.scope.results and place not in self.scope.arguments:
+                self.field_reaches_out = True
 
     def read(self, tensor: Tensor) -> Symbols | None:
         """The tensor's symbols, or None if it does not depend on the input."""
@@ -116,10 +132,13 @@ class Recorder(TorchDispatchMode):
         if not nodes:
             return None
         if not self._expired.isdisjoint(nodes):
-            raise Refusal(
-                "it uses a value that an earlier call of an ODE's field left behind",
-                "Compute it from the solution, or make it a part of the state.",
-            )
+            if self.expired_reads is None:
+                raise Refusal(
+                    "it uses a value that an earlier call of an ODE's field left behind",
+                    "Compute it from the solution, or make it a part of the state.",
+                )
+            stack = traceback.extract_stack()
+            self.expired_reads.update(dict.fromkeys(self._expired.intersection(nodes), stack))
         if self.scope is not None and nodes[0] < self.scope.first:
             return self.scope.capture(symbols, [node for node in nodes if node < self.scope.first])
         return symbols
@@ -154,6 +173,8 @@ class Recorder(TorchDispatchMode):
                     self._store(results, outcome, in_place=bool(targets))
             if not targets:
                 self._writes.note_new(results)
+                if self.scope is not None:
+                    self.scope.results.update(address(r) for r in results if isinstance(r, Tensor))
         except Refusal as refusal:
             self.refuse(refusal, operation.name)
         return result
@@ -185,6 +206,7 @@ class Recorder(TorchDispatchMode):
                     "Use the operation's plain form (inplace=False), or clone the tensor first.",
                 )
             self._writes.note_write(target)
+            self.note_use(target)
         return targets
 
     def _outlives_field(self, target: Tensor, scope: FieldScope) -> bool:

@@ -24,6 +24,8 @@ class Recording(NamedTuple):
     graph: Graph
     fields: list[TracedField]
     differentiable: bool
+    # Whether a field has written to, or differentiated by, a tensor that outlasts its call.
+    field_reaches_out: bool
 
 
 def record(
@@ -37,6 +39,15 @@ def record(
     builder = Builder(point.device, differentiable)
     recorder = Recorder(builder, writes)
     solves = RecordedSolves(recorder, at_probes)
+    graph = starting_at(*record_call(model, point, recorder, solves))
+    return Recording(graph, solves.fields, differentiable, recorder.field_reaches_out)
+
+
+def record_call(
+    model: Model, point: Tensor, recorder: Recorder, solves: RecordedSolves
+) -> tuple[Graph, int]:
+    """All the recorder's nodes after one more call, and the place of that call's input."""
+    builder = recorder.builder
     try:
         input_node = len(builder.nodes)
         symbols = builder.append(Input(point.numel()), point.shape)
@@ -51,7 +62,7 @@ def record(
     shape = tuple(result.shape) if isinstance(result, Tensor) else (builder.nodes[output].size,)
     nodes, solved = tuple(builder.nodes), tuple(solves.solves)
     graph = Graph(nodes, output, tuple(point.shape), shape, point.dtype, solved, logits)
-    return Recording(starting_at(graph, input_node), solves.fields, differentiable)
+    return graph, input_node
 
 
 def output_tensors(result: object) -> list[Tensor]:

@@ -25,6 +25,8 @@ class FieldScope:
         self.time = builder.append(Input(1), ())
         # The addresses of the tensors that the field is called with.
         self.arguments: set[int] = set()
+        # The addresses of the tensors that this call of the field has computed.
+        self.results: set[int] = set()
         self._start = start
         self._stand_ins: dict[int, int] = {}
         self._captured: dict[int, Symbols] = {}

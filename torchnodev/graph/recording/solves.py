@@ -12,20 +12,29 @@ from torchnodev.graph.checks.stubs import in_state_shape, probe_state, probe_tim
 from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.graph.libraries.calls import SolverCall
 from torchnodev.graph.nodes import Flow, Graph, Semantics, Solve
+from torchnodev.graph.recording import gradients
 from torchnodev.graph.recording.builder import Symbols
-from torchnodev.graph.recording.memory import address
+from torchnodev.graph.recording.memory import address, unwrapped
 from torchnodev.graph.recording.recorder import Recorder
 from torchnodev.graph.recording.scopes import FieldScope
 from torchnodev.graph.refusals import Refusal
 
 _MAX_STEPS = 50_000
-_STEPS_BETWEEN_FORECASTS = 200
 
 
 class TracedField(NamedTuple):
     graph: Graph
     # Whether the entry after the user's state is the time.
     is_timed: bool
+
+
+class FieldCall(NamedTuple):
+    """One recorded call of a field."""
+
+    field: TracedField
+    # The start values of the states that the field adds.
+    extras: list[Symbols]
+    value: Tensor
 
 
 class RecordedSolves:
@@ -42,11 +51,11 @@ class RecordedSolves:
 
     def solve(self, call: SolverCall, times: Tensor) -> Tensor:
         # `odeint_adjoint` turns gradients off, which would cut computed weights from parameters.
-        gradients = self._builder.differentiable or torch.is_grad_enabled()
+        is_linked = self._builder.differentiable or torch.is_grad_enabled()
         try:
             if call.start.dtype not in (torch.float32, torch.float64):
                 raise Refusal(f"its state is {call.start.dtype}", "Use float32 or float64.")
-            with torch.set_grad_enabled(gradients):
+            with torch.set_grad_enabled(is_linked):
                 return (self._steps if call.run_steps else self._flow)(call, times)
         except Refusal as refusal:
             self.refuse(refusal)
@@ -64,13 +73,14 @@ class RecordedSolves:
         if self._is_inside_field:
             return call.run_steps(times, lambda time, state: None)
         instants, states = [], []
+        with self._recorder.unobserved():
+            _require_few_steps(_planned_steps(times, call.step_size))
 
         def on_step(time: Tensor, state: Tensor) -> None:
             with self._recorder.unobserved():
-                instants.append(time.item())
-                states.append(self._builder.node(self._recorder.symbols(state)))
-                if len(instants) % _STEPS_BETWEEN_FORECASTS == 0:
-                    _require_few_steps(instants, times[-1].item())
+                instants.append(unwrapped(time).item())
+                states.append(self._builder.node(self._recorder.symbols(unwrapped(state))))
+                _require_few_steps(len(instants) - 1)
 
         self._is_stepping = True
         try:
@@ -78,8 +88,21 @@ class RecordedSolves:
         finally:
             self._is_stepping = False
         on_step(times[-1], solution[-1])
-        self._record("solver", call, instants, states)
+        with self._recorder.unobserved():
+            states = self._of_one_size(states)
+        self._record("solver", call, instants, states, self._builder.nodes[states[0]].size)
         return solution
+
+    def _of_one_size(self, states: list[int]) -> list[int]:
+        """Under `vmap`, all solves of the batch may share their start."""
+        builder = self._builder
+        size = max(builder.nodes[state].size for state in states)
+        return [
+            state
+            if builder.nodes[state].size == size
+            else builder.node(np.resize(builder.entries(state), size))
+            for state in states
+        ]
 
     def _flow(self, call: SolverCall, times: Tensor) -> Tensor:
         recorder, builder = self._recorder, self._builder
@@ -88,13 +111,21 @@ class RecordedSolves:
                 "an ODE's field runs an adaptive solve of its own",
                 "Give the inner solve a fixed-step method such as rk4.",
             )
+        # Under `torch.func`, not even the start and the times can be read.
+        gradients.refusing_derivatives(self, call.start, [])
         with recorder.unobserved():
             instants = times.tolist()
             if not all(math.isfinite(instant) for instant in instants):
                 raise Refusal("the times of a solve are not finite", "Solve over finite times.")
             start = recorder.symbols(call.start)
             builder.require_room(len(instants) * start.size)
-        field, extras = self._field(call, instants) if len(instants) > 1 else (None, [])
+        field, extras, sources = None, [], [call.start, times]
+        if len(instants) > 1:
+            traced, extras, value = self._field(call, instants)
+            with recorder.unobserved():
+                field = self._share(traced.graph)
+            self.fields.append(traced._replace(graph=field))
+            sources.append(value)
         with recorder.unobserved():
             states = [builder.node(np.concatenate([start.ravel(), *extras]))]
             rows = [start]
@@ -106,10 +137,13 @@ class RecordedSolves:
                 rows.append(entries[: start.size].reshape(start.shape))
             solution = stub_solution(call.start, len(instants))
             recorder.memory.create(solution, np.array(rows))
-        self._record("flow", call, instants, states)
-        return solution
+        self._record("flow", call, instants, states, start.size)
+        return gradients.refusing_derivatives(self, solution, sources)
 
-    def _field(self, call: SolverCall, instants: list[float]) -> tuple[Graph, list[Symbols]]:
+    def _field(
+        self, call: SolverCall, instants: list[float], earlier: Tensor | None = None
+    ) -> FieldCall:
+        """`earlier` is the value of an earlier call, on which a solver's next state depends."""
         recorder = self._recorder
         with recorder.unobserved():
             scope = FieldScope(self._builder, call.start.shape, instants[0])
@@ -120,15 +154,15 @@ class RecordedSolves:
             scope.arguments.update((address(state), address(time)))
         recorder.scope = scope
         try:
+            if earlier is not None:
+                state = gradients.refusing_derivatives(self, state, [call.start, earlier])
             value = call.field(time, state)
             with recorder.unobserved():
                 derivative = recorder.symbols(in_state_shape(value, state))
                 field, extras, is_timed = scope.finish(derivative, state.dtype)
-                field = self._share(field)
         finally:
             recorder.leave_field()
-        self.fields.append(TracedField(field, is_timed))
-        return field, extras
+        return FieldCall(TracedField(field, is_timed), extras, value)
 
     def _share(self, field: Graph) -> Graph:
         """An equal field of an earlier solve, if there is one."""
@@ -139,10 +173,14 @@ class RecordedSolves:
         return self._shared.setdefault(fingerprint(field), field)
 
     def _record(
-        self, semantics: Semantics, call: SolverCall, times: list[float], states: list[int]
+        self,
+        semantics: Semantics,
+        call: SolverCall,
+        times: list[float],
+        states: list[int],
+        size: int,
     ) -> None:
         with self._recorder.unobserved():
-            size = call.start.numel()
             solver = call.method, _loosest(call.rtol), _loosest(call.atol)
         solve = Solve(semantics, tuple(times), tuple(states), size, call.backwards, *solver)
         self.solves.append(solve)
@@ -152,9 +190,16 @@ def _loosest(tolerance: float | Tensor) -> float:
     return float(torch.as_tensor(tolerance, dtype=torch.float64).max())
 
 
-def _require_few_steps(instants: list[float], end: float) -> None:
-    """Refuses early, from the pace so far, since tracing up to the limit would take long."""
-    if (len(instants) - 1) * (end - instants[0]) > 1.01 * _MAX_STEPS * (instants[-1] - instants[0]):
+def _planned_steps(times: Tensor, step_size: float | Tensor | None) -> float:
+    """It allows an early refusal, where tracing up to the limit would take long."""
+    times = unwrapped(times)
+    if step_size is None:
+        return len(times) - 1
+    return float((times[-1] - times[0]) / torch.as_tensor(step_size).abs().max())
+
+
+def _require_few_steps(count: float) -> None:
+    if count > _MAX_STEPS + 1:
         raise Refusal(
             f"a solve takes more fixed steps than the limit of {_MAX_STEPS:,}",
             "Use longer steps, or an adaptive solver such as dopri5.",
