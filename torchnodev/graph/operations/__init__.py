@@ -39,6 +39,10 @@ VIEWS = frozenset(
     }
 )
 
+# What they do depends on the dtype and the strides of their first argument, so their rules take
+# the tensor itself too, as `like`.
+LAYOUT_DEPENDENT = rearrangements.RESIZES
+
 # They read only their argument's shape and dtype, so their results are constants.
 FACTORIES = frozenset(
     {

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,19 +20,17 @@ _ENTRIES: dict[str, tuple[int, ...]] = {
     **dict.fromkeys(("masked_select", "embedding", "diag_embed", "block_diag", "im2col"), (0,)),
     **dict.fromkeys(("pixel_shuffle", "pixel_unshuffle", "channel_shuffle"), (0,)),
     **dict.fromkeys(("select_backward", "slice_backward", "diagonal_copy"), (0,)),
-    **{
-        name.format(axes): (0,)
-        for name in (
-            *("reflection_pad{}d", "replication_pad{}d"),
-            *("upsample_nearest{}d", "_upsample_nearest_exact{}d"),
-        )
-        for axes in (1, 2, 3)
-    },
+    **{f"{kind}_pad{axes}d": (0,) for kind in ("reflection", "replication") for axes in (1, 2, 3)},
     **dict.fromkeys(("constant_pad_nd", "masked_fill", "masked_scatter", "index_put"), (0, 2)),
     **dict.fromkeys(("scatter", "index_copy", "index_fill"), (0, 3)),
     **dict.fromkeys(("slice_scatter", "select_scatter", "diagonal_scatter"), (0, 1)),
     "where": (1, 2),
 }
+RESIZES = frozenset(
+    f"{name}{axes}d"
+    for name in ("upsample_nearest", "_upsample_nearest_exact")
+    for axes in (1, 2, 3)
+)
 
 
 def _moved(name: str, builder: Builder, *args: Any, **options: Any) -> Symbols:
@@ -43,8 +42,6 @@ def _moved(name: str, builder: Builder, *args: Any, **options: Any) -> Symbols:
             return torch.from_numpy(symbols.astype(np.float64, order="C"))
         return float(symbols)
 
-    if "upsample" in name:
-        builder.require_room(math.prod((*args[0].shape[:2], *args[1])))
     arguments = [
         as_entries(value) if place in _ENTRIES[name] else _on_cpu(value)
         for place, value in enumerate(args)
@@ -62,6 +59,36 @@ def _on_cpu(value: Any) -> Any:
 
 def _mover(name: str) -> Callable[..., Symbols]:
     return lambda builder, *args, **options: _moved(name, builder, *args, **options)
+
+
+def _resized(
+    name: str,
+    builder: Builder,
+    x: Symbols,
+    size: Sequence[int],
+    *scales: float | None,
+    like: Tensor | None = None,
+) -> Symbols:
+    """The nearest entries, as torch picks them from the tensor `like`.
+
+    It rounds their indices in a precision that depends on the dtype, the strides and the device.
+    """
+    builder.require_room(math.prod((*x.shape[:2], *size)))
+    if like is None:
+        tensors = (torch.empty(x.shape, dtype=dtype) for dtype in (torch.float32, torch.float64))
+        single, double = (_resized(name, builder, x, size, *scales, like=t) for t in tensors)
+        if not np.array_equal(single, double):
+            raise Refusal(
+                "the entries that it picks depend on the dtype", "Resize by a whole factor."
+            )
+        return double
+    extent = 1 + sum((n - 1) * step for n, step in zip(like.shape, like.stride(), strict=True))
+    builder.require_room(extent)  # So float32 holds every place exactly.
+    places = torch.arange(extent, device=like.device).to(like.dtype)
+    places = places.as_strided(like.shape, like.stride())
+    symbols = np.zeros(extent, np.int64)
+    symbols[places.long().numpy(force=True)] = x
+    return symbols[getattr(torch.ops.aten, name)(places, size, *scales).long().numpy(force=True)]
 
 
 def _repeat(builder: Builder, x: Symbols, counts: Sequence[int]) -> Symbols:
@@ -115,6 +142,7 @@ def _scatter_add(builder: Builder, x: Operand, dim: int, index: Tensor, values: 
 
 RULES: dict[str, Callable[..., Any]] = {
     **{name: _mover(name) for name in _ENTRIES},
+    **{name: partial(_resized, name) for name in RESIZES},
     # Without options: with `reduce` it would do arithmetic on the symbols.
     "scatter": lambda b, x, dim, index, values: _moved("scatter", b, x, dim, index, values),
     "repeat": _repeat,
