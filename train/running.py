@@ -1,5 +1,6 @@
 """What the training scripts share: the command line, and saving for `verify` and `evaluate`."""
 
+import json
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -13,6 +14,7 @@ from safetensors.torch import save_model
 from torch import Tensor, nn
 
 import torchnodev as nv
+from torchnodev.nn.weights.formats import HYPERPARAMETERS
 from torchnodev.properties.table import from_data
 
 _QUICK_BATCHES = 3
@@ -47,6 +49,18 @@ class VerifiedModule(L.LightningModule):
         return torch.optim.Adam(self.parameters(), self.learning_rate)
 
 
+class RecordNetwork(L.Callback):
+    """Writes the network's class and arguments into each checkpoint, for configs to be held to."""
+
+    def __init__(self, record: dict[str, Any]) -> None:
+        self._record = record
+
+    def on_save_checkpoint(
+        self, trainer: L.Trainer, pl_module: L.LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        checkpoint[HYPERPARAMETERS] = checkpoint.get(HYPERPARAMETERS, {}) | self._record
+
+
 class TrainingCLI(LightningCLI):
     """Builds a run from `--config` and flags. `--quick` cuts it to a few batches."""
 
@@ -61,14 +75,20 @@ class TrainingCLI(LightningCLI):
             trainer.max_epochs, trainer.limit_train_batches = 1, _QUICK_BATCHES
             trainer.limit_val_batches = 1
 
+    @property
+    def record(self) -> dict[str, Any]:
+        return {"network": self.described("network")}
+
     def fit(self) -> None:
+        self.trainer.callbacks.append(RecordNetwork(self.record))  # type: ignore[attr-defined]
         self.trainer.fit(self.model, datamodule=self.datamodule)
 
     def export(self, model: nn.Module, config: dict[str, Any], command: str) -> None:
         """Write the weights, and beside them a config for `torchnodev COMMAND`."""
         folder = self.config.out
         folder.mkdir(parents=True, exist_ok=True)
-        save_model(model, str(folder / "weights.safetensors"))
+        metadata = {HYPERPARAMETERS: json.dumps(self.record)}
+        save_model(model, str(folder / "weights.safetensors"), metadata)
         path = folder / f"{command}.yaml"
         text = yaml.safe_dump({**config, "weights": "weights.safetensors"}, sort_keys=False)
         path.write_text(text, encoding="utf-8")
@@ -76,7 +96,7 @@ class TrainingCLI(LightningCLI):
 
     def described(self, key: str) -> dict[str, Any]:
         """The `class_path` and `init_args` under a key of the module, as plain data."""
-        return yaml.safe_load(self.parser.dump(self.config))["model"][key]
+        return yaml.safe_load(self.parser.dump(self.config, skip_none=False))["model"][key]
 
 
 def build(

@@ -107,3 +107,26 @@ def test_the_command_line_resumes(tmp_path):
     assert main(["verify", "spiral_tight", "--max-iterations", "2", "--save", path]) == 4
     assert main(["verify", "spiral_tight", "--resume", path, "--save", path, "--workers", "1"]) == 0
     assert main(["verify", "spiral_tight", "--resume", path]) == 2
+
+
+def test_reprove_takes_no_cell_on_trust(run, tmp_path):
+    (tmp_path / "c.yaml").write_text(
+        "model: parabola.model\ninputs: {lower: [-3, -3], upper: [3, 3]}\nmethod: interval\n"
+        "property: {inside: {lower: -1}}\n"
+    )
+    (tmp_path / "parabola.py").write_text("def model(x):\n    return x * x - x\n")
+    command = "verify c.yaml --json"
+    assert run(f"{command} --max_iterations 4 --save open.json")[0] == 4
+    assert run(f"{command} --reprove")[0] == 2
+    assert json.loads(run(f"{command} --resume open.json")[1])["trusted_cells"] > 0
+    status, out, _ = run(f"{command} --resume open.json --reprove")
+    assert status == 0 and json.loads(out)["trusted_cells"] == 0
+
+
+@pytest.mark.parametrize(
+    ("flags", "check"), [("", True), ("--check", True), ("--check false", False)]
+)
+def test_check_goes_to_reach(run, monkeypatch, flags, check):
+    seen = {}
+    monkeypatch.setattr(nv, "reach", lambda model, box, **options: seen.update(options) or box)
+    assert run(f"reach spiral_linear {flags}")[0] == 0 and seen["check"] is check

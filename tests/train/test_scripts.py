@@ -62,6 +62,16 @@ def test_a_trained_classifier_goes_into_evaluate(
     assert saved["total"] == 4 and saved["fingerprint"] == from_checkpoint["fingerprint"]
 
 
+@pytest.mark.parametrize("weights", ["weights.safetensors", "*.ckpt"])
+def test_what_is_saved_records_the_network_s_arguments(weights, train, tmp_path, capsys):
+    train("controller.py", "controller", "--model.network.init_args.steps=3")
+    command = ["reach", tmp_path / "verify.yaml", "--weights", next(tmp_path.rglob(weights))]
+    command = [*map(str, command), "--method=interval"]
+    assert main(command) != 2
+    assert main([*command, "--model.init_args", "{}"]) == 2
+    assert "steps is 3 in the file, and 10 in" in capsys.readouterr().err
+
+
 def test_without_mnist_it_says_where_to_put_the_files(train, tmp_path, capsys):
     with pytest.raises(SystemExit, match="2"):
         train("mnist.py", "mnist_affine", f"--data.root={tmp_path / 'none'}")

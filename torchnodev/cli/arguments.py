@@ -123,6 +123,12 @@ def _add_outputs(parser: Parser, plot: str) -> None:
     parser.add_argument("--plot", type=_picture, metavar="PATH", help=f"{plot}: .png, .pdf, .svg")
 
 
+def truth_value(text: str) -> bool:
+    if text.lower() not in ("true", "false"):
+        raise argparse.ArgumentTypeError(f"give true or false, not {text!r}")
+    return text.lower() == "true"
+
+
 def _coordinate(text: str) -> int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(f"give whole numbers from 0, not {text!r}")

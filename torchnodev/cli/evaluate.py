@@ -9,7 +9,7 @@ import torchnodev as nv
 from torchnodev.cli.arguments import Parser, add_config, add_report_outputs, add_save
 from torchnodev.cli.config.bundled import EVALUATIONS
 from torchnodev.cli.config.keys import EVALUATION_KEYS
-from torchnodev.cli.output import Status, running_user_code
+from torchnodev.cli.output import Status, config_warnings, running_user_code
 from torchnodev.cli.report import present_reports
 from torchnodev.cli.scheduler import add_scheduler, cluster_executor
 from torchnodev.errors import SpecificationError
@@ -34,7 +34,9 @@ def run(arguments: Namespace) -> Status:
 
     reports: list[Report] = []
     with running_user_code(), cluster_executor(arguments.scheduler) as executor:
-        model, data, radii, options, resume = load_evaluation(arguments.config, arguments.overrides)
+        with config_warnings() as warnings:
+            setup = load_evaluation(arguments.config, arguments.overrides)
+        model, data, radii, options, resume = setup
         options = {**options, "executor": executor}
         saved = arguments.save or resume
         earlier = [path if path and path.exists() else None for path in _files(resume, radii)]
@@ -47,6 +49,9 @@ def run(arguments: Namespace) -> Status:
                 report = nv.evaluate(
                     model, data, eps, save=save, resume=start, progress=progress, **options
                 )
+            report.warnings = tuple(dict.fromkeys([*warnings, *report.warnings]))
+            if warnings and save:
+                report.save(save)
             reports.append(report)
             if report.interrupted:
                 break

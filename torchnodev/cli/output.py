@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from enum import IntEnum
@@ -22,6 +23,28 @@ class Status(IntEnum):
     FALSIFIED = 3
     UNKNOWN = 4
     INTERRUPTED = 130
+
+
+class ConfigWarning(UserWarning):
+    """The config's model may not be the one that was trained."""
+
+
+@contextmanager
+def config_warnings() -> Iterator[list[str]]:
+    """Print each `ConfigWarning` as it arises, and collect them for the result."""
+    collected: list[str] = []
+    show_other = warnings.showwarning
+
+    def show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+        if isinstance(message, ConfigWarning):
+            collected.append(str(message))
+            print(f"Warning: {message}", file=sys.stderr)
+        else:
+            show_other(message, *details, **more)
+
+    with warnings.catch_warnings(action="always", category=ConfigWarning):
+        warnings.showwarning = show_warning
+        yield collected
 
 
 @contextmanager

@@ -7,8 +7,8 @@ from argparse import Namespace
 from typing import TYPE_CHECKING
 
 import torchnodev as nv
-from torchnodev.cli.arguments import Parser, add_problem_arguments
-from torchnodev.cli.output import Status, as_json, running_user_code, show
+from torchnodev.cli.arguments import Parser, add_problem_arguments, truth_value
+from torchnodev.cli.output import Status, as_json, config_warnings, running_user_code, show
 
 if TYPE_CHECKING:
     from torchnodev.arithmetic.interval import Interval
@@ -20,6 +20,15 @@ _DIGITS = 9
 
 def add_arguments(parser: Parser) -> None:
     add_problem_arguments(parser)
+    parser.add_argument(
+        "--check",
+        type=truth_value,
+        nargs="?",
+        const=True,
+        default=True,
+        metavar="BOOL",
+        help="false leaves out the run of the real model that the bounds are held against",
+    )
 
 
 def run(arguments: Namespace) -> Status:
@@ -29,9 +38,11 @@ def run(arguments: Namespace) -> Status:
     from torchnodev.results.documents import encode
 
     with running_user_code():
-        model, inputs, _, options = load_problem(arguments.config, arguments.overrides)
+        with config_warnings():
+            model, inputs, _, options = load_problem(arguments.config, arguments.overrides)
         coordinates = checked_coordinates(arguments.coordinates, model, inputs)
-        enclosure = nv.reach(model, inputs, method=options.get("method", "auto"))
+        method = options.get("method", "auto")
+        enclosure = nv.reach(model, inputs, method=method, check=arguments.check)
     data = {**encode(enclosure), "mean_width": plain(enclosure.mean_width())}
     show(as_json(data) if arguments.json else _table(enclosure))
     if arguments.plot:

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 import torchnodev as nv
 from torchnodev.cli.arguments import Parser, add_problem_arguments, add_save, add_time_plot
-from torchnodev.cli.output import Status, as_json, running_user_code, show
+from torchnodev.cli.output import Status, as_json, config_warnings, running_user_code, show
 from torchnodev.cli.scheduler import add_scheduler, cluster_executor
 from torchnodev.errors import SpecificationError
 
@@ -16,6 +16,9 @@ def add_arguments(parser: Parser) -> None:
     add_time_plot(parser)
     add_save(parser, "write the result as JSON")
     add_scheduler(parser, "cells")
+    parser.add_argument(
+        "--reprove", action="store_true", help="prove the cells of --resume again, not trust them"
+    )
 
 
 def run(arguments: Namespace) -> Status:
@@ -24,7 +27,12 @@ def run(arguments: Namespace) -> Status:
     from torchnodev.cli.progress import progress_display
 
     with running_user_code():
-        model, inputs, property, options = load_problem(arguments.config, arguments.overrides)
+        with config_warnings() as warnings:
+            model, inputs, property, options = load_problem(arguments.config, arguments.overrides)
+        if arguments.reprove:
+            if "resume" not in options:
+                raise SpecificationError("--reprove needs a result to go on from. Add --resume.")
+            options["reprove"] = True
         if property is None:
             raise SpecificationError(
                 f"{arguments.config} has no property. Add one, or use `torchnodev reach`."
@@ -35,6 +43,7 @@ def run(arguments: Namespace) -> Status:
             result = nv.verify(
                 model, inputs, property, executor=executor, progress=progress, **options
             )
+    result.warnings = tuple(dict.fromkeys([*warnings, *result.warnings]))
     show(as_json(result.to_data()) if arguments.json else str(result))
     if arguments.save:
         result.save(arguments.save)

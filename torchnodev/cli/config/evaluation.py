@@ -5,15 +5,19 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
 from torchnodev.cli.config.bundled import EVALUATIONS, bundled_configs, find_config
 from torchnodev.cli.config.datasets import build_dataset, first_samples
 from torchnodev.cli.config.keys import EVALUATION_KEYS, EVALUATION_OPTIONS
-from torchnodev.cli.config.reading import load_model, option, path_at, read_config
+from torchnodev.cli.config.reading import option, path_at, read_config
 from torchnodev.cli.config.text import parse_yaml, read_yaml
+from torchnodev.cli.config.trained import load_model
 from torchnodev.counts import require_count
 from torchnodev.errors import SpecificationError
 from torchnodev.properties.numbers import parse_number, parse_tensor
 from torchnodev.results.wording import radius
+from torchnodev.search.datasets.dataset import chunks
 
 
 class Setup(NamedTuple):
@@ -57,10 +61,20 @@ def load_evaluation(
             f"There is no weights file {weights}: the published weights are not part of "
             "TorchNODEV. Name the file, or its folder, with --weights."
         )
-    model = load_model(data["model"], path.parent, weights)
-    dataset = build_dataset(data["data"], path.parent, folder("data", "data.root"))
+
+    def dataset() -> Any:
+        return build_dataset(data["data"], path.parent, folder("data", "data.root"))
+
+    model = load_model(data, path.parent, weights, lambda: _first_image(dataset()))
     resume = path_at(data, "resume", folder("resume"))
-    return Setup(model, first_samples(dataset, samples), radii, options, resume)
+    return Setup(model, first_samples(dataset(), samples), radii, options, resume)
+
+
+def _first_image(dataset: Any) -> Tensor:
+    """As a batch of one."""
+    if (chunk := next(chunks(dataset), None)) is None:
+        raise SpecificationError("The data are empty. Give at least one sample.")
+    return chunk.images[:1]
 
 
 def _radii(value: Any) -> list[float]:

@@ -6,9 +6,11 @@ from typing import Any
 from torchnodev.errors import SpecificationError
 from torchnodev.messages import suggestion
 
+IGNORED = "ignore_recorded"
 KEYS = {
     "model": "a class_path, with init_args",
     "weights": "a safetensors or state-dict file for the model",
+    IGNORED: "hyper-parameters in the weights file that may differ from the model's",
     "inputs": "centre and radius (and clip), or lower and upper",
     "property": "what the output must satisfy, such as inside: {lower: ..., upper: ...}",
     "method": "how to bound the output",
@@ -32,6 +34,7 @@ OPTIONS: dict[str, type] = {
 EVALUATION_KEYS = {
     "model": KEYS["model"],
     "weights": "a weights file for the model, or the folder that holds it",
+    IGNORED: KEYS[IGNORED],
     "data": "name and root of a torchvision data set, or a class_path with init_args",
     "samples": "how many samples to take from the start (default: all)",
     "eps": "a radius or a list of radii, in the units of the data, such as 2/255",

@@ -8,8 +8,9 @@ import inspect
 import re
 import typing
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jsonargparse
 
@@ -21,19 +22,42 @@ from torchnodev.messages import describe
 # An argument of such a type is given by its import path.
 _IMPORTED_TYPES = re.compile(r"\b(Callable|Module|dtype|type\[|Type\[)")
 
+ABSENT: Any = object()  # In place of an argument that is not given.
 
-def build_model(data: Any, folder: Path) -> Callable[..., Any]:
+
+class Built(NamedTuple):
+    """`instance` is `target(**arguments)`, which the config states at the key `name`."""
+
+    name: str
+    target: Callable[..., Any]
+    arguments: dict[str, Any]
+    instance: Any
+
+
+@dataclass
+class Construction:
+    """`changes` replace arguments, by `Built.name` and key. `parts` collects what is built."""
+
+    changes: dict[tuple[str, str], Any] = field(default_factory=dict)
+    parts: list[Built] = field(default_factory=list)
+
+
+def build_model(
+    data: Any, folder: Path, construction: Construction | None = None
+) -> Callable[..., Any]:
     """The model that `data` names. Its code may lie in `folder` or in the working folder."""
     with importing_from(folder):
-        model = import_object(data) if isinstance(data, str) else build_instance(data, "model")
+        is_path = isinstance(data, str)
+        model = import_object(data) if is_path else build_instance(data, "model", construction)
         if isinstance(model, type):
-            model = build_instance({"class_path": data}, "model")
+            model = build_instance({"class_path": data}, "model", construction)
     if not callable(model):
         raise SpecificationError(f"model must name a module or a function, not {model!r:.80}.")
     return model
 
 
-def build_instance(data: Any, name: str) -> Any:
+def build_instance(data: Any, name: str, construction: Construction | None = None) -> Any:
+    construction = construction or Construction()
     data = section(data, name, ("class_path", "init_args", "dict_kwargs"))
     path = data.get("class_path")
     if not isinstance(path, str):
@@ -44,8 +68,12 @@ def build_instance(data: Any, name: str) -> Any:
     arguments = {
         key: value
         for group in ("init_args", "dict_kwargs")
-        for key, value in _arguments(target, data.get(group, {}), f"{name}.{group}").items()
+        for key, value in _arguments(
+            target, data.get(group, {}), f"{name}.{group}", construction
+        ).items()
     }
+    arguments |= {key: new for (owner, key), new in construction.changes.items() if owner == name}
+    arguments = {key: value for key, value in arguments.items() if value is not ABSENT}
     try:
         inspect.signature(target).bind(**arguments)
     except TypeError as error:
@@ -54,16 +82,20 @@ def build_instance(data: Any, name: str) -> Any:
             f"{path} is {error}. Add it to {name}.init_args{itself}."
         ) from None
     try:
-        return target(**arguments)
+        instance = target(**arguments)
     except SpecificationError as error:
         raise SpecificationError(f"{name}: {error}") from error
     except (Exception, SystemExit) as error:
         raise SpecificationError(
             f"Building {path} raised {describe(error, in_full=True)}."
         ) from error
+    construction.parts.append(Built(name, target, arguments, instance))
+    return instance
 
 
-def _arguments(target: Callable[..., Any], given: Any, name: str) -> dict[str, Any]:
+def _arguments(
+    target: Callable[..., Any], given: Any, name: str, construction: Construction
+) -> dict[str, Any]:
     parameters = inspect.signature(target).parameters.values()
     keys = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters) and isinstance(given, dict)
@@ -72,16 +104,21 @@ def _arguments(target: Callable[..., Any], given: Any, name: str) -> dict[str, A
         types = typing.get_type_hints(target.__init__ if isinstance(target, type) else target)  # type: ignore[misc]
     except NameError:  # An annotation that only a type checker can resolve.
         types = {}
-    return {key: _value(value, types.get(key), f"{name}.{key}") for key, value in given.items()}
+    return {
+        key: _value(value, types.get(key), f"{name}.{key}", construction)
+        for key, value in given.items()
+    }
 
 
-def _value(data: Any, annotation: Any, name: str) -> Any:
+def _value(data: Any, annotation: Any, name: str, construction: Construction) -> Any:
     if _holds_class(data):
         if isinstance(data, list):
-            return [_value(item, None, f"{name}.{i}") for i, item in enumerate(data)]
+            return [_value(item, None, f"{name}.{i}", construction) for i, item in enumerate(data)]
         if _names_class(data):
-            return build_instance(data, name)
-        return {key: _value(item, None, f"{name}.{key}") for key, item in data.items()}
+            return build_instance(data, name, construction)
+        return {
+            key: _value(item, None, f"{name}.{key}", construction) for key, item in data.items()
+        }
     if isinstance(data, str) and "." in data and _IMPORTED_TYPES.search(str(annotation)):
         return import_object(data)
     return data if annotation is None or data is None else _converted(data, annotation, name)

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 from torchnodev.arithmetic.interval import Interval
 from torchnodev.cli.config.bundled import find_config
 from torchnodev.cli.config.keys import KEYS, OPTIONS, section
-from torchnodev.cli.config.reading import load_model, option, path_at, read_config
+from torchnodev.cli.config.reading import option, path_at, read_config
+from torchnodev.cli.config.trained import load_model
 from torchnodev.errors import SpecificationError
 from torchnodev.properties.base import Property
 from torchnodev.properties.numbers import parse_tensor
@@ -42,7 +43,7 @@ def load_problem(
 
     if "resume" in data:
         options["resume"] = file("resume")
-    model = load_model(data["model"], path.parent, file("weights"))
+    model = load_model(data, path.parent, file("weights"), lambda: inputs.centre)
     return Problem(model, inputs, property, options)
 
 

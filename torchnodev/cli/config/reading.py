@@ -1,18 +1,13 @@
-"""What all configs share: the file with its overrides, options, paths and the model."""
+"""What all configs share: the file with its overrides, options and paths."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
-from torch import nn
-
 from torchnodev.cli.config.keys import overridden, section
-from torchnodev.cli.config.models import build_model
 from torchnodev.cli.config.text import read_yaml
 from torchnodev.errors import SpecificationError
-from torchnodev.nn.weights.loading import load_weights
 from torchnodev.properties.numbers import parse_number
 
 
@@ -52,17 +47,3 @@ def path_at(data: Mapping[str, Any], key: str, folder: Path) -> Path | None:
     if not isinstance(data[key], str | os.PathLike):
         raise SpecificationError(f"{key} must be the path of a file, not {data[key]!r:.80}.")
     return folder / Path(data[key]).expanduser()
-
-
-def load_model(data: Any, folder: Path, weights: Path | None) -> Callable[..., Any]:
-    # A model without a weights file starts from the same random weights in every run.
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(0)
-        model = build_model(data, folder)
-    if weights is not None:
-        if not isinstance(model, nn.Module):
-            raise SpecificationError(
-                "The model is a function, and takes no weights. Leave them out."
-            )
-        load_weights(model, weights)
-    return model

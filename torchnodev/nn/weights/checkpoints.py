@@ -29,12 +29,23 @@ _DTYPES = {
 
 
 class Unknown:
-    """Accepts whatever a pickle does to an object, and keeps nothing."""
+    """Accepts whatever a pickle does to an object, and keeps its class's path and its state."""
+
+    path = ""
+    state: Any = None
+
+    def __setstate__(self, state: Any) -> None:
+        self.state = state
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        if not isinstance(self.state, dict):
+            self.state = {}
+        self.state[key] = value
 
     def _ignore(self, *arguments: Any, **keywords: Any) -> None:
         pass
 
-    __init__ = __call__ = __setstate__ = __setitem__ = append = extend = add = _ignore
+    __init__ = __call__ = append = extend = add = _ignore
 
 
 class _View(NamedTuple):
@@ -57,7 +68,7 @@ class _Reader(pickle.Unpickler):
                 return lambda *parts: Unknown() if any(parts[6:]) else _View(*parts[:4])
             case "torch._utils", "_rebuild_parameter":
                 return lambda data, *_: data
-        return type("Unknown", (Unknown,), {})
+        return type("Unknown", (Unknown,), {"path": f"{module}.{name}"})
 
     def persistent_load(self, identifier: Any) -> Any:
         return identifier

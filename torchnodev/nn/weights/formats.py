@@ -1,8 +1,10 @@
-"""A state dict from a file. Its first bytes tell the format, whatever its name."""
+"""A state dict and hyper-parameters from a file. Its first bytes tell the format, not its name."""
 
+import json
 import pickle
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,22 +17,44 @@ from torchnodev.nn.weights.checkpoints import Unknown, read_checkpoint
 
 # Where checkpoints keep the state dict.
 _CHECKPOINT_KEYS = ("state_dict", "model_state_dict", "model")
+# Lightning's key in a checkpoint. In safetensors it is a key of the metadata, and holds JSON.
+HYPERPARAMETERS = "hyper_parameters"
 _FIX = "Save the model's state_dict() with torch.save or as safetensors."
 
 
-def read_state_dict(path: Path) -> Mapping[str, Tensor]:
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
     if not path.is_file():
         raise SpecificationError(
             f"There is no weights file {path}. In a config, a path is relative to the config."
         )
     try:
-        data = _read(path)
+        yield
     except SpecificationError:
         raise
     except Exception as error:  # A damaged file fails in many ways.
         raise SpecificationError(
             f"{path} is unreadable, cut short or no weights file. {_FIX}"
         ) from error
+
+
+def read_hyperparameters(path: Path) -> Mapping[str, Any]:
+    """Empty if the file records none. An object of a class that torch distrusts is an `Unknown`."""
+    with _reading(path):
+        if _is_safetensors(path):
+            with safetensors.safe_open(path, "pt") as file:
+                record = json.loads((file.metadata() or {}).get(HYPERPARAMETERS, "{}"))
+        else:
+            data = _read(path)
+            record = data.get(HYPERPARAMETERS, {}) if isinstance(data, Mapping) else {}
+    if isinstance(record, Unknown):  # A namespace, or a subclass of dict.
+        record = record.state
+    return record if isinstance(record, Mapping) else {HYPERPARAMETERS: record}
+
+
+def read_state_dict(path: Path) -> Mapping[str, Tensor]:
+    with _reading(path):
+        data = _read(path)
     if isinstance(data, Mapping):
         data = next((data[k] for k in _CHECKPOINT_KEYS if isinstance(data.get(k), Mapping)), data)
     values = data.values() if isinstance(data, Mapping) else [data]
@@ -49,6 +73,10 @@ def is_matlab(path: Path) -> bool:
     return _head(path).startswith(b"MATLAB")
 
 
+def _is_safetensors(path: Path) -> bool:
+    return _head(path)[8:9] == b"{"  # Eight bytes of length, then a JSON header.
+
+
 def _head(path: Path) -> bytes:
     with path.open("rb") as file:
         return file.read(10)
@@ -57,7 +85,7 @@ def _head(path: Path) -> bytes:
 def _read(path: Path) -> Any:
     if is_matlab(path):
         return _read_matlab(path)
-    if _head(path)[8:9] == b"{":  # Eight bytes of length, then a JSON header.
+    if _is_safetensors(path):
         return safetensors.torch.load_file(path)
     try:
         return torch.load(path, map_location="cpu", weights_only=True)

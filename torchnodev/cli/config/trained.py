@@ -1,0 +1,126 @@
+"""The config's model with its weights, if it is the model that was trained."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchnodev.arithmetic.rounding import Box
+from torchnodev.cli.config.hyperparameters import Comparison, Difference
+from torchnodev.cli.config.keys import IGNORED
+from torchnodev.cli.config.models import Construction, build_model
+from torchnodev.cli.output import ConfigWarning
+from torchnodev.errors import SpecificationError, TorchNODEVError
+from torchnodev.graph.fingerprint import fingerprint
+from torchnodev.graph.samples import trace_samples
+from torchnodev.nn.weights.formats import read_hyperparameters
+from torchnodev.nn.weights.loading import load_weights
+from torchnodev.results.provenance import describe_model
+
+Model = Callable[..., Any]
+
+
+def load_model(
+    config: Mapping[str, Any], folder: Path, weights: Path | None, sample: Callable[[], Tensor]
+) -> Model:
+    """`sample` gives an input of the model. It is called only if hyper-parameters differ."""
+    ignored, construction = _ignored(config), Construction()
+    with _seeded(0) as start:
+        model = build_model(config["model"], folder, construction)
+        end = torch.get_rng_state()
+    if weights is None:
+        if not torch.equal(start, end) and _is_random(model, end, config["model"], folder):
+            _warn(
+                "The config has no `weights`, and building the model draws random parameters. "
+                "Unless its own code loads trained ones, this is about an untrained model. "
+                "Name the trained weights with `weights` or --weights."
+            )
+        return model
+    if not isinstance(model, nn.Module):
+        raise SpecificationError("The model is a function, and takes no weights. Leave them out.")
+
+    record = read_hyperparameters(weights)
+    comparison = Comparison(record, model, construction.parts)
+    differences = [d for d in comparison.differences if d.key not in ignored]
+
+    def as_recorded() -> Model:
+        changed = Construction({(d.owner, d.key): d.recorded for d in differences})
+        with _seeded(0):
+            other = build_model(config["model"], folder, changed)
+        left = Comparison(record, other, changed.parts).differences
+        if not isinstance(other, nn.Module) or any(d.key not in ignored for d in left):
+            raise SpecificationError("The model cannot be built with the recorded values.")
+        load_weights(other, weights)
+        return other
+
+    try:
+        load_weights(model, weights)
+    except SpecificationError as error:
+        if not differences:
+            raise
+        raise SpecificationError(f"{error} {_listed(differences)}.") from error
+    if differences and not (
+        all(d.is_plain for d in differences) and _have_one_graph(model, as_recorded, sample)
+    ):
+        keys = ", ".join(dict.fromkeys(d.key for d in differences))
+        raise SpecificationError(
+            f"The config's model is not the one that was trained into {weights}: "
+            f"{_listed(differences)}. Give the file's values in the config. To verify another "
+            f"model with these weights on purpose, add `{IGNORED}: [{keys}]`."
+        )
+    if unmatched := [key for key in comparison.unmatched if key not in ignored]:
+        _warn(
+            f"{weights} records {', '.join(map(str, unmatched))}, which the config's model does "
+            "not take. Check that it is the model that was trained, and list them under "
+            f"`{IGNORED}`."
+        )
+    return model
+
+
+def _have_one_graph(model: Model, other: Callable[[], Model], sample: Callable[[], Tensor]) -> bool:
+    """A difference that leaves the graph as it is, such as a learning rate, changes no verdict."""
+    point = sample().double()
+    try:
+        graphs = [trace_samples(m, Box(point, point), check=False).graph for m in (model, other())]
+    except TorchNODEVError:
+        return False
+    return fingerprint(graphs[0]) == fingerprint(graphs[1])
+
+
+def _is_random(model: Model, first_end: Tensor, data: Any, folder: Path) -> bool:
+    """A constructor may overwrite what it draws, so the model is built again from another seed."""
+    if (digest := describe_model(model).digest) is None:
+        return False
+    with _seeded(1) as start:
+        again = build_model(data, folder)
+        end = torch.get_rng_state()
+    # That shows nothing of a model that is built on import, or that sets its own seed.
+    ignores_the_seed = torch.equal(end, start) or torch.equal(end, first_end)
+    return ignores_the_seed or describe_model(again).digest != digest
+
+
+@contextmanager
+def _seeded(seed: int) -> Iterator[Tensor]:
+    """A model without a weights file starts from the same random weights in every run."""
+    with torch.random.fork_rng(devices=[]):
+        yield torch.default_generator.manual_seed(seed).get_state()
+
+
+def _ignored(config: Mapping[str, Any]) -> list[str]:
+    names = config.get(IGNORED, [])
+    names = [names] if isinstance(names, str) else names
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        raise SpecificationError(f"{IGNORED} must list names, as in [t], not {names!r:.80}.")
+    return names
+
+
+def _listed(differences: list[Difference]) -> str:
+    return "; ".join(map(str, differences))
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, ConfigWarning, stacklevel=4)
