@@ -29,7 +29,7 @@ class Outcome(IntEnum):
     ATTACKED = 3
     UNDECIDED = 4
     TIMEOUT = 5
-    UNCONFIRMED = 6  # The user's model did not bear out a counterexample.
+    UNCONFIRMED = 6  # The user's model did not bear out a counterexample, or a proof.
     ERROR = 7
 
     @property
@@ -73,7 +73,7 @@ class Report:
         fingerprint: Identifies the model's graph.
         region: Identifies `clip` and `mask`.
         model: The model's name, and its weights' digest and file.
-        decided_by: The method that `method` stood for.
+        decided_by: The methods that certified samples, which for "auto" are those it chose.
         torchnodev_version: The version that wrote the report. In a file of format version 1 it is
             None, as are `model` and `decided_by`.
     """

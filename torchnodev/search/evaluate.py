@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import os
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -17,17 +16,18 @@ from torchnodev.counts import require_count
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.errors import SpecificationError
 from torchnodev.graph.fingerprint import fingerprint
-from torchnodev.graph.nodes import Graph
-from torchnodev.graph.tracer import trace
 from torchnodev.properties.claim import subject
 from torchnodev.properties.label import Label
 from torchnodev.results.atomic import FilePath
-from torchnodev.results.files import load
+from torchnodev.results.provenance import describe_model, installed_version
 from torchnodev.results.report import RECORD, Report
 from torchnodev.search.datasets.certifier import Certifier, certify
+from torchnodev.search.datasets.classifier import trace_classifier
 from torchnodev.search.datasets.dataset import chunks
 from torchnodev.search.datasets.evaluation import Evaluation
+from torchnodev.search.datasets.guarding import SampleGuard
 from torchnodev.search.datasets.perturbation import Perturbation
+from torchnodev.search.datasets.resume import resumed
 from torchnodev.search.devices import model_device
 from torchnodev.search.faults import Fault, interrupts_delayed, memory_errors_as_refusals
 from torchnodev.search.modes import plain_torch
@@ -65,7 +65,8 @@ def evaluate(
     """For each sample, prove that no change of up to `eps` in each entry alters the right class.
 
     Args:
-        model: A classifier of batches. It is evaluated in eval mode and left as found.
+        model: From a batch to one row of scores for each sample, which must not depend on the
+            others. It is evaluated in eval mode and left as found.
         data: A Dataset of (image, label), a DataLoader or other iterable of batches, or a pair
             (images, labels). It is read once, a part at a time.
         eps: The radius, in the units of the data as the model takes them: 2 / 255, not 2, for two
@@ -101,7 +102,9 @@ def evaluate(
         device = model_device(model, torch.get_default_device())
         perturbation = Perturbation(float(eps), clip, mask, first.images.shape[1:], device)
         perturbation.require_within_limits(first)
-        graph = _trace(model, first.images, perturbation)
+        graph, warnings = trace_classifier(model, first.images, perturbation)
+        require_room_for_rows(graph, Label(0))
+        guard, graph = SampleGuard(model, graph, perturbation), subject(graph, Label(0))
         report = Report(
             eps=float(eps),
             guarantee=None,
@@ -111,16 +114,18 @@ def evaluate(
             timeout=float(timeout),
             seconds=0.0,
             interrupted=False,
-            warnings=_unit_warnings(float(eps), perturbation.limits),
+            warnings=warnings + _unit_warnings(float(eps), perturbation.limits),
             fingerprint=fingerprint(graph),
             region=perturbation.fingerprint,
             counterexamples=(),
             _records=np.zeros(0, RECORD),
+            model=describe_model(model),
+            torchnodev_version=installed_version(),
         )
         certifier = Certifier(graph, perturbation, method, report.refine, report.timeout, device)
-        report = report if resume is None else _earlier(resume, report)
+        report = report if resume is None else resumed(resume, report, model, certifier, first)
         stream = itertools.chain([first], stream)
-        evaluation = Evaluation(model, certifier, stream, report, max_counterexamples)
+        evaluation = Evaluation(model, certifier, guard, stream, report, max_counterexamples)
         pool = Workers(certify, certifier, workers, executor)
         return _run(evaluation, pool, deadline, started - report.seconds, save, progress)
 
@@ -166,37 +171,7 @@ def _run(
     return report
 
 
-def _trace(model: Any, images: torch.Tensor, perturbation: Perturbation) -> Graph:
-    """The graph for a batch of one, compared with the model all over the images' balls."""
-    ends = perturbation.ball(torch.stack([images.amin(0), images.amax(0)]))
-    shape = (1, *images.shape[1:])
-    graph = trace(model, Box(ends.lower[0].reshape(shape), ends.upper[1].reshape(shape)))
-    if graph.output_size < 2 or graph.output_size not in graph.output_shape:
-        raise SpecificationError(
-            f"For one sample the model's output has the shape {graph.output_shape}. Return one "
-            "score for each class; for a binary classifier with one score y, return (0, y)."
-        )
-    require_room_for_rows(graph, Label(0))
-    return subject(graph, Label(0))
-
-
 def _unit_warnings(eps: float, limits: Box) -> tuple[str, ...]:
     if eps < (limits.upper - limits.lower).max():
         return ()
     return (f"eps={eps:g} spans all of clip. For {eps:g} grey levels, write {eps:g}/255.",)
-
-
-def _earlier(resume: Any, fresh: Report) -> Report:
-    earlier = load(resume) if isinstance(resume, str | os.PathLike) else resume
-    if not isinstance(earlier, Report):
-        raise SpecificationError(
-            f"resume must be a Report or its path, not a {type(earlier).__name__}."
-        )
-    named = {name: name for name in ("eps", "method", "refine", "timeout")}
-    for field, name in ({"fingerprint": "model", "region": "clip or mask"} | named).items():
-        if (old := getattr(earlier, field)) != getattr(fresh, field):
-            raise SpecificationError(
-                f"The report to resume is of another {name}{f' ({old})' * (field in named)}. "
-                "Use the same, or start afresh."
-            )
-    return earlier

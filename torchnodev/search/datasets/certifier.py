@@ -41,6 +41,7 @@ class Answer(NamedTuple):
     seconds: float = 0.0
     witness: Tensor | None = None
     error: str | None = None
+    method: str = ""  # What "auto" stood for.
 
 
 @dataclass
@@ -87,4 +88,4 @@ def certify(certifier: Certifier, task: Task) -> Answer:
         answer = answer._replace(outcome=Outcome.TIMEOUT)
     except Exception as error:
         answer = answer._replace(outcome=Outcome.ERROR, error=describe(error))
-    return answer._replace(seconds=time.perf_counter() - started)
+    return answer._replace(seconds=time.perf_counter() - started, method=problem.method_used())

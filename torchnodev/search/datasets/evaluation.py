@@ -1,44 +1,63 @@
 """The coordinator of an evaluation: which sample is due for what, and what became of it.
 
 A sample is bounded in a batch of its label. If that proves nothing, the user's model classifies it.
-If it is right, it has a last turn alone. Only unfinished samples' images are held.
+If it is right, it has a last turn alone. A proof counts once the guard has run the user's model on
+the sample. Only unfinished samples' images are held.
 """
 
 import math
-import zlib
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchnodev.deadline import Deadline
-from torchnodev.errors import SpecificationError, TorchNODEVError
+from torchnodev.errors import SpecificationError, TorchNODEVError, UnsupportedModelError
 from torchnodev.graph.recording.run import Model
-from torchnodev.results.report import RECORD, Example, Outcome, Report
+from torchnodev.results.report import Example, Outcome, Report
 from torchnodev.search.datasets.certifier import Answer, Certifier, Task
 from torchnodev.search.datasets.dataset import Chunk
-from torchnodev.search.datasets.predictions import predict
+from torchnodev.search.datasets.guarding import SampleGuard
+from torchnodev.search.datasets.predictions import classify, predict
+from torchnodev.search.datasets.records import OTHER_DATA, new_records, require_same_samples
 from torchnodev.search.faults import interrupts_delayed
 from torchnodev.search.parallel.workers import Finished, Workers
 
 _BATCH, _BATCH_ENTRIES = 256, 2**22  # The second limits a batch's linear bounds.
 _MOST_WARNINGS = 5
-_OTHER_DATA = "Resume with the same samples in the same order, unshuffled, or start afresh."
+_FAILS = "The model fails or gives NaN on a sample, which is UNKNOWN."
+_STRAYS = (
+    "A sample that is proved in exact arithmetic is UNKNOWN, since the model gets it wrong with "
+    "its own solver and precision. Tighten the solver's tolerance."
+)
+
+
+class _Doubt(NamedTuple):
+    """What becomes of a proved sample that the user's model does not bear out."""
+
+    outcome: Outcome
+    prediction: int
 
 
 class Evaluation:
     """Fills in `report`, which may hold an earlier run's samples."""
 
     def __init__(
-        self, model: Model, certifier: Certifier, data: Iterator[Chunk], report: Report, keep: int
+        self,
+        model: Model,
+        certifier: Certifier,
+        guard: SampleGuard,
+        data: Iterator[Chunk],
+        report: Report,
+        keep: int,
     ) -> None:
         self.report = replace(report, _records=report._records.copy())
         self._model, self._certifier, self._data, self._keep = model, certifier, data, keep
-        graph = certifier.graph
+        self._guard, graph = guard, certifier.graph
         self._batch = max(1, min(_BATCH, _BATCH_ENTRIES // (graph.input_size * graph.output_size)))
         self._read = 0
         self._images: dict[int, Tensor] = {}
@@ -60,8 +79,9 @@ class Evaluation:
                 return
             if finished := workers.collect(budget):
                 running -= 1
+                doubts = self._doubts_about(finished)
                 with interrupts_delayed():
-                    self._receive(finished, budget)
+                    self._receive(finished, doubts, budget)
                 tell()
 
     def classify_rest(self) -> None:
@@ -97,11 +117,12 @@ class Evaluation:
             if self._read < self.report.total:
                 raise SpecificationError(
                     f"The report to resume has {self.report.total:,} samples, and the data have "
-                    f"{self._read:,}. {_OTHER_DATA}"
+                    f"{self._read:,}. {OTHER_DATA}"
                 )
             return False
         records = self._enter(chunk)
         self._read += len(records)
+        self._guard_resumed(chunk, records)
         by_label: dict[int, list[int]] = {}
         for row in np.flatnonzero(records["outcome"] == Outcome.UNFINISHED).tolist():
             self._images[chunk.start + row] = chunk.images[row]
@@ -119,20 +140,59 @@ class Evaluation:
                 f"Sample {chunk.start + int(labels.argmax())} has the label {int(labels.max())}, "
                 f"but the model has {classes} outputs. Give 0 to {classes - 1}."
             )
-        new = np.zeros(len(labels), RECORD)
-        new["label"], new["prediction"], new["margin"] = labels.numpy(), -1, math.nan
-        new["checksum"] = [zlib.crc32(image.tobytes()) for image in chunk.images.numpy()]
-        place = slice(chunk.start, chunk.start + len(new))
-        old, identity = self.report._records[place], ["label", "checksum"]
-        if len(changed := np.flatnonzero(old[identity] != new[: len(old)][identity])):
-            raise SpecificationError(
-                f"Sample {chunk.start + changed[0]} is not that of the report to resume. "
-                + _OTHER_DATA
-            )
-        self.report._records = np.concatenate([self.report._records, new[len(old) :]])
-        return self.report._records[place]
+        new, stored = new_records(chunk), self.report._records
+        require_same_samples(stored, new, chunk.start)
+        self.report._records = np.concatenate([stored, new[len(stored) - chunk.start :]])
+        return self.report._records[chunk.start : chunk.start + len(new)]
 
-    def _receive(self, finished: Finished[Task, Answer], budget: Deadline) -> None:
+    def _guard_resumed(self, chunk: Chunk, records: np.ndarray) -> None:
+        """The earlier run may have had no guard."""
+        samples = (chunk.start + np.flatnonzero(records["outcome"] == Outcome.CERTIFIED)).tolist()
+        images = chunk.images[[sample - chunk.start for sample in samples]]
+        for sample, doubt in self._doubts(samples, images).items():
+            records["outcome"][sample - chunk.start] = doubt.outcome
+            records["prediction"][sample - chunk.start] = doubt.prediction
+        if not self.report.certified:
+            self.report.guarantee = None
+
+    def _doubts_about(self, finished: Finished[Task, Answer]) -> dict[int, _Doubt]:
+        task, answer, _ = finished
+        rows = [row for row, margin in enumerate(answer.margins if answer else ()) if margin >= 0]
+        return self._doubts([task.samples[row] for row in rows], task.images[rows])
+
+    def _doubts(self, samples: list[int], images: Tensor) -> dict[int, _Doubt]:
+        """Those of some proved samples to which the user's model does not give their label."""
+        if not samples:
+            return {}
+        records = self.report._records
+        try:
+            scores = self._guard.scores(images.to(self._certifier.device), self.warn)
+        except UnsupportedModelError:
+            # The report is still saved, and none of its proofs is of the model.
+            is_certified = records["outcome"] == Outcome.CERTIFIED
+            for name, value in (
+                ("outcome", Outcome.UNFINISHED),
+                ("prediction", -1),
+                ("margin", math.nan),
+            ):
+                records[name][is_certified] = value
+            self.report.guarantee = None
+            raise
+        ran = {sample: row for sample, row in zip(samples, scores, strict=True) if row is not None}
+        if not ran:
+            return {}
+        classes, leads = classify(torch.stack([*ran.values()]), records["label"][[*ran]].tolist())
+        doubts = {}
+        for sample, prediction, lead in zip(ran, classes, leads, strict=True):
+            if not lead > 0:
+                self.warn(_FAILS if math.isnan(lead) else _STRAYS)
+                outcome = Outcome.ERROR if math.isnan(lead) else Outcome.UNCONFIRMED
+                doubts[sample] = _Doubt(outcome, prediction)
+        return doubts
+
+    def _receive(
+        self, finished: Finished[Task, Answer], doubts: dict[int, _Doubt], budget: Deadline
+    ) -> None:
         task, answer, error = finished
         if isinstance(error, TorchNODEVError):
             raise error
@@ -149,8 +209,11 @@ class Evaluation:
         records["seconds"][task.samples] += answer.seconds / len(task.samples)
         records["margin"][task.samples] = np.fmax(records["margin"][task.samples], answer.margins)
         for sample, margin in zip(task.samples, answer.margins, strict=True):
-            if margin >= 0:
+            if sample in doubts:
+                self._finish(sample, doubts[sample].outcome, prediction=doubts[sample].prediction)
+            elif margin >= 0:
                 self.report.guarantee = answer.guarantee
+                self._note_method(answer.method)
                 self._finish(sample, Outcome.CERTIFIED, prediction=task.label)
             elif answer.witness is not None:
                 self._confirm(sample, task.label, answer.witness)
@@ -160,6 +223,10 @@ class Evaluation:
                 self._finish(sample, answer.outcome)
             else:
                 self._unproved[sample] = Outcome.UNFINISHED if again else answer.outcome
+
+    def _note_method(self, name: str) -> None:
+        names = (self.report.decided_by or name).split(", ")
+        self.report.decided_by = ", ".join(sorted({*names, name}))
 
     def _sort_unproved(self) -> None:
         unproved, self._unproved = self._unproved, {}
@@ -180,7 +247,7 @@ class Evaluation:
             if lead <= 0:
                 self._finish(sample, Outcome.MISCLASSIFIED, margin=lead)
             elif math.isnan(lead):
-                self.warn("The model fails or gives NaN on a sample, which is UNKNOWN.")
+                self.warn(_FAILS)
                 self._finish(sample, Outcome.ERROR)
         return [sample for sample in samples if sample in self._images]
 

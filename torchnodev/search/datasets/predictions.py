@@ -20,14 +20,32 @@ def predict(
 
     A tie goes to the rival. Where the model fails or gives NaN, they are -1 and NaN.
     """
-    with preserved(model, images.device, gradients=False):
-        parts = images.split(max(1, _BATCH_ENTRIES // graph.input_size))
-        scores = torch.cat([_scores(model, graph, part) for part in parts])
-    own = torch.tensor(labels)[:, None]
-    rival_score, rival = scores.scatter(1, own, -torch.inf).max(1)
-    lead = scores.gather(1, own)[:, 0] - rival_score
-    classes = torch.where(lead > 0, own[:, 0], rival).masked_fill(lead.isnan(), -1)
+    return classify(scores_of(model, graph, images), labels)
+
+
+def classify(scores: Tensor, labels: Sequence[int]) -> tuple[list[int], list[float]]:
+    """The same, from the scores."""
+    own = torch.tensor(labels)
+    rival, lead = leads(scores, own)
+    classes = torch.where(lead > 0, own, rival).masked_fill(lead.isnan(), -1)
     return classes.tolist(), lead.tolist()
+
+
+def scores_of(model: Model, graph: Graph, images: Tensor) -> Tensor:
+    """(samples, classes), in float64 on the CPU. NaN where the model fails."""
+    with preserved(model, images.device, gradients=False):
+        return torch.cat([_scores(model, graph, part) for part in batches(graph, images)])
+
+
+def batches(graph: Graph, images: Tensor) -> Sequence[Tensor]:
+    """The images in parts that the model takes at once."""
+    return images.split(max(1, _BATCH_ENTRIES // graph.input_size))
+
+
+def leads(scores: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+    """Each label's best rival, and its lead over that."""
+    rival_score, rival = scores.scatter(1, labels[:, None], -torch.inf).max(1)
+    return rival, scores.gather(1, labels[:, None])[:, 0] - rival_score
 
 
 def _scores(model: Model, graph: Graph, images: Tensor) -> Tensor:

@@ -1,0 +1,28 @@
+"""The records of samples that have just been read, and whether a report is of the same ones."""
+
+import math
+import zlib
+
+import numpy as np
+
+from torchnodev.errors import SpecificationError
+from torchnodev.results.report import RECORD
+from torchnodev.search.datasets.dataset import Chunk
+
+OTHER_DATA = "Resume with the same samples in the same order, unshuffled, or start afresh."
+
+
+def new_records(chunk: Chunk) -> np.ndarray:
+    records = np.zeros(len(chunk.labels), RECORD)
+    records["label"], records["prediction"], records["margin"] = chunk.labels.numpy(), -1, math.nan
+    records["checksum"] = [zlib.crc32(image.tobytes()) for image in chunk.images.numpy()]
+    return records
+
+
+def require_same_samples(stored: np.ndarray, new: np.ndarray, start: int) -> None:
+    """`new` begins at the sample `start`, and `stored` may end before it does."""
+    old, identity = stored[start : start + len(new)], ["label", "checksum"]
+    if len(changed := np.flatnonzero(old[identity] != new[: len(old)][identity])):
+        raise SpecificationError(
+            f"Sample {start + changed[0]} is not that of the report to resume. {OTHER_DATA}"
+        )

@@ -1,0 +1,97 @@
+"""What an evaluation may take over from an earlier report.
+
+Verdicts are trusted only where the graph is the same. Another version of TorchNODEV may make
+another graph of the same model, so its report is resumed with the verdicts to be found again.
+"""
+
+import math
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchnodev.errors import SpecificationError
+from torchnodev.graph.recording.run import Model
+from torchnodev.results.files import load
+from torchnodev.results.report import Outcome, Report
+from torchnodev.search.datasets.certifier import Certifier
+from torchnodev.search.datasets.dataset import Chunk
+from torchnodev.search.datasets.predictions import leads, scores_of
+from torchnodev.search.datasets.records import new_records, require_same_samples
+
+# A loose solver's scores move with the batch, by up to this share of their spread.
+_SLACK = 0.05
+_FOUND_AGAIN = (
+    "The resumed report is from another version of TorchNODEV, and cannot be shown to be of this "
+    "model. Its verdicts are not trusted, and are found again."
+)
+
+
+def resumed(resume: Any, fresh: Report, model: Model, certifier: Certifier, first: Chunk) -> Report:
+    earlier = load(resume) if isinstance(resume, str | os.PathLike) else resume
+    if not isinstance(earlier, Report):
+        raise SpecificationError(
+            f"resume must be a Report or its path, not a {type(earlier).__name__}."
+        )
+    is_same_graph = earlier.fingerprint == fresh.fingerprint
+    if not is_same_graph and _names_another_model(earlier, fresh):
+        raise _of_another("model")
+    if earlier.region != fresh.region:
+        raise _of_another("clip or mask")
+    for name in ("eps", "method", "refine", "timeout"):
+        if (old := getattr(earlier, name)) != getattr(fresh, name):
+            raise _of_another(f"{name} ({old})")
+    # These refusals come before the run, which may save over the earlier report's file.
+    require_same_samples(earlier._records, new_records(first), 0)
+    if is_same_graph:
+        return replace(
+            earlier,
+            model=fresh.model,
+            warnings=tuple(dict.fromkeys(earlier.warnings + fresh.warnings)),
+            torchnodev_version=fresh.torchnodev_version,
+        )
+    if (sample := _contradicted(earlier._records, model, certifier, first)) is not None:
+        raise _of_another(f"model, which scored sample {sample} differently")
+    records = earlier._records.copy()
+    records["outcome"], records["prediction"], records["margin"] = Outcome.UNFINISHED, -1, math.nan
+    warnings = (*fresh.warnings, _FOUND_AGAIN)
+    return replace(fresh, seconds=earlier.seconds, warnings=warnings, _records=records)
+
+
+def _names_another_model(earlier: Report, fresh: Report) -> bool:
+    """For reports with different graphs. One version makes the same graph of the same model."""
+    if earlier.model is None or fresh.model is None:
+        return False
+    is_same_version = earlier.torchnodev_version == fresh.torchnodev_version
+    return is_same_version or earlier.model.digest != fresh.model.digest
+
+
+def _contradicted(
+    records: np.ndarray, model: Model, certifier: Certifier, first: Chunk
+) -> int | None:
+    """A sample whose stored class, or stored margin at the sample itself, is not this model's."""
+    records = records[: len(first.labels)]
+    if not len(known := np.flatnonzero(records["prediction"] >= 0)):
+        return None
+    records, graph = records[known], certifier.graph
+    if len(absent := known[records["prediction"] >= graph.output_size]):
+        return int(absent[0])
+    scores = scores_of(model, graph, first.images[known].to(certifier.device))
+    slack = _SLACK * (scores.amax(1) - scores.amin(1)).numpy()
+    of_class, of_label = (
+        leads(scores, torch.tensor(records[name].tolist()))[1].numpy()
+        for name in ("prediction", "label")
+    )
+    has_moved = (records["outcome"] == Outcome.MISCLASSIFIED) & (
+        np.abs(of_label - records["margin"]) > slack
+    )
+    contradicted = known[(of_class < -slack) | has_moved]
+    return int(contradicted[0]) if len(contradicted) else None
+
+
+def _of_another(what: str) -> SpecificationError:
+    return SpecificationError(
+        f"The report to resume is of another {what}. Use the same, or start afresh."
+    )
