@@ -9,6 +9,7 @@ import torch
 
 from torchnodev.counts import require_count
 from torchnodev.errors import SpecificationError
+from torchnodev.results.provenance import describe_model
 from torchnodev.results.report import Report
 from torchnodev.results.result import Result
 from torchnodev.search.options import require_seconds
@@ -40,7 +41,10 @@ class VerificationCallback(L.Callback, ABC, Generic[Finding]):
         self._stop_when_proved, self._prefix = stop_when_proved, f"{name}_" if name else ""
         self.history: list[dict[str, float]] = []
         self._finding: Finding | None = None
+        self._pl_module: L.LightningModule | None = None
+        # At the finding: of the module's state dict, as in a checkpoint, and of the verified model.
         self._digest = ""
+        self._model_digest: str | None = None
 
     @abstractmethod
     def _check(self, trainer: L.Trainer, model: Callable[..., Any]) -> None:
@@ -67,6 +71,8 @@ class VerificationCallback(L.Callback, ABC, Generic[Finding]):
         self.history = [dict(entry) for entry in state_dict["history"]]
 
     def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
+        if pl_module is not self._pl_module:
+            self._pl_module, self._finding = pl_module, None
         saver = trainer.strategy.checkpoint_io
         if not isinstance(saver, WithFindings):
             trainer.strategy.checkpoint_io = saver = WithFindings(saver)
@@ -97,6 +103,16 @@ class VerificationCallback(L.Callback, ABC, Generic[Finding]):
     def on_test_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         self._run(trainer, pl_module)
 
+    def on_fit_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        """Weight averaging puts its weights in place after the last epoch."""
+
+        def is_outdated() -> bool:
+            return self._finding is not None and self._current_finding() is None
+
+        if any(on_every_process(trainer, is_outdated)):
+            metrics = self._find(trainer, pl_module)  # It is too late to log them.
+            trainer.callback_metrics.update({k: torch.tensor(v) for k, v in metrics.items()})
+
     def _is_due(self, trainer: L.Trainer) -> bool:
         """The first and the last epoch always are, so that monitors find the metrics."""
         if trainer.sanity_checking:
@@ -109,20 +125,38 @@ class VerificationCallback(L.Callback, ABC, Generic[Finding]):
         return since_due == 0 or was_missed or _is_last_epoch(trainer)
 
     def _run(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        if not (metrics := self._find(trainer, pl_module)):
+            return
+        # All processes hold the same values, and their maximum is exact where a mean might not be.
+        pl_module.log_dict(metrics, prog_bar=True, sync_dist=True, reduce_fx="max", batch_size=1)
+        if trainer.state.fn == "fit" and self._stop_when_proved and _can_stop_now(trainer):
+            trainer.should_stop |= self._finding is not None and self._is_proved(self._finding)
+
+    def _find(self, trainer: L.Trainer, pl_module: L.LightningModule) -> dict[str, float]:
+        """Verify the current weights, keep the finding, and return its metrics."""
         with random_state_kept():
             finding = self._verify(trainer, self._model(pl_module))
         if finding is None:
-            return
+            return {}
         self._finding, self._digest = finding, weights_digest(pl_module.state_dict())
+        self._model_digest = self._digest_of_model(pl_module)
         metrics = {self._prefix + name: value for name, value in self._metrics(finding).items()}
-        # All processes hold the same values, and their maximum is exact where a mean might not be.
-        pl_module.log_dict(metrics, prog_bar=True, sync_dist=True, reduce_fx="max", batch_size=1)
         if trainer.state.fn == "fit":
             self.history.append(
                 {"epoch": trainer.current_epoch, "step": trainer.global_step} | metrics
             )
-            if self._stop_when_proved and self._is_proved(finding) and _can_stop_now(trainer):
-                trainer.should_stop = True
+        return metrics
+
+    def _current_finding(self) -> Finding | None:
+        """The weights are read each time, since no hook sees all the ways in which they change."""
+        if self._finding is None or self._pl_module is None:
+            return None
+        is_current = self._digest_of_model(self._pl_module) == self._model_digest
+        return self._finding if is_current else None
+
+    def _digest_of_model(self, pl_module: L.LightningModule) -> str | None:
+        with random_state_kept():
+            return describe_model(self._model(pl_module)).digest
 
     def _finding_on(self, digest: str) -> Finding | None:
         return self._finding if self._digest == digest else None

@@ -66,7 +66,8 @@ class RobustnessCallback(VerificationCallback[Report]):
 
     @property
     def report(self) -> Report | None:
-        return self._finding
+        """The last report, or None if the weights have changed since."""
+        return self._current_finding()
 
     def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
         super().setup(trainer, pl_module, stage)
@@ -186,6 +187,7 @@ def _interleaved(reports: list[Report]) -> Report:
     return replace(
         reports[0],
         guarantee=next((report.guarantee for report in reports if report.guarantee), None),
+        decided_by=next((report.decided_by for report in reports if report.decided_by), None),
         seconds=max(report.seconds for report in reports),
         warnings=tuple(dict.fromkeys(text for report in reports for text in report.warnings)),
         counterexamples=tuple(sorted(examples, key=lambda example: example.sample)),

@@ -51,7 +51,8 @@ class SafetyCallback(VerificationCallback[Result]):
 
     @property
     def result(self) -> Result | None:
-        return self._finding
+        """The last result, or None if the weights have changed since."""
+        return self._current_finding()
 
     def _check(self, trainer: L.Trainer, model: Callable[..., Any]) -> None:
         self._run_verify(model, timeout=0)
