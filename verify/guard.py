@@ -18,9 +18,8 @@ from timing import median_seconds
 from torch import nn
 
 import torchnodev as nv
-from torchnodev.bounds.table import METHODS
+from torchnodev.arithmetic.rounding import Box
 from torchnodev.cli.config.problem import load_problem
-from torchnodev.deadline import NEVER
 from torchnodev.graph.checks.guard import guard, judge
 from torchnodev.graph.samples import trace_samples
 
@@ -49,11 +48,10 @@ def variant(model: nn.Module, dtype: torch.dtype, tolerance: float | None) -> nn
     return model
 
 
-def cost(model: nn.Module, inputs: nv.Interval, repeats: int) -> float | str:
+def cost(model: nn.Module, inputs: nv.Interval, bounds: Box, repeats: int) -> float | str:
     """All that `check=True` adds to `reach`, or why the guard did not pass."""
     samples = trace_samples(model, inputs.box())
     graph, cell = samples.graph, samples.cells
-    bounds = METHODS["auto"](graph, cell.lower).bound(cell, NEVER).box
 
     def guarded() -> list[str]:
         points, outputs, messages = guard(model, graph, cell)
@@ -83,10 +81,16 @@ def main() -> int:
     }
     rows: list[dict[str, Any]] = []
     for name, model, inputs in problems(arguments.data):
-        costs = [cost(variant(model, *way), inputs, arguments.repeats) for way in variants.values()]
+        # The default method takes minutes on an ODE-Net.
+        method = "interval" if name in MODELS else "auto"
+        found = nv.reach(model, inputs, method=method, check=False)
+        bounds = Box(*(end.reshape(1, -1) for end in found.box()))
+        models = [variant(model, *way) for way in variants.values()]
+        costs = [cost(each, inputs, bounds, arguments.repeats) for each in models]
         texts = [each if isinstance(each, str) else f"{each:.2f}" for each in costs]
         met = all(isinstance(each, float) and each <= MOST_PASSES for each in costs)
         rows.append({"model": name, **dict(zip(variants, texts, strict=True)), "met": met})
+        print(rows[-1], file=sys.stderr)
     print_table(f"The guard's CPU time, in forward passes (target {MOST_PASSES})", rows)
     return int(not all(row["met"] for row in rows))
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from torchdiffeq._impl.scipy_wrapper import ScipyWrapperODESolver
@@ -24,7 +24,7 @@ from torchdiffeq._impl.solvers import AdaptiveStepsizeODESolver
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.libraries import torchdyn, torchode
 from torchnodev.graph.preservation import preserved
-from torchnodev.graph.reachable import slots
+from torchnodev.graph.reachable import Slot
 from torchnodev.graph.recording.run import Model, output_tensors
 from torchnodev.messages import describe
 
@@ -64,7 +64,11 @@ def real_run(
     """With `tolerance`, no adaptive solver is looser than that. The model is left as found."""
     watcher = _Watcher(deadline, tolerance)
     try:
-        with preserved(model, point.device, gradients=False), _tensors_kept(model), watcher.on():
+        with (
+            preserved(model, point.device, gradients=False) as writes,
+            _entries_kept(writes.snapshot.slots),
+            watcher.on(),
+        ):
             parts = output_tensors(model(point.clone()))
             output = torch.cat([part.detach().reshape(-1).to(point.device) for part in parts])
     except OutOfTime:
@@ -99,13 +103,15 @@ class _Narrowing(TorchDispatchMode):
 
 
 @contextmanager
-def _tensors_kept(model: Model) -> Iterator[None]:
-    """Undoes writes to the model's tensors and gradients, which only a trace sees as they occur."""
-    held = {id(value): value for _, _, value in slots(model) if isinstance(value, Tensor)}
-    leaves = [(each, each.grad) for each in held.values() if each.requires_grad and each.is_leaf]
-    tensors = [*held.values(), *(grad for _, grad in leaves if grad is not None)]
-    data = [each.data for each in tensors if each.layout == torch.strided and not each.is_meta]
-    saved = [(each, each.clone()) for each in data if each.numel() <= _LARGEST_COPY]
+def _entries_kept(slots: list[Slot]) -> Iterator[None]:
+    """Undoes writes into the model's tensors and gradients, which only a trace sees happen."""
+    held = {id(value): value for _, _, value in slots if type(value) in (Tensor, nn.Parameter)}
+    gradients = [each.grad for each in held.values() if each.is_leaf and each.grad is not None]
+    saved = [
+        (each.data, each.data.clone())
+        for each in (*held.values(), *gradients)
+        if each.layout == torch.strided and not each.is_meta and each.numel() <= _LARGEST_COPY
+    ]
     random_state = torch.get_rng_state()
     try:
         yield
@@ -115,8 +121,6 @@ def _tensors_kept(model: Model) -> Iterator[None]:
             # NaN equals nothing, so it is hidden for a second look.
             if not (tensor.equal(copy) or tensor.nan_to_num().equal(copy.nan_to_num())):
                 tensor.copy_(copy)
-        for tensor, grad in leaves:
-            tensor.grad = grad
 
 
 class _Watcher:

@@ -18,7 +18,7 @@ from torchnodev.graph.evaluation import Solver, node_values, output_value
 from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Product, Solve
 from torchnodev.graph.simulation.simulator import Simulator
 
-_COPIES = 6
+_COPIES = 8
 _SAFETY = 8
 _LOOSER = 10  # Shaken flows are solved this much more loosely, which shows the error at kinks.
 # Torch computes these to a relative accuracy.
@@ -170,7 +170,7 @@ class _Shaker:
 
     def __init__(self, dtype: torch.dtype) -> None:
         self._limits, self._generator = torch.finfo(dtype), torch.Generator().manual_seed(0)
-        self.eps = self._limits.eps
+        self._dtype, self.eps = dtype, self._limits.eps
 
     def output(self, field: Graph, points: Tensor) -> Tensor:
         return self.values(field, points, None)[field.output]
@@ -202,7 +202,14 @@ class _Shaker:
         return values
 
     def shake(self, values: Tensor, error: Tensor) -> Tensor:
-        """The first rows move up at every node, as when many small steps all round one way."""
+        """The rows are `_COPIES` groups. The first two show what noise seldom does.
+
+        One moves up at every node, as when many small steps all round one way. The other is really
+        rounded, and so loses a small term in a large one altogether.
+        """
+        group = len(values) // _COPIES
         noise = torch.randn(values.shape, generator=self._generator, device="cpu").to(values)
-        noise[: len(noise) // _COPIES] = 1
-        return values + error * noise
+        noise[:group] = 1
+        shaken = values + error * noise
+        shaken[group : 2 * group] = values[group : 2 * group].to(self._dtype)
+        return shaken

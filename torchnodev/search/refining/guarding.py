@@ -14,7 +14,7 @@ _LEAST_SECONDS = 10.0
 
 
 class SearchGuard:
-    """Raises `UnsupportedModelError` if the model differs from `graph`, which is its whole trace."""
+    """Raises `UnsupportedModelError` if the model differs from `graph`, its whole trace."""
 
     def __init__(
         self, model: Model, graph: Graph, problem: Problem, whole: Box, deadline: Deadline
