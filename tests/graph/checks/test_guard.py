@@ -64,12 +64,13 @@ def swirl(solve=by_torchdiffeq, tolerance=1e-6, gain=1.0, end=1.5, dtype=torch.f
 
 @pytest.mark.parametrize("solve", SOLVERS)
 @pytest.mark.parametrize(("tolerance", "end"), [(1e-6, 1.5), (0.1, -1.5)])
-def test_a_field_that_is_off_by_far_less_than_the_tolerance_is_seen(solve, tolerance, end):
+def test_a_field_that_is_slightly_off_is_seen_at_any_tolerance(solve, tolerance, end):
     model = swirl(solve, tolerance, end=end)
     graph = trace(model, CELL)
     assert not guard(model, graph, CELL).warnings
+    gain = 1 + (1e-4 if solve is by_torchdyn else 1e-9)  # torchdyn's steps are in float32.
     with pytest.raises(nv.UnsupportedModelError, match=f"the field of solve 1 {DIFFERS}"):
-        guard(swirl(solve, tolerance, 1 + 1e-9, end), graph, CELL)
+        guard(swirl(solve, tolerance, gain, end), graph, CELL)
 
 
 def test_float32_inside_a_float64_model_gets_its_own_allowance_and_no_more():
@@ -113,6 +114,14 @@ def test_a_flow_that_is_shorter_than_its_solve_is_seen():
     nodes = [replace(n, end=n.end - 1e-3) if isinstance(n, Flow) else n for n in graph.nodes]
     with pytest.raises(nv.UnsupportedModelError, match=DIFFERS):
         guard(swirl(), replace(graph, nodes=tuple(nodes)), CELL)
+
+
+@pytest.mark.parametrize("tolerance", [1e-7, 1e-2])
+def test_a_closed_form_is_not_taken_for_the_solve_beside_it(tolerance):
+    closed = nv.LinearODEBlock(2)
+    solved = nv.ODEBlock(nn.Sequential(nn.Linear(2, 2), nn.Tanh()), rtol=tolerance, atol=tolerance)
+    for model in nn.Sequential(closed, solved), lambda x: closed(x) + solved(x):
+        assert not guard(model, trace(model, CELL), CELL, always=True).warnings
 
 
 def test_solves_count_even_if_the_output_ignores_them():

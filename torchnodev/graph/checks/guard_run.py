@@ -13,7 +13,6 @@ from functools import wraps
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -169,6 +168,7 @@ class _Watcher:
             self._deadline.check()
             if count % stride:
                 return function(time, state, *args, **kwargs)
+            # This rounds a Python number to float32, as torchdiffeq does for scipy's solvers.
             instant, before = float(_flat(time)[0]), _flat(state)
             value = function(time, state, *args, **kwargs)
             derivative = torch.as_tensor(value).detach()
@@ -244,8 +244,7 @@ class _Watcher:
 
 def _flat(values: Any) -> Tensor:
     """A copy, since the solver or the field may write to the original."""
-    tensor = values.detach() if isinstance(values, Tensor) else torch.as_tensor(np.asarray(values))
-    return tensor.reshape(-1).clone()
+    return torch.as_tensor(values).detach().reshape(-1).clone()
 
 
 def _by_time(times: list[float], states: Tensor) -> dict[float, Tensor]:

@@ -7,7 +7,7 @@ worst-case bound, that does not grow with the graph's depth unless the real erro
 import math
 from collections import defaultdict
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -33,6 +33,12 @@ class Reading(NamedTuple):
     expected: Tensor
 
 
+class _Pair(NamedTuple):
+    number: int  # Among the graph's solves, from 1.
+    solve: Solve
+    real: RealSolve
+
+
 class Counterpart:
     """The graph's side of one real run from a flat float64 point.
 
@@ -54,7 +60,7 @@ class Counterpart:
         self._graph, self._point, self._run = graph, point, run
         self._tolerance, self._deadline, self._takes_states = tolerance, deadline, takes_states
         self._simulator, self._rates = Simulator(graph), dict[Graph, Tensor]()
-        self._pairs = _paired(graph, run.solves)
+        self._pairs, self.lacks_a_solve = _paired(graph, run.solves)
         self._ends: dict[Flow, Tensor] = {}
         for _, solve, real in self._pairs if takes_states else ():
             for flow in (graph.nodes[state] for state in solve.states[1:]):
@@ -64,7 +70,6 @@ class Counterpart:
                 ):
                     self._ends[flow] = real.states[flow.end].to(point)[None]
         self.simulates = len(self._ends) < len(graph.flows)
-        self.lacks_a_solve = len(self._pairs) < sum(a < b for a, b in (s.span for s in run.solves))
 
     def readings(self) -> list[Reading]:
         values = node_values(self._graph, self._point[None], self._solve)
@@ -151,18 +156,27 @@ class Counterpart:
         return readings
 
 
-def _paired(graph: Graph, real: list[RealSolve]) -> list[tuple[int, Solve, RealSolve]]:
-    """The graph's solves that the run had too, numbered from 1. A closed form has no solver."""
-    pairs, first = [], 0
-    for number, solve in enumerate(graph.solves, 1):
+def _paired(graph: Graph, real: list[RealSolve]) -> tuple[list[_Pair], bool]:
+    """The solves that the graph and the run both have, and whether the run has one more.
+
+    Those of one size and span are paired in order. A closed form runs no solver, and if the run
+    has fewer, there is no telling which are missing. Those are all left unpaired.
+    """
+    kinds = defaultdict[Any, tuple[list[int], list[RealSolve]]](lambda: ([], []))
+    for place, solve in enumerate(graph.solves):
         if solve.semantics == "flow" and len(solve.times) > 1:
-            kind = solve.size, (solve.times[0], solve.times[-1])
-            for place in range(first, len(real)):
-                if (len(real[place].start), real[place].span) == kind:
-                    pairs.append((number, solve, real[place]))
-                    first = place + 1
-                    break
-    return pairs
+            kinds[solve.size, (solve.times[0], solve.times[-1])][0].append(place)
+    for each in real:
+        if each.span[0] < each.span[1]:
+            kinds[len(each.start), each.span][1].append(each)
+    pairs = [
+        _Pair(place + 1, graph.solves[place], each)
+        for places, runs in kinds.values()
+        if len(places) == len(runs)
+        for place, each in zip(places, runs, strict=True)
+    ]
+    has_more = any(len(runs) > len(places) for places, runs in kinds.values())
+    return sorted(pairs, key=lambda pair: pair.number), has_more
 
 
 class _Shaker:
