@@ -46,3 +46,16 @@ def test_nearest_resizes(mode, layout, dtype):
 @pytest.mark.parametrize(("length", "count"), [(26, 22), (14, 46), (6001, 5999)])
 def test_adaptive_pools(length, count, pool, dtype):
     assert_picks_as_torch(lambda x: pool(x.to(dtype), count), (1, 1, length))
+
+
+@pytest.mark.parametrize("method", ["interval", "zonotope", "crown", "box-fast", "box-lp"])
+@pytest.mark.parametrize("length", [3, 200])
+def test_an_output_padding_beyond_the_stride(length, method):
+    layer = torch.nn.ConvTranspose1d(2, 2, 2, stride=2, output_padding=3, dilation=4).double()
+    point = torch.randn(1, 2, length, dtype=torch.float64)
+    # The ReLUs stay active, so the exact bounds are those of the layer.
+    box = nv.Interval.around(point + 9, 0.1)
+    bounds = nv.reach(lambda x: (layer(x.relu()) + 99).relu(), box, method=method)
+    slopes = torch.autograd.functional.jacobian(layer, point, vectorize=True)
+    torch.testing.assert_close(bounds.centre, layer(point + 9) + 99)
+    torch.testing.assert_close(bounds.radius, 0.1 * slopes.abs().sum((3, 4, 5)))
