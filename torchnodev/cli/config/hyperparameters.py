@@ -76,8 +76,8 @@ class Comparison:
             self.unmatched.append(key)
 
     def _enter_closest(self, options: list[Iterator[Difference]]) -> None:
-        lists = [list(option) for option in options]
-        self.differences += min(lists, key=len)
+        closest: list[Difference] = min(map(list, options), key=len)
+        self.differences += closest
 
     def _of_argument(self, owner: str, key: str, old: Any, new: Any) -> Iterator[Difference]:
         pairs = list(_paired(old, new))
