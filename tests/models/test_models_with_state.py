@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import functools
 import itertools
+import threading
 import types
 import weakref
 
@@ -93,6 +94,11 @@ def in_an_iterator(x):
     return solve(lambda t, y: -next(rates) * y, x)
 
 
+def in_a_vector_of_counts(x):
+    calls = torch.zeros(2)
+    return solve(lambda t, y: y if calls.add_(1)[0] > 500 else -y, x)
+
+
 @pytest.mark.parametrize(
     ("model", "line"),
     [
@@ -105,6 +111,7 @@ def in_an_iterator(x):
         (in_a_string, "solve(field, x)"),
         (in_an_array, "np.multiply"),
         (in_an_iterator, "next(rates)"),
+        (in_a_vector_of_counts, "> 500"),
     ],
 )
 def test_a_field_that_reads_an_earlier_call(model, line):
@@ -139,6 +146,27 @@ def test_a_state_that_is_no_tensor_is_refused_at_the_line_that_stores_it():
 
     assert_refused(model, BOX, "keeps a state", "seen.add")
     assert not seen
+
+
+def test_a_list_may_be_read_only_where_the_present_call_has_filled_it():
+    history = []
+
+    def late(x):
+        history.append(x)
+        return x if len(history) < 500 else history[0]
+
+    def latest(x):
+        history.extend([x.sin(), x.cos()])
+        return history[-1] + torch.stack(history[-2:]).sum(0)
+
+    def emptying(x):
+        history.clear()
+        y = solve(lambda t, y: history.append(t) or -y, x)
+        return y if len(history) else x
+
+    assert_refused(late, BOX, STATE, "len(history)")
+    assert_works(latest, BOX)
+    assert_works(emptying, BOX)
 
 
 def test_what_is_stored_and_never_read_again_is_no_reason_to_refuse():
@@ -191,6 +219,17 @@ def cached_by_a_decorator():
     return lambda x: x - cached()
 
 
+def cached_out_of_sight():
+    cache = threading.local()
+
+    def model(x):
+        if not hasattr(cache, "target"):
+            cache.target = target()
+        return x - cache.target
+
+    return model
+
+
 def cached_as_a_property():
     class Reference(nn.Module):
         value = functools.cached_property(lambda self: target())
@@ -202,7 +241,14 @@ def cached_as_a_property():
 
 
 @pytest.mark.parametrize(
-    "make", [cached_in_a_dict, cached_on_a_class, cached_by_a_decorator, cached_as_a_property]
+    "make",
+    [
+        cached_in_a_dict,
+        cached_on_a_class,
+        cached_by_a_decorator,
+        cached_out_of_sight,
+        cached_as_a_property,
+    ],
 )
 def test_a_cached_solve_has_its_real_value_in_the_bound_and_afterwards(make):
     model, expected = make(), BOX.centre - target()

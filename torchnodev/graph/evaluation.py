@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Product
+from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Node, Product
 
 # Maps a flow node and its (batch, size) start states to the end states.
 Solver = Callable[[Flow, Tensor], Tensor]
@@ -14,18 +14,21 @@ def node_values(graph: Graph, points: Tensor, solver: Solver | None = None) -> l
     """Every node's (batch, size) value at (batch, input size) points. A field needs no solver."""
     values = [points]
     for node in graph.nodes[1:]:
-        match node:
-            case Affine():
-                value = _affine(node, values)
-            case Elementwise():
-                value = node.function(values[node.source])
-            case Product():
-                value = values[node.left] * values[node.right]
-            case Flow():
-                assert solver is not None
-                value = solver(node, values[node.source])
-        values.append(value)
+        values.append(node_value(node, values, solver))
     return values
+
+
+def node_value(node: Node, values: list[Tensor], solver: Solver | None = None) -> Tensor:
+    """One node's value, from those of the nodes before it."""
+    match node:
+        case Affine():
+            return _affine(node, values)
+        case Elementwise():
+            return node.function(values[node.source])
+        case Product():
+            return values[node.left] * values[node.right]
+    assert isinstance(node, Flow) and solver is not None
+    return solver(node, values[node.source])
 
 
 def output_value(graph: Graph, points: Tensor, solver: Solver | None = None) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchnodev.errors import SpecificationError
-from torchnodev.graph.reachable import Slot
+from torchnodev.graph.reachable import Slot, reachable
 from torchnodev.graph.recording.memory import address
 from torchnodev.graph.snapshot import Snapshot
 
@@ -64,12 +64,11 @@ def preserved(model: object, device: torch.device, gradients: bool) -> Iterator[
             stack.enter_context(torch.compiler.set_stance("force_eager"))
         # TorchScript would fuse operations into kernels that dispatch none of them.
         stack.enter_context(torch.jit.optimized_execution(False))
-        snapshot = Snapshot(model)
-        stack.callback(snapshot.restore)
-        modules = _modules_of(snapshot.slots)
-        is_training = [stack.enter_context(_in_eval_mode(module)) for module in modules]
-        # Undoing a call must leave the model in eval mode.
-        writes = Writes(Snapshot(model) if any(is_training) else snapshot)
+        places = reachable(model)
+        for module in _modules_of(places.slots):
+            stack.enter_context(_in_eval_mode(module))
+        # The snapshot comes second, so that undoing a call leaves the model in eval mode.
+        writes = Writes(Snapshot(places))
         stack.callback(writes.undo)
         yield writes
 
@@ -85,11 +84,8 @@ def _modules_of(places: list[Slot]) -> list[nn.Module]:
 
 
 @contextmanager
-def _in_eval_mode(module: nn.Module) -> Iterator[bool]:
-    """Yields whether a mode had to change.
-
-    It restores attributes too, for a module inside a library's object, which no snapshot covers.
-    """
+def _in_eval_mode(module: nn.Module) -> Iterator[None]:
+    """Restores attributes too, since a module's own `train` may assign any."""
     modules = list(module.modules())
     for part in modules:
         if isinstance(part, nn.modules.lazy.LazyModuleMixin) and part.has_uninitialized_params():
@@ -110,7 +106,7 @@ def _in_eval_mode(module: nn.Module) -> Iterator[bool]:
         elif any(modes):
             for part in modules:
                 vars(part)["training"] = False
-        yield any(modes)
+        yield
     finally:
         if is_custom:
             module.train(modes[0])

@@ -85,7 +85,7 @@ def _assign(holder: object, name: str, value: object) -> None:
 
 
 class Reachable(NamedTuple):
-    """Places, nearest first. The first `own` are the model's: no library's object leads to them."""
+    """Places, nearest first. The first `own` are the model's, and the rest a library's."""
 
     slots: list[Slot]
     own: int
@@ -97,16 +97,25 @@ def slots(root: object) -> list[Slot]:
 
 
 def reachable(root: object) -> Reachable:
-    found, seen, foreign = [Slot((root,), 0, root)], set(), []
-    for _, _, value in found:
-        if not isinstance(value, _OPAQUE) and id(value) not in seen:
-            seen.add(id(value))
-            (found if is_own(type(value)) else foreign).extend(_inside(value))
-    for _, _, value in foreign:
-        if not isinstance(value, _OPAQUE) and id(value) not in seen:
-            seen.add(id(value))
-            foreign.extend(_inside(value))
-    return Reachable(found + foreign, len(found))
+    own: list[Slot] = [Slot((root,), 0, root)]
+    foreign: list[Slot] = []
+    seen, done = set(), [0, 0]
+    while done != [len(own), len(foreign)]:
+        for side, places in enumerate((own, foreign)):
+            for _, _, value in islice(places, done[side], None):
+                if not isinstance(value, _OPAQUE) and id(value) not in seen:
+                    seen.add(id(value))
+                    stays_own = is_own(type(value)) if places is own else _is_part_of_a_model(value)
+                    (own if stays_own else foreign).extend(_inside(value))
+            done[side] = len(places)
+    return Reachable(own + foreign, len(own))
+
+
+def _is_part_of_a_model(value: object) -> bool:
+    """Whether it is so even inside a library's object, such as a decorator."""
+    if isinstance(value, FunctionType):
+        return is_users_file(value.__code__.co_filename)
+    return isinstance(value, nn.Module) or is_the_users(type(value))
 
 
 @lru_cache(maxsize=1024)

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor, nn
 
-from torchnodev.graph.reachable import MISSING, Slot, is_own, is_the_users, reachable
+from torchnodev.graph.reachable import MISSING, Reachable, Slot, is_own, is_the_users
 from torchnodev.graph.recording.memory import address
 
 # Larger arrays and collections are data, which would take long to copy.
 _LARGEST = 2**16
 _NUMBERS = int, float, np.number
+_IMMUTABLE = type(None), int, float, str, tuple
 
 
 class _TensorState(NamedTuple):
@@ -28,15 +29,17 @@ class _TensorState(NamedTuple):
 class Snapshot:
     """Attributes, variables and collections. The entries of tensors are left to `Writes`."""
 
-    def __init__(self, root: object) -> None:
-        self.slots, own = reachable(root)
+    def __init__(self, places: Reachable) -> None:
+        self.slots, own = places
         self._variables: list[Slot] = []
         self._collections: dict[int, tuple[Any, Any]] = {}
         self._classes: dict[type, set[str]] = {}
         self._arrays: list[tuple[Any, Any]] = []
         self._tensors: list[_TensorState] = []
         self._caches: list[tuple[Any, int]] = []
-        values = {id(slot.value): slot.value for slot in self.slots[:own]}
+        values = {id(v): v for _, _, v in self.slots[:own] if not isinstance(v, _IMMUTABLE)}
+        # A library's object may hold a module, and only the module is then the model's.
+        values |= {id(v): v for _, _, v in self.slots[own:] if isinstance(v, nn.Module)}
         for value in values.values():
             self._note(value)
         for slot in self.slots[:own]:

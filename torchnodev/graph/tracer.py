@@ -52,8 +52,9 @@ def _trace(model: Model, inputs: Box, dtype: torch.dtype, gradients: bool, check
         centre = (lower / 2 + upper / 2).to(dtype).contiguous()
         libraries = adapters()
         recording = record(model, centre, writes, differentiable=gradients)
-        if adapters() != libraries:
-            # The model has only now imported its solvers, so their steps went unrecorded.
+        # The model may have only now imported its solvers, so that their steps went unrecorded.
+        # Or it has cached a solve for good, and later calls will go without it.
+        if adapters() != libraries or (check and recording.has_constant_flow):
             writes.undo()
             recording = record(model, centre, writes, differentiable=gradients)
         if check:

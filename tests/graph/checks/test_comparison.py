@@ -69,3 +69,18 @@ def test_rounding_raises_no_false_alarm(function, radius):
     layer = nn.Linear(2, 2)
     graph = trace(lambda x: function(layer(x)), Box(BOX.lower - radius, BOX.lower + radius))
     assert graph.dtype == torch.float32
+
+
+def deep(x):
+    """Rotations keep rounding errors small, but their magnitudes grow by 1.4 at each."""
+    for _ in range(200):
+        x = x @ torch.tensor([[0.6, 0.8], [-0.8, 0.6]])
+    return x
+
+
+def test_the_depth_of_a_graph_excuses_no_wrong_rule(monkeypatch):
+    trace(lambda x: deep((x + 1e4) - 1e4).sin(), BOX)
+    monkeypatch.setitem(operations.RULES, "sin", operations.RULES["tanh"])
+    monkeypatch.setattr(recorder, "_describe", recorder._describe.__wrapped__)
+    with pytest.raises(UnsupportedModelError, match="differ"):
+        trace(lambda x: deep(x).sin(), BOX)

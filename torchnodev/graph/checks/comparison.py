@@ -13,7 +13,7 @@ from torchnodev.arithmetic.linear import Diagonal
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.errors import TorchNODEVError, UnsupportedModelError
 from torchnodev.graph.checks import repetition
-from torchnodev.graph.checks.noise import rounding_noise
+from torchnodev.graph.checks.noise import rounding_noise, sampled_noise
 from torchnodev.graph.checks.purity import pure_call, stack_where
 from torchnodev.graph.checks.scripts import require_visible_scripts
 from torchnodev.graph.checks.stubs import DRIFT, StubbedSolves, probe_state, probe_time
@@ -27,6 +27,8 @@ from torchnodev.graph.refusals import Refusal, model_failure
 
 # Differences below this share of a value need no closer look.
 _CLOSE = {torch.float32: 1e-5, torch.float64: 1e-11}
+# Those below this share need no more than a quick estimate of the rounding.
+_SMALL = 1e-4
 _CHANGES_BETWEEN_CALLS = Refusal(
     "it does not compute the same function at every call, so it keeps a state, draws random "
     "numbers, or passes values through code outside torch or through another thread",
@@ -86,16 +88,11 @@ def check_recording(model: Model, recording: Recording, inputs: Box, writes: Wri
             )
         if fingerprint(again.graph) != expected:
             raise _located_at_store(_CHANGES_BETWEEN_CALLS, model, point, writes)
-    noise = rounding_noise(probes[0].graph, probes[0].values, None)
-    for probe in probes:
-        own = noise
-        if probe.start is not None:
-            own = rounding_noise(probe.graph, probe.values, noise[probe.start])
-        if not _is_explained(probe, own):
-            raise UnsupportedModelError(
-                "The model's values differ from those of the operations that it was seen to run, "
-                f"by {probe.gap().nan_to_num(0).max():.3g}. Compute with torch operations alone."
-            )
+    if (probe := _unexplained(probes)) is not None:
+        raise UnsupportedModelError(
+            "The model's values differ from those of the operations that it was seen to run, "
+            f"by {probe.gap().nan_to_num(0).max():.3g}. Compute with torch operations alone."
+        )
 
 
 def agrees_row_by_row(model: Model, graph: Graph, inputs: Box, batch_axis: int) -> bool:
@@ -113,7 +110,7 @@ def agrees_row_by_row(model: Model, graph: Graph, inputs: Box, batch_axis: int) 
     for points, outputs in zip(point.split(rows), observed.split(rows), strict=True):
         values = node_values(stubbed, points.reshape(len(points), -1).double())
         probe = _Probe(outputs.double(), stubbed, values)
-        if not (_is_close(probe) or _is_explained(probe, rounding_noise(stubbed, values, None))):
+        if not _is_close(probe) and _unexplained([probe]) is not None:
             return False
     return True
 
@@ -200,10 +197,26 @@ def _probes(recording: Recording, points: Tensor, observed: list[Tensor]) -> Ite
         yield _Probe(derivative, field.graph, node_values(field.graph, states), solve.states[0])
 
 
-def _is_close(probe: _Probe) -> bool:
+def _is_close(probe: _Probe, share: float | None = None) -> bool:
     sizes = probe.observed.abs()
-    allowed = _CLOSE[probe.graph.dtype] * (sizes + sizes.mean(1, keepdim=True))
+    allowed = (share or _CLOSE[probe.graph.dtype]) * (sizes + sizes.mean(1, keepdim=True))
     return bool((probe.gap() - allowed).max() <= 0)
+
+
+def _unexplained(probes: list[_Probe]) -> _Probe | None:
+    """A probe whose difference is too large for rounding. The first is the model's output."""
+    for estimate in (rounding_noise, sampled_noise):
+        noise = estimate(probes[0].graph, probes[0].values, None)
+        for probe in probes:
+            own = noise
+            if probe.start is not None:
+                own = estimate(probe.graph, probe.values, noise[probe.start])
+            if not _is_explained(probe, own):
+                return probe
+        # The first estimate is quick, but in a deep graph it explains any difference.
+        if all(_is_close(probe, _SMALL) for probe in probes):
+            break
+    return None
 
 
 def _is_explained(probe: _Probe, noise: list[Tensor]) -> bool:

@@ -7,7 +7,7 @@ So whatever a call is seen to count is replaced, in one more call, by a value th
 import random
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from types import FrameType
 from typing import Any, NamedTuple, NoReturn
 
@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchnodev.errors import TorchNODEVError
-from torchnodev.graph.reachable import Slot, is_users_file, slots
+from torchnodev.graph.reachable import Slot, is_users_file, reachable, slots
 from torchnodev.graph.refusals import Refusal
 from torchnodev.graph.snapshot import Snapshot
 
@@ -38,7 +38,7 @@ def pure_call(function: Callable[..., Any], *arguments: Tensor, is_field: bool =
 
     if not is_field:
         return Outcome(_call_watching(call, slots(function), is_field), False)
-    snapshot = Snapshot(function)
+    snapshot = Snapshot(reachable(function))
     result = _call_watching(call, snapshot.slots, is_field)
     has_stored = snapshot.has_changed(with_appends=False)
     if has_stored:
@@ -50,8 +50,7 @@ def pure_call(function: Callable[..., Any], *arguments: Tensor, is_field: bool =
 def _call_watching(call: Callable[[], Any], places: list[Slot], is_field: bool) -> Any:
     generators = [random, np.random, *(s.value for s in places if isinstance(s.value, _GENERATORS))]
     states = [_state(generator) for generator in generators]
-    # A model may well fill a list and then read it. A field that does so reads its past calls.
-    watched = [(place, _reading(place.value, is_field)) for place in places]
+    watched = [(place, _reading(place.value)) for place in places]
     result = call()
     if _have_drawn(generators, states):
         _refuse_draw(call, generators)
@@ -60,28 +59,36 @@ def _call_watching(call: Callable[[], Any], places: list[Slot], is_field: bool) 
         for place, before in watched
         if before is not None
         and not isinstance(place.holder, tuple)
-        and _reading(place.get(), is_field) not in (before, None)
+        and _reading(place.get()) not in (before, None)
     ]
     if counts:
-        _require_unread(call, counts)
+        _require_unread(call, counts, is_field)
     return result
 
 
-def _reading(value: object, with_lists: bool) -> str | None:
+def is_count(tensor: Tensor) -> bool:
+    """Whether the tensor has the form of a count."""
+    is_number = type(tensor) is Tensor and tensor.numel() == 1 and not tensor.is_meta
+    return is_number and (not tensor.dim() or not tensor.is_floating_point())
+
+
+def _reading(value: object) -> str | None:
     """The present value of what may be a count, as text so that NaN equals itself."""
     if isinstance(value, int | float | np.number):
         return repr(value)
-    if type(value) is Tensor and value.numel() == 1 and not value.is_meta:
-        is_count = not value.dim() or not value.is_floating_point()
-        return repr(value.item()) if is_count else None
-    return str(len(value)) if with_lists and type(value) is list else None
+    if isinstance(value, Tensor):
+        return repr(value.item()) if is_count(value) else None
+    return str(len(value)) if type(value) is list else None
 
 
-def _require_unread(call: Callable[[], Any], counts: list[Slot]) -> None:
+def _require_unread(call: Callable[[], Any], counts: list[Slot], is_field: bool) -> None:
     saved = [place.get() for place in counts]
     try:
         for place, value in zip(counts, saved, strict=True):
-            place.set(_Log() if isinstance(value, list) else torch.zeros(()).as_subclass(_Count))
+            if isinstance(value, list):
+                place.set(_Log() if is_field else _Notes(place))
+            else:
+                place.set(torch.zeros(()).as_subclass(_Count))
         call()
     except TorchNODEVError:
         raise
@@ -125,6 +132,31 @@ class _Log:
 
     def append(self, item: object) -> None:
         """Drops the item, since no one may read it."""
+
+
+class _Notes:
+    """A list of which a model can read what the present call has put in, and nothing older."""
+
+    __bool__ = __eq__ = __iter__ = _unreadable
+
+    def __init__(self, place: Slot) -> None:
+        self._place = place
+        self._items: list[object] = []
+        self.append, self.extend, self.pop = self._items.append, self._items.extend, self._items.pop
+
+    def __iadd__(self, items: Iterable[object]) -> "_Notes":
+        self.extend(items)
+        return self
+
+    def __getitem__(self, index: Any) -> Any:
+        first = index.start if isinstance(index, slice) else index
+        return self._items[index] if -len(self._items) <= first < 0 else _unreadable()
+
+    def __delitem__(self, index: Any) -> None:
+        return self.clear() if index == slice(None) else _unreadable()
+
+    def clear(self) -> None:
+        self._place.set([])
 
 
 def _state(generator: Any) -> Any:

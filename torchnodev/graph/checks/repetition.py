@@ -5,6 +5,7 @@ seen to do that is recorded several times in a row, and so is each field. Every 
 same graph as the first.
 """
 
+import traceback
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import count
 from typing import NoReturn
@@ -13,6 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchnodev.errors import UnsupportedModelError
+from torchnodev.graph.checks.purity import is_count
 from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.graph.libraries.calls import SolverCall
 from torchnodev.graph.nodes import Graph, Input, Node
@@ -27,6 +30,7 @@ from torchnodev.graph.refusals import Refusal
 
 _FEWEST_FIELD_CALLS = 3
 _FEWEST_MODEL_CALLS = 2
+_STATE = "keeps a state from call to call"
 
 
 def require_same_graph_at_every_call(
@@ -37,8 +41,15 @@ def require_same_graph_at_every_call(
     recorder.expired_reads = {}
     first = None
     for _ in _calls(model, recorder, _FEWEST_MODEL_CALLS):
-        with torch.set_grad_enabled(gradients):
-            graph, input_node = record_call(model, point, recorder, _RepeatedSolves(recorder))
+        try:
+            with torch.set_grad_enabled(gradients):
+                graph, input_node = record_call(model, point, recorder, _RepeatedSolves(recorder))
+        except UnsupportedModelError as error:
+            if not recorder.expired_reads or _STATE in str(error):
+                raise
+            # A single call was followed, so what stops this one comes from an earlier call.
+            stack = traceback.extract_tb(error.__traceback__)
+            raise _keeps_a_state("it").located(stack=stack) from None
         varying = _descendants(graph.nodes, input_node)
         # A solve that does not depend on the input may be cached.
         roots = [graph.output, *(s for part in graph.solves for s in part.states if s in varying)]
@@ -69,16 +80,47 @@ class _RepeatedSolves(RecordedSolves):
         return latest
 
 
-def _calls(function: object, recorder: Recorder, fewest: int) -> Iterator[int]:
-    """Goes on while traced values replace constants, as in a delay line that is filling up."""
-    constants = None
+def _calls(function: object, recorder: Recorder, fewest: int) -> Iterator[None]:
+    """Yields before each call that is needed to see what the function remembers."""
+    held: dict[object, tuple[Tensor, Tensor]] = {}
     for number in count(1):
-        yield number
-        before = constants
-        held = [slot.value for slot in slots(function) if isinstance(slot.value, Tensor)]
-        constants = sum(not recorder.memory.holds(tensor) for tensor in held)
-        if number >= fewest and before is not None and constants >= before:
-            return
+        yield
+        with recorder.unobserved():
+            before, held = held, _constants(function, recorder)
+        # While traced values replace constants, a delay line is filling up.
+        if number >= fewest and len(held) >= len(before):
+            break
+    with recorder.unobserved():
+        changing = [
+            tensor
+            for place, (tensor, copy) in held.items()
+            if place in before and not is_count(tensor) and _differ(copy, before[place][1])
+        ]
+        # Such a tensor may be read only after many calls, so the last call finds it unknown.
+        for tensor in changing:
+            unknown = recorder.builder.append(Input(tensor.numel()), tensor.shape)
+            recorder.memory.write(tensor, unknown)
+            recorder.expire(nodes_of(unknown))
+    if changing:
+        yield
+
+
+def _constants(function: object, recorder: Recorder) -> dict[object, tuple[Tensor, Tensor]]:
+    """Each tensor that the function holds and that is not traced, and a copy of it, by place."""
+    return {
+        id(value) if isinstance(holder, tuple) else (id(holder), key): (
+            value,
+            value.detach().clone(),
+        )
+        for holder, key, value in slots(function)
+        if isinstance(value, Tensor)
+        and value.layout is torch.strided
+        and not recorder.memory.holds(value)
+    }
+
+
+def _differ(new: Tensor, old: Tensor) -> bool:
+    return new.numel() > 0 and not (new.is_meta or torch.equal(new.nan_to_num(), old.nan_to_num()))
 
 
 def _descendants(nodes: Sequence[Node], root: int) -> set[int]:
@@ -104,12 +146,15 @@ def _form(nodes: Sequence[Node], input_node: int, roots: list[int]) -> str:
     return fingerprint(Graph(tuple(parts), 0, tuple(places[root] for root in roots), others))
 
 
-def _refuse(recorder: Recorder, subject: str, live: Iterable[int]) -> NoReturn:
-    refusal = Refusal(
-        f"{subject} keeps a state from call to call",
+def _keeps_a_state(subject: str) -> Refusal:
+    return Refusal(
+        f"{subject} {_STATE}",
         "Make it a function of its input and t alone, and any memory a part of the ODE's state.",
     )
-    reads = recorder.expired_reads or {}
+
+
+def _refuse(recorder: Recorder, subject: str, live: Iterable[int]) -> NoReturn:
+    refusal, reads = _keeps_a_state(subject), recorder.expired_reads or {}
     for node in sorted(reads.keys() & live):
         recorder.refusal = refusal.located(stack=reads[node])
         raise recorder.refusal

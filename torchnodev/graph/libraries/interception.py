@@ -41,3 +41,15 @@ def intercepting(handler: Handler) -> Iterator[None]:
                 handlers[thread] = outer
             while _adapted and not handlers:
                 _adapted.popitem()[1].close()
+
+
+@contextmanager
+def not_intercepting() -> Iterator[None]:
+    """Inside `intercepting`, lets this thread solve as usual."""
+    thread = threading.get_ident()
+    # The entry stays, so that no other thread takes the adapters away meanwhile.
+    outer, handlers[thread] = handlers[thread], None
+    try:
+        yield
+    finally:
+        handlers[thread] = outer

@@ -14,7 +14,7 @@ from torchnodev.graph.libraries.calls import Handler, SolverCall
 from torchnodev.graph.refusals import Refusal
 
 # By thread. Threads with no handler solve as usual.
-handlers: dict[int, Handler] = {}
+handlers: dict[int, Handler | None] = {}
 
 
 def current_handler() -> Handler | None:

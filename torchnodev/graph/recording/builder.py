@@ -83,7 +83,7 @@ class Builder:
         self._total_size = 0
         self._gathered: dict[bytes, int] = {}
         self._filled: dict[tuple[int, str], Tensor] = {}
-        self._weights: dict[tuple[object, ...], tuple[Tensor, Tensor]] = {}
+        self._weights: dict[tuple[object, ...], tuple[torch.UntypedStorage, Tensor]] = {}
 
     def require_room(self, size: int) -> None:
         """Refuses an array of this size, before it is allocated, if it would pass a limit."""
@@ -127,9 +127,10 @@ class Builder:
         if not isinstance(value, Tensor) or value.layout is not torch.strided:
             return self.constant(value)
         key = value.data_ptr(), value.shape, value.stride(), value.requires_grad
-        if key not in self._weights or not torch.equal(*self._weights[key]):
-            # Holding the original keeps its address from being used again.
-            self._weights[key] = value, self.constant(value)
+        if key not in self._weights or not torch.equal(value, self._weights[key][1]):
+            # Holding the storage keeps its address from being used again. Holding the tensor
+            # would not, since its `.data` can be replaced.
+            self._weights[key] = value.untyped_storage(), self.constant(value)
         return self._weights[key][1]
 
     def symbols(self, value: Operand) -> Symbols:

@@ -87,6 +87,18 @@ class Memory:
             target[...] = symbols
 
 
+def overlap_in_part(target: Tensor, source: Tensor) -> bool:
+    """Whether they share memory other than entry for entry."""
+    if address(target) != address(source) or not (target.numel() and source.numel()):
+        return False
+    places = np.empty(target.untyped_storage().nbytes() // target.element_size(), np.int64)
+    written, read = _view(places, target), _view(places, source)
+    if not np.shares_memory(written, read):
+        return False
+    places[:] = np.arange(len(places))
+    return not np.array_equal(written.squeeze(), read.squeeze())
+
+
 def _view(places: Symbols, tensor: Tensor) -> Symbols:
     width = places.itemsize
     strides = [stride * width for stride in tensor.stride()]

@@ -15,7 +15,7 @@ from torchnodev.errors import UnsupportedModelError
 from torchnodev.graph import operations
 from torchnodev.graph.preservation import Writes
 from torchnodev.graph.recording.builder import Builder, Symbols, nodes_of
-from torchnodev.graph.recording.memory import Memory, address
+from torchnodev.graph.recording.memory import Memory, address, overlap_in_part
 from torchnodev.graph.recording.scopes import FieldScope
 from torchnodev.graph.refusals import Refusal
 
@@ -230,6 +230,7 @@ class Recorder(TorchDispatchMode):
                 symbols = self.read(value)
                 if symbols is not None:
                     is_traced = True
+                    _require_no_overlap(targets, value)
                     return symbols
             elif isinstance(value, list | tuple):
                 return [convert(item) for item in value]
@@ -271,3 +272,12 @@ class Recorder(TorchDispatchMode):
                 self.memory.write(result, symbols)
             else:
                 self.memory.create(result, symbols)
+
+
+def _require_no_overlap(targets: list[Tensor], source: Tensor) -> None:
+    """Torch notices only some overlaps. In the others it reads entries that it has just written."""
+    if any(target is not source and overlap_in_part(target, source) for target in targets):
+        raise Refusal(
+            "it writes to memory that it also reads, so its result depends on torch's own order",
+            "Clone what it reads first.",
+        )

@@ -26,6 +26,8 @@ class Recording(NamedTuple):
     differentiable: bool
     # Whether a field has written to, or differentiated by, a tensor that outlasts its call.
     field_reaches_out: bool
+    # Whether a flow does not depend on the input.
+    has_constant_flow: bool
 
 
 def record(
@@ -40,7 +42,9 @@ def record(
     recorder = Recorder(builder, writes)
     solves = RecordedSolves(recorder, at_probes)
     graph = starting_at(*record_call(model, point, recorder, solves))
-    return Recording(graph, solves.fields, differentiable, recorder.field_reaches_out)
+    return Recording(
+        graph, solves.fields, differentiable, recorder.field_reaches_out, solves.has_constant_flow
+    )
 
 
 def record_call(

@@ -14,6 +14,7 @@ from torchnodev.graph.libraries.calls import SolverCall
 from torchnodev.graph.nodes import Flow, Graph, Semantics, Solve
 from torchnodev.graph.recording import gradients
 from torchnodev.graph.recording.builder import Symbols
+from torchnodev.graph.recording.constant_solves import depends_on_input, real_solution
 from torchnodev.graph.recording.memory import address, unwrapped
 from torchnodev.graph.recording.recorder import Recorder
 from torchnodev.graph.recording.scopes import FieldScope
@@ -48,6 +49,8 @@ class RecordedSolves:
         self._at_probes = at_probes
         self._shared: dict[str, Graph] = {}
         self._is_stepping = False
+        self._varying: set[int] = set()
+        self.has_constant_flow = False
 
     def solve(self, call: SolverCall, times: Tensor) -> Tensor:
         # `odeint_adjoint` turns gradients off, which would cut computed weights from parameters.
@@ -136,6 +139,10 @@ class RecordedSolves:
                 states.append(len(builder.nodes) - 1)
                 rows.append(entries[: start.size].reshape(start.shape))
             solution = stub_solution(call.start, len(instants))
+            if field is not None and not depends_on_input(builder.nodes, states[0], self._varying):
+                self.has_constant_flow = True
+                if (real := real_solution(call, times)) is not None:
+                    solution = torch.cat([solution[:1], real[1:]])
             recorder.memory.create(solution, np.array(rows))
         self._record("flow", call, instants, states, start.size)
         return gradients.refusing_derivatives(self, solution, sources)
