@@ -178,7 +178,16 @@ def test_a_stiff_field_is_called_a_bounded_number_of_times(monkeypatch, solve):
     graph = trace(model, CELL)
     calls.clear()
     (warning,) = guard(model, graph, CELL).warnings
-    assert "more than 20 times" in warning and 20 <= len(calls) <= 24
+    assert "50,000 calls" in warning and 19 <= len(calls) <= 24
+
+
+def test_a_long_solve_that_gets_on_is_followed_up_to_the_limit(monkeypatch):
+    monkeypatch.setattr(guard_run, "CALLS_PER_SOLVE", 20)
+    model = swirl(end=5.0)
+    graph = trace(model, CELL)
+    assert not guard(model, graph, CELL).warnings
+    monkeypatch.setattr(guard_run, "MOST_CALLS", 15)
+    assert "15 calls" in guard(model, graph, CELL).warnings[0]
 
 
 def test_a_guard_that_could_not_run_is_a_warning_beside_the_proof():

@@ -21,7 +21,7 @@ def assert_refused_by_the_guard_alone(model):
         output = model(BOX.centre.float())
     assert (output - output.clamp(found.lower, found.upper)).abs().max() > 0.01
     for call in (lambda: nv.reach(model, BOX), lambda: nv.verify(model, BOX, nv.Inside(-99, 99))):
-        with pytest.raises(nv.UnsupportedModelError, match="in the model and .* in its graph"):
+        with pytest.raises(nv.UnsupportedModelError, match=r"in the model and .* in its graph"):
             call()
 
 

@@ -27,7 +27,8 @@ from torchnodev.graph.reachable import Slot
 from torchnodev.graph.recording.run import Model, output_tensors
 from torchnodev.messages import describe
 
-CALLS_PER_SOLVE, CALLS_PER_RUN = 5000, 50_000
+MOST_CALLS = 50_000  # Of all fields in one run.
+CALLS_PER_SOLVE = 2000  # A solve gets more only while its pace would keep it within that limit.
 _KEPT_CALLS = 5  # For each solve, evenly spread.
 _LARGEST_COPY = 2**24  # A tensor with more entries is a data set, which no model writes to.
 
@@ -159,12 +160,15 @@ class _Watcher:
         self.solves.append(solve)
         count, stride = 0, 1
 
+        def is_slow(time: Any) -> bool:
+            passed = sign * float(_flat(time)[0]) - times[0]
+            return not count * (times[-1] - times[0]) <= MOST_CALLS * passed
+
         def watched(time: Any, state: Any, *args: Any, **kwargs: Any) -> Any:
             nonlocal count, stride
             count, self._calls = count + 1, self._calls + 1
-            if count > CALLS_PER_SOLVE or self._calls > CALLS_PER_RUN:
-                calls = CALLS_PER_SOLVE if count > CALLS_PER_SOLVE else CALLS_PER_RUN
-                raise CouldNotRun(f"its solver called the field more than {calls:,} times")
+            if self._calls > MOST_CALLS or (count % CALLS_PER_SOLVE == 0 and is_slow(time)):
+                raise CouldNotRun(f"its solves need more than {MOST_CALLS:,} calls of the field")
             self._deadline.check()
             if count % stride:
                 return function(time, state, *args, **kwargs)
