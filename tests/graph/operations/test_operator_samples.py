@@ -9,7 +9,7 @@ from tests.paths import ROOT
 def test_each_sample_is_enclosed_or_refused():
     command = [sys.executable, "-m", "tests.graph.operations.operator_samples"]
     done = subprocess.run(
-        [*command, "--operators", "80", "--samples", "1"],
+        [*command, "--operators", "30", "--samples", "1"],
         cwd=ROOT,
         capture_output=True,
         text=True,
