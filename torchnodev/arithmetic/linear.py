@@ -180,7 +180,8 @@ class Convolution(LinearMap):
             images = torch.convolution(images, weight, None, *geometry, *self._grouping)
         if images.shape[2:] != self.output_shape[2:]:
             # The transpose of a map whose output padding is a stride or more has further entries.
-            images = images[(..., *map(slice, self.output_shape[2:]))]
+            for axis, size in enumerate(self.output_shape[2:], 2):
+                images = images.narrow(axis, 0, size)
         return images.reshape(*values.shape[:-1], self.shape[0])
 
     def transposed(self) -> "Convolution":
