@@ -85,6 +85,8 @@ def judge(
             tolerance = max(tolerance, simulated) if graph.flows else 0.0
         else:
             expected = outputs.clamp(*bounds)
+        if expected.equal(outputs):
+            return warnings
         doubt = ((outputs - expected).abs() / _plain(outputs, graph.dtype, tolerance)).nan_to_num(0)
         worst, row = doubt.where(outputs.isfinite(), 0).amax(1).max(0)
         if worst > 1:
