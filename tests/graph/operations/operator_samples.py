@@ -12,6 +12,7 @@ import random
 import sys
 import warnings
 from collections import Counter
+from contextlib import suppress
 
 import torch
 from torch.testing._internal import common_methods_invocations as database
@@ -94,9 +95,12 @@ def outcome(model, centre, dtype, with_reach):
         graph = trace(model, box.box(), check=False)
     except nv.TorchNODEVError:
         return "refused"
+    bounds = None
     if with_reach:
-        bounds = nv.reach(model, box, method="interval")
-    else:
+        with suppress(nv.TorchNODEVError):
+            bounds = nv.reach(model, box, method="interval")
+    is_refused = with_reach and bounds is None
+    if bounds is None:
         method = METHODS["interval"](graph, centre)
         bounds = nv.Interval.enclosing(method.bound(box[None].box(), NEVER).box)
     lower, upper = (end.flatten() for end in bounds.box())
@@ -113,6 +117,8 @@ def outcome(model, centre, dtype, with_reach):
         assert not ((value - real).abs() > slack)[value.isfinite()].any(), "the graph differs"
         is_inside = (lower - slack <= real) & (real <= upper + slack)
         assert (is_inside | (lower.isinf() & upper.isinf())).all(), "an output escapes"
+    if is_refused:
+        return "refused by a check, though the graph is right"
     return "enclosed" if (upper - lower).isfinite().all() else "enclosed, in part by infinities"
 
 
