@@ -41,8 +41,8 @@ def problems(data: Path | None) -> Iterator[tuple[str, nn.Module, nv.Interval]]:
 def variant(model: nn.Module, dtype: torch.dtype, tolerance: float | None) -> nn.Module:
     model = copy.deepcopy(model).to(dtype)
     for part in model.modules() if tolerance else ():
-        if isinstance(getattr(part, "odeint_options", None), dict):
-            part.odeint_options.update(rtol=tolerance, atol=tolerance)  # type: ignore[operator]
+        if isinstance(part, nv.ODEBlock):
+            part.odeint_options.update(rtol=tolerance, atol=tolerance)
         elif hasattr(part, "tolerance"):
             vars(part)["tolerance"] = tolerance
     return model

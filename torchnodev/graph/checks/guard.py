@@ -188,7 +188,7 @@ class _Check:
             if excess > 0:
                 if self._turns_out_float32():
                     return self._difference(counterpart, readings, errors)
-                real, expected = reading.real[entry], reading.expected[0, entry]
+                real, expected = float(reading.real[entry]), float(reading.expected[0, entry])
                 digits = max(6, 3 + int(math.log10(max(abs(real) / abs(real - expected), 1))))
                 place = f" (entry {int(entry)})" if reading is readings[0] and len(gap) > 1 else ""
                 return (

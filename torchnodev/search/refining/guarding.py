@@ -36,7 +36,7 @@ class SearchGuard:
         rows = ((cells.lower <= points) & (points <= cells.upper)).all(1).nonzero()[:1, 0]
         if not len(rows):
             return []
-        bounds = boxes.concatenate(ledger.verified_outputs).take(rows)
+        bounds = boxes.concatenate(list(ledger.verified_outputs)).take(rows)
         return judge(self._model, self._graph, points, outputs, self._soon(), bounds=bounds)
 
     def _guard(self, cell: Box) -> Guarded:
