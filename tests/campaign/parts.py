@@ -18,7 +18,8 @@ from torch.utils.checkpoint import checkpoint
 class Writer:
     """Draws the choices for one model, and lists all that the model holds."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, tolerance=1e-6):
+        self.tolerances = {"rtol": tolerance, "atol": tolerance}
         self.random = random.Random(seed)
         self.dtype = self.random.choice([torch.float32, torch.float64])
         self.modules, self.stores, self.choices = [], [], []

@@ -20,7 +20,6 @@ ADAPTIVE_OPTIONS += [{"jump_t": [0.05]}, {"safety": 0.8}, {"dfactor": 0.5}]
 FIXED_OPTIONS = [{}, {}, {"step_size": 0.15}, {"step_size": 0.15, "interp": "cubic"}]
 FIXED_OPTIONS += [{"perturb": True}, {"grid_constructor": lambda field, y, t: t[[0, -1]]}]
 SPANS = [(0.0, 0.25), (0.0, 0.25), (0.0, 0.1, 0.25), (0.25, 0.0), (-0.125, 0.125)]
-TOLERANCES = {"rtol": 1e-6, "atol": 1e-6}
 SOLVERS, SOLVES, USES = [], [], []
 
 
@@ -45,8 +44,8 @@ def torchdiffeq_options(writer):
     is_rough = method in ("fehlberg2", "scipy_solver", "bosh3", "dopri8")
     writer.slack = max(writer.slack, 1e-3 if is_rough else 1e-4)
     if method == "scipy_solver":
-        return {"method": method, "options": {"solver": "RK45"}, **TOLERANCES}
-    tolerances = {"rtol": 3e-5, "atol": 3e-5} if method == "adaptive_heun" else TOLERANCES
+        return {"method": method, "options": {"solver": "RK45"}, **writer.tolerances}
+    tolerances = {"rtol": 3e-5, "atol": 3e-5} if method == "adaptive_heun" else writer.tolerances
     options = writer.pick(ADAPTIVE_OPTIONS)
     options = {k: torch.tensor(v) if isinstance(v, list) else v for k, v in options.items()}
     return {"method": method, "options": options, **tolerances}
@@ -93,10 +92,10 @@ def by_torchdyn(writer):
     writer.slack = max(writer.slack, 1e-4)
     sensitivity = writer.pick([None, "autograd", "adjoint"])
     if sensitivity is None:
-        return lambda field, x: numerics.odeint(field, x, times, solver, **TOLERANCES)[1][-1]
+        return lambda field, x: numerics.odeint(field, x, times, solver, **writer.tolerances)[1][-1]
     inner = Field()
     inner.unused = nn.Parameter(torch.zeros(1))
-    ode = writer.module(NeuralODE(inner, solver, sensitivity=sensitivity, **TOLERANCES))
+    ode = writer.module(NeuralODE(inner, solver, sensitivity=sensitivity, **writer.tolerances))
 
     def solve(field, x):
         inner.rule = field
@@ -146,7 +145,9 @@ def nested(writer):
 
     def model(x):
         inner = field_for(x)
-        return solve(lambda t, y: -odeint(inner, y, times, method=method, **TOLERANCES)[-1], x)
+        return solve(
+            lambda t, y: -odeint(inner, y, times, method=method, **writer.tolerances)[-1], x
+        )
 
     return model
 

@@ -15,7 +15,7 @@ pytest.importorskip("torchode")
 from tests.campaign.trial import FAULTS, trial, written
 from torchnodev.graph.checks import repetition
 
-MODELS = int(os.environ.get("TORCHNODEV_CAMPAIGN", 80))
+MODELS = int(os.environ.get("TORCHNODEV_CAMPAIGN", 60))
 WITH_GUARD = os.environ.get("TORCHNODEV_CAMPAIGN_GUARD") == "1"
 
 

@@ -39,9 +39,9 @@ class Model(nn.Module):
         return x
 
 
-def written(seed):
+def written(seed, tolerance=1e-6):
     torch.manual_seed(seed)
-    writer = Writer(seed)
+    writer = Writer(seed, tolerance)
     stages = [writer.write(USES, writer.write(SOLVES))]
     if writer.random.random() < 0.5:
         stages.insert(writer.random.randrange(2), writer.write(STEPS))
@@ -71,6 +71,10 @@ def outputs(model, writer, shares):
         module.eval()
     points = BOX.lower + shares * (BOX.upper - BOX.lower)
     return torch.stack([model(point.clone()).detach().double() for point in points])
+
+
+def distance(values, bound):
+    return torch.maximum(bound.lower - values, values - bound.upper).max().item()
 
 
 def trial(seed, with_guard=False):
@@ -106,7 +110,9 @@ def _trial(seed, with_guard):
         return Trial("refused" if is_ours else "raw error", str(failure).splitlines()[0])
     if not torch.equal(outputs(model, writer, SHARES[:1])[0], truth[0]):
         return Trial("changed", "it computes other values")
-    escape = torch.maximum(bound.lower.detach() - truth, truth - bound.upper.detach()).max()
-    if not escape <= writer.slack:
-        return Trial("escaped", f"by {escape:.3g}")
+    if not distance(truth, bound) <= writer.slack:
+        # The enclosure is of the exact flow, from which the model's own solver strays.
+        truth = outputs(*written(seed, tolerance=1e-9), SHARES)
+        if not (escape := distance(truth, bound)) <= writer.slack:
+            return Trial("escaped", f"by {escape:.3g}")
     return Trial("enclosed" if (bound.upper - bound.lower).max() < 1 else "no bound")

@@ -257,6 +257,18 @@ def test_a_cached_solve_has_its_real_value_in_the_bound_and_afterwards(make):
     torch.testing.assert_close(model(BOX.centre), expected, rtol=0, atol=1e-6)
 
 
+def test_a_cache_does_not_hide_a_field_that_reads_its_count():
+    cache = {}
+
+    def model(x):
+        if not cache:
+            calls = []
+            cache["end"] = solve(lambda t, y: calls.append(t) or y * (len(calls) < 9), SPAN)
+        return x * cache["end"]
+
+    assert_refused(model, BOX, STATE, "len(calls)")
+
+
 def test_gradients_and_replaced_data_are_put_back():
     layer = nn.Linear(2, 2)
     weight = layer.weight.detach().clone()

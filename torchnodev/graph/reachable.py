@@ -105,7 +105,8 @@ def reachable(root: object) -> Reachable:
             for _, _, value in islice(places, done[side], None):
                 if not isinstance(value, _OPAQUE) and id(value) not in seen:
                     seen.add(id(value))
-                    stays_own = is_own(type(value)) if places is own else _is_part_of_a_model(value)
+                    kind: type = type(value)
+                    stays_own = is_own(kind) if places is own else _is_part_of_a_model(value)
                     (own if stays_own else foreign).extend(_inside(value))
             done[side] = len(places)
     return Reachable(own + foreign, len(own))
@@ -115,7 +116,8 @@ def _is_part_of_a_model(value: object) -> bool:
     """Whether it is so even inside a library's object, such as a decorator."""
     if isinstance(value, FunctionType):
         return is_users_file(value.__code__.co_filename)
-    return isinstance(value, nn.Module) or is_the_users(type(value))
+    kind: type = type(value)
+    return isinstance(value, nn.Module) or is_the_users(kind)
 
 
 @lru_cache(maxsize=1024)
@@ -127,7 +129,8 @@ def is_own(kind: type) -> bool:
 
 def _inside(value: Any) -> Iterator[Slot]:
     if isinstance(value, _COLLECTIONS):
-        yield from _entries(value)
+        if len(value):
+            yield from _entries(value)
         if type(value) not in _COLLECTIONS:
             yield from _attributes(value)
     elif isinstance(value, nn.Module):
@@ -168,7 +171,7 @@ def _entries(collection: Any) -> Iterator[Slot]:
         # What cannot be assigned to is held as a tuple.
         holder = collection if isinstance(collection, dict | list | deque) else ()
         items = collection.items() if is_mapping else enumerate(collection)
-        yield from (Slot(holder, key, item) for key, item in list(items))
+        yield from [Slot(holder, key, item) for key, item in list(items)]
 
 
 def _attributes(value: Any) -> Iterator[Slot]:
@@ -178,9 +181,10 @@ def _attributes(value: Any) -> Iterator[Slot]:
             # Most of a module's attributes are empty tables of hooks.
             if key not in _MODULE_TABLES or item:
                 yield Slot(attributes, key, item)
-    for member in _members(type(value)):
+    kind: type = type(value)
+    for member in _members(kind):
         yield Slot(value, member, Slot(value, member, None).get(MISSING))
-    yield Slot((), 0, type(value))
+    yield Slot((), 0, kind)
 
 
 @lru_cache(maxsize=1024)

@@ -14,6 +14,7 @@ from torchnodev.graph.recording.memory import address
 # Larger arrays and collections are data, which would take long to copy.
 _LARGEST = 2**16
 _NUMBERS = int, float, np.number
+_COLLECTIONS = dict, list, deque, set
 _IMMUTABLE = type(None), int, float, str, tuple
 
 
@@ -47,8 +48,11 @@ class Snapshot:
                 self._variables.append(slot)
 
     def _note(self, value: Any) -> None:
-        if isinstance(value, Tensor):
-            if type(value) in (Tensor, nn.Parameter) and value.is_leaf:
+        kind: type = type(value)
+        if kind in _COLLECTIONS:
+            self._copy(value)
+        elif isinstance(value, Tensor):
+            if kind in (Tensor, nn.Parameter) and value.is_leaf:
                 self._tensors.append(
                     _TensorState(value, value.data, value.requires_grad, value.grad)
                 )
@@ -60,11 +64,14 @@ class Snapshot:
                 self._arrays.append((value, value.copy()))
         elif isinstance(value, _lru_cache_wrapper):
             self._caches.append((value, value.cache_info().misses))
-        elif is_own(type(value)):
-            for table in (value, getattr(value, "__dict__", None)):
-                if isinstance(table, dict | list | deque | set) and len(table) <= _LARGEST:
-                    content = dict(table) if isinstance(table, dict) else list(table)
-                    self._collections[id(table)] = table, content
+        elif is_own(kind):
+            self._copy(value)
+            self._copy(getattr(value, "__dict__", None))
+
+    def _copy(self, table: Any) -> None:
+        if isinstance(table, _COLLECTIONS) and len(table) <= _LARGEST:
+            content = dict(table) if isinstance(table, dict) else list(table)
+            self._collections[id(table)] = table, content
 
     def has_changed(self, with_appends: bool = True) -> bool:
         """Whether anything differs but for numbers that were numbers, which may be counts."""
@@ -82,7 +89,7 @@ class Snapshot:
 
     def holds_an_iterator(self) -> bool:
         """No copy shows whether an iterator has moved on."""
-        return any(hasattr(type(slot.value), "__next__") for slot in self.slots)
+        return any(hasattr(kind, "__next__") for kind in {type(slot.value) for slot in self.slots})
 
     def restore(self) -> None:
         for slot in self._variables:
@@ -121,6 +128,8 @@ def _has_changed(state: _TensorState) -> bool:
 
 
 def _is_same(table: Any, content: Any) -> bool:
+    if not content:
+        return not table
     return (
         len(table) == len(content)
         and all(map(operator.is_, table, content))

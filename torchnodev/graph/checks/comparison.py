@@ -14,7 +14,7 @@ from torchnodev.arithmetic.rounding import Box
 from torchnodev.errors import TorchNODEVError, UnsupportedModelError
 from torchnodev.graph.checks import repetition
 from torchnodev.graph.checks.noise import rounding_noise, sampled_noise
-from torchnodev.graph.checks.purity import pure_call, stack_where
+from torchnodev.graph.checks.purity import require_pure_model, stack_where
 from torchnodev.graph.checks.scripts import require_visible_scripts
 from torchnodev.graph.checks.stubs import DRIFT, StubbedSolves, probe_state, probe_time
 from torchnodev.graph.evaluation import node_values
@@ -22,6 +22,7 @@ from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.graph.libraries.interception import intercepting
 from torchnodev.graph.nodes import Affine, Flow, Graph, Term
 from torchnodev.graph.preservation import Writes
+from torchnodev.graph.reachable import Slot, slots
 from torchnodev.graph.recording.run import Model, Recording, output_tensors, record
 from torchnodev.graph.refusals import Refusal, model_failure
 
@@ -52,9 +53,14 @@ class _Probe(NamedTuple):
 def check_recording(model: Model, recording: Recording, inputs: Box, writes: Writes) -> None:
     graph = recording.graph
     points = _scattered_points(inputs, graph.dtype)
-    require_visible_scripts(model)
     has_stored = writes.have_changed_the_model()
-    field_may_keep_state = _require_purity(model, points[0]) or recording.field_reaches_out
+    places = slots(model) if has_stored else writes.snapshot.slots
+    require_visible_scripts(places)
+    field_may_keep_state = _require_purity(model, points[0], places) or recording.field_reaches_out
+    if has_stored and recording.has_constant_flow:
+        # That call may have read a cache, and so left a field untried.
+        writes.undo()
+        field_may_keep_state |= _require_purity(model, points[0], [])
     if has_stored or field_may_keep_state or writes.snapshot.holds_an_iterator():
         writes.undo()
         try:
@@ -125,14 +131,14 @@ def _scattered_points(inputs: Box, dtype: torch.dtype) -> Tensor:
     return (lower * shares + upper * (1 - shares)).to(dtype)
 
 
-def _require_purity(model: Model, point: Tensor) -> bool:
+def _require_purity(model: Model, point: Tensor, places: list[Slot]) -> bool:
     """Returns whether a field may keep a state of another kind than a count.
 
     Each field is tried on its own too: the model may reset its count before a solve.
     """
     solves = StubbedSolves(with_purity=True)
     with intercepting(solves):
-        _call(partial(pure_call, model), point)
+        _call(partial(require_pure_model, model, places=places), point)
     return solves.field_may_keep_state
 
 

@@ -9,7 +9,7 @@ import sys
 import traceback
 from collections.abc import Callable, Iterable
 from types import FrameType
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
@@ -21,45 +21,45 @@ from torchnodev.graph.refusals import Refusal
 from torchnodev.graph.snapshot import Snapshot
 
 _GENERATORS = random.Random, np.random.RandomState, np.random.Generator
+_COUNTS = int, float, np.number, Tensor, list
 _COUNTING = {"add", "add_", "sub", "sub_", "__iadd__", "__isub__", "__radd__", "__rsub__"}
 
 
-class Outcome(NamedTuple):
-    result: Any
-    # Whether a field has stored more than counts and logs that it does not read.
-    may_keep_state: bool
+def require_pure_model(model: Callable[..., Any], point: Tensor, places: list[Slot]) -> None:
+    """Calls the model once more. `places` are those that it holds."""
+    _call_watching(lambda: model(point.clone()), places, is_field=False)
 
 
-def pure_call(function: Callable[..., Any], *arguments: Tensor, is_field: bool = False) -> Outcome:
-    """Calls the function, unless its result depends on a count or on a random number."""
+def call_pure_field(field: Callable[..., Any], time: Tensor, state: Tensor) -> tuple[Any, bool]:
+    """Its value, and whether it may keep more than counts and logs that it does not read."""
 
     def call() -> Any:
-        return function(*(argument.clone() for argument in arguments))
+        return field(time.clone(), state.clone())
 
-    if not is_field:
-        return Outcome(_call_watching(call, slots(function), is_field), False)
-    snapshot = Snapshot(reachable(function))
-    result = _call_watching(call, snapshot.slots, is_field)
+    snapshot = Snapshot(reachable(field))
+    value = _call_watching(call, snapshot.slots, is_field=True)
     has_stored = snapshot.has_changed(with_appends=False)
     if has_stored:
         # The first call may have only now created a count.
-        _call_watching(call, slots(function), is_field)
-    return Outcome(result, has_stored or snapshot.holds_an_iterator())
+        _call_watching(call, slots(field), is_field=True)
+    return value, has_stored or snapshot.holds_an_iterator()
 
 
 def _call_watching(call: Callable[[], Any], places: list[Slot], is_field: bool) -> Any:
     generators = [random, np.random, *(s.value for s in places if isinstance(s.value, _GENERATORS))]
     states = [_state(generator) for generator in generators]
-    watched = [(place, _reading(place.value)) for place in places]
+    watched = [
+        (place, _reading(place.get()))
+        for place in places
+        if isinstance(place.value, _COUNTS) and not isinstance(place.holder, tuple)
+    ]
     result = call()
     if _have_drawn(generators, states):
         _refuse_draw(call, generators)
     counts = [
         place
         for place, before in watched
-        if before is not None
-        and not isinstance(place.holder, tuple)
-        and _reading(place.get()) not in (before, None)
+        if before is not None and _reading(place.get()) not in (before, None)
     ]
     if counts:
         _require_unread(call, counts, is_field)

@@ -7,12 +7,12 @@ from typing import Any, NoReturn
 
 import torch
 
-from torchnodev.graph.reachable import slots
+from torchnodev.graph.reachable import Slot
 from torchnodev.graph.refusals import LEAK_HINT, Refusal
 
 
-def require_visible_scripts(model: object) -> None:
-    for graph in _graphs(model):
+def require_visible_scripts(places: list[Slot]) -> None:
+    for graph in _graphs(places):
         for node in graph.findAllNodes("prim::tolist"):
             _refuse(node, Refusal("in TorchScript, a value leaves torch by tolist", LEAK_HINT))
         written = {node.s("name") for node in graph.findAllNodes("prim::SetAttr")}
@@ -22,8 +22,8 @@ def require_visible_scripts(model: object) -> None:
                 _refuse(node, Refusal(cause, "Make it a function of its input and t alone."))
 
 
-def _graphs(model: object) -> Iterator[Any]:
-    for _, _, value in slots(model):
+def _graphs(places: list[Slot]) -> Iterator[Any]:
+    for _, _, value in places:
         if isinstance(value, torch._C.ScriptModule):
             yield from (value._get_method(name).inlined_graph for name in value._method_names())  # type: ignore[attr-defined]
         elif isinstance(value, torch._C.ScriptFunction | torch._C.ScriptMethod):

@@ -5,7 +5,7 @@ from typing import NoReturn
 import torch
 from torch import Tensor
 
-from torchnodev.graph.checks.purity import pure_call
+from torchnodev.graph.checks.purity import call_pure_field
 from torchnodev.graph.libraries.calls import SolverCall
 from torchnodev.graph.refusals import Refusal
 
@@ -58,7 +58,7 @@ class StubbedSolves:
             state = probe_state(call.start)
             time = state.new_tensor(probe_time(times.tolist()))
             if self._with_purity:
-                derivative, may_keep_state = pure_call(call.field, time, state, is_field=True)
+                derivative, may_keep_state = call_pure_field(call.field, time, state)
                 self.field_may_keep_state |= may_keep_state
             else:
                 derivative = call.field(time, state)

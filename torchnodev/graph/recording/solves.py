@@ -122,7 +122,8 @@ class RecordedSolves:
                 raise Refusal("the times of a solve are not finite", "Solve over finite times.")
             start = recorder.symbols(call.start)
             builder.require_room(len(instants) * start.size)
-        field, extras, sources = None, [], [call.start, times]
+        field, sources = None, [call.start, times]
+        extras: list[Symbols] = []
         if len(instants) > 1:
             traced, extras, value = self._field(call, instants)
             with recorder.unobserved():
