@@ -116,8 +116,7 @@ def _is_part_of_a_model(value: object) -> bool:
     """Whether it is so even inside a library's object, such as a decorator."""
     if isinstance(value, FunctionType):
         return is_users_file(value.__code__.co_filename)
-    kind: type = type(value)
-    return isinstance(value, nn.Module) or is_the_users(kind)
+    return isinstance(value, nn.Module) or is_the_users(type(value))  # type: ignore[arg-type]
 
 
 @lru_cache(maxsize=1024)
