@@ -112,11 +112,11 @@ def reachable(root: object) -> Reachable:
     return Reachable(own + foreign, len(own))
 
 
-def _is_part_of_a_model(value: object) -> bool:
+def _is_part_of_a_model(value: Any) -> bool:
     """Whether it is so even inside a library's object, such as a decorator."""
     if isinstance(value, FunctionType):
         return is_users_file(value.__code__.co_filename)
-    return isinstance(value, nn.Module) or is_the_users(type(value))  # type: ignore[arg-type]
+    return isinstance(value, nn.Module) or is_the_users(value.__class__)
 
 
 @lru_cache(maxsize=1024)

@@ -65,10 +65,10 @@ class LinearODEBlock(ODEBlock):
         return f"features={self.features}, rank={self.rank}, t={self.t!r}"
 
 
-def is_plainly_affine(field: object) -> bool:
+def is_plainly_affine(field: Any) -> bool:
     """Whether the field is one or two linear layers, whose weights say all that a call does."""
     is_sequence = isinstance(field, nn.Sequential) and _runs_only(field, nn.Sequential)
-    layers = list(field) if is_sequence else [field]  # type: ignore[call-overload]
+    layers: list[Any] = list(field) if is_sequence else [field]
     return len(layers) in (1, 2) and all(
         _runs_only(layer, nn.Linear) and layer.bias is not None for layer in layers
     )
