@@ -123,7 +123,7 @@ def _is_part_of_a_model(value: Any) -> bool:
 def is_own(kind: type) -> bool:
     """Whether what such an object holds is a part of the model, unlike the inside of a queue."""
     holders = (*_RECORDS, *_COLLECTIONS, *_WRAPPERS, weakref.ref, cached_property, np.ndarray)
-    return issubclass(kind, holders) or is_dataclass(kind) or is_the_users(kind)
+    return is_the_users(kind) or is_dataclass(kind) or issubclass(kind, holders)
 
 
 def _inside(value: Any) -> Iterator[Slot]:
