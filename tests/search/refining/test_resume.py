@@ -129,3 +129,23 @@ def test_a_window_of_version_1_is_proved_again():
     assert nv.verify(*arguments, resume=part).trusted_cells
     result = nv.verify(*arguments, resume=dataclasses.replace(part, torchnodev_version=None))
     assert result and not result.trusted_cells and "Always" in result.warnings[0]
+
+
+@pytest.mark.parametrize("change", ["fewer", "moved"])
+def test_a_tube_with_other_slices_counts_by_its_hull(change):
+    model = nv.ODEBlock(lambda y: -y, method="euler", options={"step_size": 0.25})
+    arguments = lambda x: model(hills(x)), HILLS_BOX, nv.Always(BELOW)
+    part = nv.verify(*arguments, max_iterations=nv.verify(*arguments).stats.iterations - 1)
+    tube = part.cells_tube
+    if change == "fewer":
+        other = type(tube)(tube.times[::2], tube.states[::2], tube.margins[::2])
+    else:
+        other = dataclasses.replace(tube, times=tube.times.square())
+    result = nv.verify(*arguments, resume=dataclasses.replace(part, cells_tube=other))
+    assert result.guarantee == "proved" and result.trusted_cells == len(part.cells)
+    assert result.tube.times.equal(tube.times)
+    assert (result.tube.states.lower <= other.states.lower.amin(0)).all()
+    assert (result.tube.states.upper >= other.states.upper.amax(0)).all()
+    narrow = dataclasses.replace(tube, states=tube.states[:, :0])
+    with pytest.raises(nv.SpecificationError, match="damaged"):
+        nv.verify(*arguments, resume=dataclasses.replace(part, cells_tube=narrow))

@@ -163,9 +163,14 @@ def _trusting(earlier: Result, problem: Problem, cells: Cells) -> Ledger:
 def _verified_tube(earlier: Result, problem: Problem) -> Box | None:
     if problem.slices is None:
         return None
-    if earlier.cells_tube is None or earlier.cells_tube.box().lower.shape != problem.slices.shape:
+    tube, shape = earlier.cells_tube, problem.slices.shape
+    if tube is None or tube.box().lower.shape[1:] != shape[1:] or not len(tube.times):
         raise _damaged("its tube does not match its property")
-    return Box(*(end.to(problem.device) for end in earlier.cells_tube.box()))
+    lower, upper = (end.to(problem.device) for end in tube.box())
+    if torch.equal(tube.times.to(problem.slices.times), problem.slices.times):
+        return Box(lower, upper)
+    # Another version has cut time into other slices. The hull of them all holds in each of ours.
+    return Box(lower.amin(0).expand(shape), upper.amax(0).expand(shape))
 
 
 def _shares(cells: Box, whole: Box) -> Tensor:
