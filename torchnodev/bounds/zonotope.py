@@ -121,7 +121,7 @@ class _Walk:
         return _Value(image.with_slack_as_symbols(self._symbols()), known)
 
     def _symbols(self) -> int:
-        return max(self.inputs, *(value.zonotope.symbols for value in self.values.values()))
+        return max([self.inputs, *(value.zonotope.symbols for value in self.values.values())])
 
     def _make_room(self, fresh: int) -> None:
         """Keep time and memory linear in the length of the graph."""
