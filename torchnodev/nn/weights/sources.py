@@ -20,7 +20,8 @@ _SOURCES: WeakKeyDictionary[nn.Module, tuple[Source, str]] = WeakKeyDictionary()
 
 
 def weights_of(module: nn.Module) -> list[Tensor]:
-    return [*module.parameters(), *module.buffers()]
+    """A module may hide these methods behind attributes, as torchode's adjoints do."""
+    return [*nn.Module.parameters(module), *nn.Module.buffers(module)]
 
 
 def digest(weights: Iterable[Tensor]) -> str:
