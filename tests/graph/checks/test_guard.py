@@ -278,3 +278,17 @@ def test_training_leaves_the_guard_out(monkeypatch):
     nv.SafetyLoss(model, BOX, WIDE)()
     nv.reach(model, BOX, check=False)
     assert not runs
+
+
+@pytest.mark.parametrize(
+    "model", [torch.tanh, nv.ODEBlock(torch.sin, method="rk4"), nv.LinearODEBlock(2)]
+)
+def test_an_output_outside_its_bounds_is_judged_without_an_adaptive_solve(model):
+    def shifted(x):
+        return model(x) + 5
+
+    graph, bounds = trace(model, CELL), nv.reach(model, BOX).box()
+    points = BOX.centre.to(graph.dtype)
+    assert judge(model, graph, points, model(points), bounds=bounds) == []
+    with pytest.raises(nv.UnsupportedModelError, match=DIFFERS):
+        judge(shifted, graph, points, shifted(points), bounds=bounds)

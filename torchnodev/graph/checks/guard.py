@@ -92,7 +92,7 @@ def judge(
         if worst > 1:
             check = _Check(model, graph, points[row], deadline)
             run = check.run()
-            if bounds is None:
+            if bounds is None or not run.solves:
                 check.compare_parts(run, always=False)
                 check.compare_output(run, outputs[row])
             if run.solves:
