@@ -7,6 +7,7 @@ from typing import Any
 
 from torchnodev.arithmetic.interval import Interval
 from torchnodev.errors import SpecificationError
+from torchnodev.graph.nodes import Graph
 from torchnodev.graph.samples import trace_samples
 from torchnodev.properties.base import Property
 from torchnodev.properties.parts import clauses
@@ -22,7 +23,7 @@ def checked_coordinates(
     first, second = coordinates
     size = max(_sample_size(inputs), 2)
     if max(coordinates) >= size:
-        size = max(size, trace_samples(model, finite_box(inputs)).graph.output_size)
+        size = max(size, _graph(model, inputs).output_size)
     if first == second or max(coordinates) >= size:
         raise SpecificationError(
             f"--coordinates takes two different numbers from 0 to {size - 1}, "
@@ -39,7 +40,7 @@ def check_time_plot(
         from torchnodev.results.time_plot import check_choice
 
         margins = len(clauses(property))
-        size = Timeline(trace_samples(model, finite_box(inputs)).graph).size if margins else 0
+        size = Timeline(_graph(model, inputs)).size if margins else 0
         check_choice(arguments.state, arguments.margin, size, margins)
 
 
@@ -59,3 +60,7 @@ def plot_result(result: Result, arguments: Namespace) -> None:
 
 def _sample_size(inputs: Interval) -> int:
     return math.prod(inputs.shape[1:] if len(inputs.shape) > 1 else inputs.shape)
+
+
+def _graph(model: Callable[..., Any], inputs: Interval) -> Graph:
+    return trace_samples(model, finite_box(inputs), dtype=inputs.lower.dtype).graph

@@ -1,6 +1,7 @@
 """Traces a model for a box that may be a batch, as one graph for all of its rows if possible."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -41,10 +42,15 @@ class SampleGraph:
 
 
 def trace_samples(
-    model: Model, inputs: Box, *, differentiable: bool = False, check: bool = True
+    model: Model,
+    inputs: Box,
+    *,
+    differentiable: bool = False,
+    check: bool = True,
+    dtype: torch.dtype | None = None,
 ) -> SampleGraph:
     """A box with at most one axis is one sample. Otherwise its first axis is the batch."""
-    options = {"differentiable": differentiable, "check": check}
+    options: dict[str, Any] = {"differentiable": differentiable, "check": check, "dtype": dtype}
     if inputs.lower.dim() <= 1:
         return _one_sample(model, inputs, options)
     if len(inputs.lower) > 1:
@@ -59,7 +65,7 @@ def trace_samples(
     return SampleGraph(graph, _as_rows(inputs, 1), graph.output_shape)
 
 
-def _one_sample(model: Model, inputs: Box, options: dict[str, bool]) -> SampleGraph:
+def _one_sample(model: Model, inputs: Box, options: dict[str, Any]) -> SampleGraph:
     try:
         graph = trace(model, inputs, **options)
         return SampleGraph(graph, _as_rows(inputs, 1), graph.output_shape)
@@ -80,15 +86,15 @@ def _one_sample(model: Model, inputs: Box, options: dict[str, bool]) -> SampleGr
     return SampleGraph(graph, _as_rows(inputs, 1), tuple(shape))
 
 
-def _row_by_row(model: Model, inputs: Box, options: dict[str, bool]) -> SampleGraph | None:
+def _row_by_row(model: Model, inputs: Box, options: dict[str, Any]) -> SampleGraph | None:
     """None unless the model treats the rows alike and independently."""
     rows, device = len(inputs.lower), inputs.lower.device
     graph = trace(model, inputs.take(slice(1)), **options)
     is_small = options["check"] and rows * graph.entries <= _MAX_COMPARED_SIZE
     compared = rows if is_small else min(rows, _FEW_ROWS)
     try:
-        part = inputs.take(slice(compared))
-        batch = trace(model, part, differentiable=options["differentiable"], check=False)
+        unchecked: dict[str, Any] = options | {"check": False}
+        batch = trace(model, inputs.take(slice(compared)), **unchecked)
     except TorchNODEVError:
         return None
     with torch.no_grad(), torch.autocast(device.type, enabled=False):

@@ -40,7 +40,7 @@ def enclose(model: Callable[..., Any], inputs: Interval, method: str) -> Box:
 
 def _bound(model: Callable[..., Any], inputs: Interval, method: str) -> tuple[SampleGraph, Box]:
     build, box = look_up(METHODS, method, "method"), beside(model, finite_box(inputs))
-    samples = trace_samples(model, box, differentiable=True)
+    samples = trace_samples(model, box, differentiable=True, dtype=inputs.lower.dtype)
     return samples, build(samples.graph, box.lower).bound(samples.cells, NEVER).box
 
 

@@ -36,7 +36,7 @@ def tube(model: Callable[..., Any], inputs: Interval) -> Tube:
     """
     with plain_torch():
         box = beside(model, one_sample(inputs))
-        samples = trace_samples(model, box)
+        samples = trace_samples(model, box, dtype=inputs.lower.dtype)
         graph, size = samples.graph, _state_size(samples.graph)
         tubes = CtmmMethod(graph, box.lower).tubes(samples.cells)
         times, states, slopes = [box.lower.new_tensor([graph.solves[0].times[0]])], [], []

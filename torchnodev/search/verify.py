@@ -86,7 +86,7 @@ def verify(
     deadline = Deadline(timeout)
     with plain_torch(), memory_errors_as_refusals():
         box = beside(model, one_sample(inputs))
-        traced = trace_samples(model, box)
+        traced = trace_samples(model, box, dtype=inputs.lower.dtype)
         graph = subject(traced.graph, property)
         problem = Problem(graph, property, method, split, seed, box.lower.device)
         _ = problem.claim  # Refuses a property that does not fit, before any work.

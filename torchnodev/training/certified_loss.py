@@ -91,7 +91,9 @@ class CertifiedLoss(nn.Module):
         if share > 0:
             with plain_torch(), torch.set_grad_enabled(gradients):
                 first = x[:1].detach().double()
-                graph = trace(model, Box(first, first), differentiable=True, check=False)
+                graph = trace(
+                    model, Box(first, first), differentiable=True, check=False, dtype=x.dtype
+                )
                 flat, eps = x.flatten(1), self.eps * progress
                 floor, ceiling = (end.to(flat) for end in self._intake.limits)
                 # A later sample beyond `clip` must not turn its box inside out.
@@ -120,7 +122,7 @@ class CertifiedLoss(nn.Module):
             perturbation = Perturbation(self.eps, self.clip, None, x.shape[1:], x.device)
             perturbation.require_within_limits(Chunk(0, x.detach().cpu(), y.cpu()))
             ball = Box(*(end.view(1, *x.shape[1:]) for end in perturbation.ball(x[:1])))
-            graph = trace(self._held[0], ball)
+            graph = trace(self._held[0], ball, dtype=x.dtype)
             Label(int(y.max())).margins(graph.output_size)
             is_softmax = graph.logits is not None and _is_positive_at_even_logits(graph, ball.lower)
         return _Intake(perturbation.limits, is_softmax)

@@ -64,13 +64,15 @@ class SafetyLoss(nn.Module):
         self._method = look_up(methods, method, "method for training")
         self.margin, self._box, self._property = margin, one_sample(inputs), property
         self._held = (model,)  # In a tuple, so that it does not become a submodule.
-        self._checked = False
+        self._checked, self._dtype = False, inputs.lower.dtype
 
     def forward(self) -> Tensor:
         gradients = torch.is_grad_enabled()
         with plain_torch(), torch.set_grad_enabled(gradients):
             box = beside(*self._held, self._box)  # A trainer may have moved the model since.
-            traced = trace_samples(*self._held, box, differentiable=True, check=not self._checked)
+            traced = trace_samples(
+                *self._held, box, differentiable=True, check=not self._checked, dtype=self._dtype
+            )
             self._checked, cell = True, traced.cells
             graph = subject(traced.graph, self._property)
             claim = Claim(graph, self._property, cell.lower)

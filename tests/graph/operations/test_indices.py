@@ -5,6 +5,7 @@ import torch
 from torch.nn import functional as F
 
 import torchnodev as nv
+from torchnodev.graph.tracer import trace
 
 LAYOUTS = {
     "contiguous": lambda x: x,
@@ -35,10 +36,7 @@ def test_nearest_resizes(mode, layout, dtype):
         def model(x, options=options):
             return F.interpolate(LAYOUTS[layout](x.to(dtype)), mode=mode, **options)
 
-        try:
-            assert_picks_as_torch(model, (1, 5, 2, length))
-        except nv.UnsupportedModelError as error:
-            assert "depend on the dtype" in str(error)
+        assert_picks_as_torch(model, (1, 5, 2, length))
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -59,3 +57,42 @@ def test_an_output_padding_beyond_the_stride(length, method):
     slopes = torch.autograd.functional.jacobian(layer, point, vectorize=True)
     torch.testing.assert_close(bounds.centre, layer(point + 9) + 99)
     torch.testing.assert_close(bounds.radius, 0.1 * slopes.abs().sum((3, 4, 5)))
+
+
+def stretched(x):
+    """Float32 and float64 pick different entries here."""
+    return F.interpolate(x, size=(130, 22))
+
+
+IMAGE = torch.arange(52.0).view(1, 1, 2, 26)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("model", [stretched, torch.nn.Upsample((130, 22))])
+def test_a_model_without_weights_resizes_in_the_dtype_of_the_box(model, dtype):
+    assert not model(IMAGE).equal(model(IMAGE.double()).float())
+    box, real = nv.Interval.around(IMAGE.to(dtype), 0.01), model(IMAGE.to(dtype))
+    assert (nv.reach(model, box, method="interval").centre - real).abs().max() < 1e-4
+    near = nv.Inside(real.flatten()[:22] - 0.1, real.flatten()[:22] + 0.1)
+    assert nv.verify(lambda x: model(x).flatten()[:22], box, near).verdict == "SAFE"
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_classifier_without_weights_resizes_in_the_dtype_of_the_data(dtype):
+    def scores(x):
+        sums = stretched(x).sum((1, 2, 3)) - middle
+        return torch.stack([sums, -sums], 1)
+
+    middle = float(stretched(IMAGE).sum() + stretched(IMAGE.double()).sum()) / 2
+    image = IMAGE.to(dtype)
+    report = nv.evaluate(scores, (image, scores(image).argmax(1)), 1e-4, clip=None)
+    assert report.verdicts == ["SAFE"]
+
+
+def test_an_unknown_dtype_is_refused_only_where_it_decides():
+    box = nv.Interval.around(IMAGE, 0.01).box()
+    with pytest.raises(nv.UnsupportedModelError, match="picks other entries"):
+        trace(stretched, box)
+    for model in (lambda x: stretched(x.float()), torch.nn.Upsample(scale_factor=2)):
+        for dtype in (None, torch.float32):
+            assert trace(model, box, dtype=dtype).dtype == torch.float64

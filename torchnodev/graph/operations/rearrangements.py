@@ -67,28 +67,26 @@ def _resized(
     x: Symbols,
     size: Sequence[int],
     *scales: float | None,
-    like: Tensor | None = None,
+    like: Tensor,
 ) -> Symbols:
     """The nearest entries, as torch picks them from the tensor `like`.
 
     It rounds their indices in a precision that depends on the dtype, the strides and the device.
     """
     builder.require_room(math.prod((*x.shape[:2], *size)))
-    if like is None:
-        tensors = (torch.empty(x.shape, dtype=dtype) for dtype in (torch.float32, torch.float64))
-        single, double = (_resized(name, builder, x, size, *scales, like=t) for t in tensors)
-        if not np.array_equal(single, double):
-            raise Refusal(
-                "the entries that it picks depend on the dtype", "Resize by a whole factor."
-            )
-        return double
     extent = 1 + sum((n - 1) * step for n, step in zip(like.shape, like.stride(), strict=True))
     builder.require_room(extent)  # So float32 holds every place exactly.
-    places = torch.arange(extent, device=like.device).to(like.dtype)
-    places = places.as_strided(like.shape, like.stride())
+    places = torch.arange(extent, device=like.device)
+    resize, layout = getattr(torch.ops.aten, name), (like.shape, like.stride())
+    picks = {
+        dtype: resize(places.to(dtype).as_strided(*layout), size, *scales).long()
+        for dtype in (torch.float32, torch.float64)
+    }
+    if not torch.equal(*picks.values()):
+        builder.deciding_dtypes.append(like.dtype)
     symbols = np.zeros(extent, np.int64)
-    symbols[places.long().numpy(force=True)] = x
-    return symbols[getattr(torch.ops.aten, name)(places, size, *scales).long().numpy(force=True)]
+    symbols[places.as_strided(*layout).numpy(force=True)] = x
+    return symbols[picks[like.dtype].numpy(force=True)]
 
 
 def _repeat(builder: Builder, x: Symbols, counts: Sequence[int]) -> Symbols:

@@ -80,6 +80,8 @@ class Builder:
         self.nodes: list[Node] = [Affine(1, ())]
         # From the node of a softmax over one whole vector to that vector.
         self.logits: dict[int, Symbols] = {}
+        # The dtype of each resize that would pick other entries in another dtype.
+        self.deciding_dtypes: list[torch.dtype] = []
         self._total_size = 0
         self._gathered: dict[bytes, int] = {}
         self._filled: dict[tuple[int, str], Tensor] = {}

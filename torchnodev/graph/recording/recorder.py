@@ -242,6 +242,8 @@ class Recorder(TorchDispatchMode):
         options = {name: convert(value) for name, value in kwargs.items() if name != "out"}
         if not is_traced:
             return None
+        if operation.name in operations.LAYOUT_DEPENDENT:
+            options["like"] = args[0]
         try:
             return operation.rule(self.builder, *operands, **options)
         except (Refusal, MemoryError):

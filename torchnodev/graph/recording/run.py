@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchnodev.errors import SpecificationError, TorchNODEVError
@@ -28,6 +29,8 @@ class Recording(NamedTuple):
     field_reaches_out: bool
     # Whether a flow does not depend on the input.
     has_constant_flow: bool
+    # The dtype of each resize that would pick other entries in another dtype.
+    deciding_dtypes: list[torch.dtype]
 
 
 def record(
@@ -43,7 +46,12 @@ def record(
     solves = RecordedSolves(recorder, at_probes)
     graph = starting_at(*record_call(model, point, recorder, solves))
     return Recording(
-        graph, solves.fields, differentiable, recorder.field_reaches_out, solves.has_constant_flow
+        graph,
+        solves.fields,
+        differentiable,
+        recorder.field_reaches_out,
+        solves.has_constant_flow,
+        builder.deciding_dtypes,
     )
 
 

@@ -33,11 +33,11 @@ def trace_classifier(
     ends = perturbation.ball(torch.stack([images.amin(0), images.amax(0)]))
     shape = (1, *images.shape[1:])
     box = Box(ends.lower[0].reshape(shape), ends.upper[1].reshape(shape))
-    graph = trace(model, box)
+    graph = trace(model, box, dtype=images.dtype)
     _require_one_row(model, graph, box.lower)
     try:
         rows = Box(*(end.expand(_ROWS, *images.shape[1:]) for end in box))
-        batch = trace(model, rows, check=False)
+        batch = trace(model, rows, check=False, dtype=images.dtype)
     except SpecificationError:  # It takes batches of one only.
         return graph, ()
     size = graph.output_size
