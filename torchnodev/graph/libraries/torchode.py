@@ -70,9 +70,17 @@ def _solve(
     stats: dict[str, Any] = {}
     equation.init(problem, stats)
 
+    def rate(clocks: Tensor, state: Tensor) -> Any:
+        if type(equation) is not torchode.ODETerm:
+            return equation.vf(clocks, state, stats, args)
+        # This term never reads its counts of calls, which would look like a state if they lasted.
+        counts: dict[str, Any] = {}
+        equation.init(problem, counts)
+        return equation.vf(clocks, state, counts, args)
+
     def field(time: Tensor, state: Tensor) -> Tensor:
         clocks = (sign * time).to(ends.dtype).expand(len(state))
-        return sign * equation.vf(clocks, state, stats, args)
+        return sign * rate(clocks, state)
 
     call = SolverCall(type(method).__name__.lower(), field, problem.y0, sign < 0)
     if is_fixed:
@@ -90,7 +98,7 @@ def _solve(
 
     # This test reads values, which it may in the runs that check a record but not in the record.
     if isinstance(handler, StubbedSolves):
-        _require_separate_rows(lambda t, y: equation.vf(t, y, stats, args), problem)
+        _require_separate_rows(rate, problem)
     states = handler.solve(replace(call, rtol=controller.rtol, atol=controller.atol), times)
     status = torch.zeros_like(ends[:, 0], dtype=torch.long)
     # An exact flow takes no steps, so the counts that torchode keeps of them are left out.
