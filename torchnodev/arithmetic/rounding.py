@@ -40,6 +40,15 @@ def round_up(magnitude: Tensor, roundings: int) -> Tensor:
     return torch.add(_TINY, magnitude, alpha=1 + gamma(roundings + 4))
 
 
+def outward(magnitude: Tensor) -> Tensor:
+    """An upper bound on any formula in non-negative numbers, from its computed value.
+
+    The formula may have sums, products, quotients and roots, and up to 2²³ roundings in a row. It
+    costs a billionth of the value, so it serves for errors and radii, and spares their counting.
+    """
+    return torch.add(_TINY, magnitude, alpha=1 + 2.0**-29)
+
+
 def with_rounding(radius: Tensor, size: Tensor, roundings: int) -> Tensor:
     """radius + γ size, safe against an underflow that a large factor would magnify afterwards."""
     return torch.add(radius, size.clamp_min(TINY), alpha=gamma(roundings))

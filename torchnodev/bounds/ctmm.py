@@ -25,7 +25,7 @@ class CtmmMethod(BoxFastMethod):
         entries = max((2 * flow.size * flow.field.widest for flow in graph.flows), default=1)
         require_entries(entries, "CTMM's embedding of this field")
         super().__init__(graph, like)
-        self._horizon = sum(flow.end - flow.start for flow in graph.flows)
+        self._horizon = graph.horizon
         self._chunk = min(self._chunk, max(CHUNK_ENTRIES // entries, 1))
         self.batch = min(self.batch, self._chunk)
 

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.linear import Dense
 from torchnodev.arithmetic.rounding import Ball, Box, exact
+from torchnodev.bounds.flows.trajectories import Trajectory
 from torchnodev.bounds.method import Bounds, LinearPart
 from torchnodev.graph.nodes import Flow, Watch
 
@@ -19,8 +20,13 @@ def watched_rows(watch: Watch, states: Box) -> Box:
 class Monitor:
     """Collects one flow's steps. Its solver must record every step, or lose the cell."""
 
-    def __init__(self, watch: Watch, cells: int, inputs: int, like: Tensor) -> None:
-        self.watch, clauses = watch, len(watch.active)
+    def __init__(self, flow: Flow, cells: int, inputs: int, like: Tensor) -> None:
+        assert flow.watch is not None
+        self.watch = watch = flow.watch
+        clauses = len(watch.active)
+        even = [place / watch.slices for place in range(watch.slices + 1)]
+        edges = flow.edges if isinstance(flow, Trajectory) else even
+        self._edges = torch.tensor(edges, dtype=torch.float64, device=like.device)
         self.active = torch.tensor(watch.active, device=like.device)
         # Bounds on each clause's least margin so far, and the slopes of the row that has it.
         self.least = Box(*like.new_full((2, cells, clauses), torch.inf))
@@ -70,9 +76,13 @@ class Monitor:
         return (fails & holds & self.active).any(1)
 
     def _extend_tube(self, cells: Tensor, times: Tensor, steps: Box) -> None:
-        marks = times.double()[..., None] * self.watch.slices
-        slices = torch.arange(self.watch.slices, device=cells.device)
-        apart = ((marks[:-1] >= slices + 1) | (marks[1:] <= slices))[..., None]
+        marks, edges = times.double()[..., None], self._edges
+        apart = (marks[:-1] >= edges[1:]) | (marks[1:] <= edges[:-1])
+        # A slice that rounding has left with no length lies in the steps that touch it.
+        apart = apart.where(
+            edges[:-1] < edges[1:], (marks[:-1] > edges[1:]) | (marks[1:] < edges[:-1])
+        )
+        apart = apart[..., None]
         lower = steps.lower[:, :, None].masked_fill(apart, torch.inf).amin(0)
         upper = steps.upper[:, :, None].masked_fill(apart, -torch.inf).amax(0)
         self.tube.lower[cells] = self.tube.lower[cells].minimum(lower)
@@ -89,7 +99,7 @@ class Trail:
     def monitor(self, flow: Flow) -> Monitor | None:
         if flow.watch is None:
             return None
-        self._monitors.append(Monitor(flow.watch, len(self._like), self._inputs, self._like))
+        self._monitors.append(Monitor(flow, len(self._like), self._inputs, self._like))
         return self._monitors[-1]
 
     def complete(self, bounds: Bounds) -> Bounds:

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic import boxes
+from torchnodev.arithmetic.monomials import Monomials
 from torchnodev.arithmetic.rounding import Ball, Box
 from torchnodev.arithmetic.zonotope import Zonotope, combination, join, relax_product, split
 from torchnodev.bounds.affine import box_image, zonotope_image
 from torchnodev.bounds.flows.affine import solve_affine_flows
-from torchnodev.bounds.flows.field import Field
-from torchnodev.bounds.flows.relaxed import RelaxedFlow
-from torchnodev.bounds.flows.symbols import usual_symbols
+from torchnodev.bounds.flows.relaxed.march import RelaxedFlow
+from torchnodev.bounds.flows.trajectories import join_flows, times_of
 from torchnodev.bounds.limits import CHUNK_ENTRIES, require_entries
 from torchnodev.bounds.method import Bounds, LinearPart, Method, concatenate
 from torchnodev.bounds.monitor import Trail
@@ -24,19 +24,21 @@ from torchnodev.graph.rewriting import expiring
 
 class ZonotopeMethod(Method):
     def __init__(self, graph: Graph, like: Tensor) -> None:
-        self.graph = solve_affine_flows(graph, like)
-        flows = {flow.field: flow for flow in self.graph.flows}
-        self.flows = {
-            field: RelaxedFlow(Field(flow, like), graph.input_size) for field, flow in flows.items()
-        }
+        self.graph = join_flows(solve_affine_flows(graph, like), like)
+        fields = self.graph.with_fields[1:]
+        self.flows = {field: RelaxedFlow(field, graph.horizon, like) for field in fields}
         self.expiring = expiring(self.graph)
         self.widest = self.graph.widest
         require_entries(graph.input_size * self.widest, "A zonotope of this model")
         self.chunk = max(CHUNK_ENTRIES // (self.widest * (graph.input_size + 256)), 1)
-        self.batch = min(self.batch, 4 * self.chunk, *(flow.batch for flow in self.flows.values()))
+        self.batch = min(
+            self.batch, 4 * self.chunk, *(8 * flow.plan.cells for flow in self.flows.values())
+        )
 
     def bound(self, cells: Box, deadline: Deadline) -> Bounds:
-        return concatenate([_Walk(self, part, deadline).run() for part in cells.chunks(self.chunk)])
+        monomials = Monomials(cells, wanted=bool(self.flows))
+        parts = cells.chunks(self.chunk)
+        return concatenate([_Walk(self, part, monomials, deadline).run() for part in parts])
 
 
 @dataclass
@@ -55,8 +57,11 @@ class _Value:
 class _Walk:
     """One pass over the graph. All live values share one list of symbols, the inputs' first."""
 
-    def __init__(self, method: ZonotopeMethod, cells: Box, deadline: Deadline) -> None:
-        self.method, self.deadline = method, deadline
+    def __init__(
+        self, method: ZonotopeMethod, cells: Box, monomials: Monomials, deadline: Deadline
+    ) -> None:
+        self.method, self.monomials, self.deadline = method, monomials, deadline
+        self.protected = monomials.places.stop
         self.inputs = method.graph.input_size
         self.values = {0: _Value(Zonotope.from_box(cells), cells)}
         self.blame = torch.zeros_like(cells.lower)
@@ -74,7 +79,9 @@ class _Walk:
         output = self.values[graph.output]
         slopes = output.zonotope.padded(max(self.inputs, output.zonotope.symbols))
         linear = LinearPart(slopes[:, : self.inputs].detach(), self.blame)
-        return self.trail.complete(Bounds(output.box, linear))
+        box = self.monomials.hull(output.zonotope)
+        box = box if output.known is None else boxes.intersect(box, output.known)
+        return self.trail.complete(Bounds(box, linear))
 
     def _value(self, node: Node) -> _Value:
         match node:
@@ -93,12 +100,12 @@ class _Walk:
                 terms = [(first, left.zonotope), (second, right.zonotope)]
                 return self._relaxed(terms, rest, boxes.multiply(left.box, right.box))
         assert isinstance(node, Flow)
-        self._reduce(usual_symbols(node.size))
+        self._reduce(min(64 + 8 * node.field.input_size, 1536))
         start = self.values[node.source].zonotope
         # The flow's new symbols must come after every symbol that a live value uses.
         start = Zonotope(start.centre, start.padded(self._symbols()), start.slack)
         flow, monitor = self.method.flows[node.field], self.trail.monitor(node)
-        end, blame = flow(start, node.end - node.start, self.deadline, monitor)
+        end, blame = flow(start, times_of(node), self.monomials, self.deadline, monitor)
         self.blame += blame
         return _Value(end)
 
@@ -121,7 +128,7 @@ class _Walk:
         return _Value(image.with_slack_as_symbols(self._symbols()), known)
 
     def _symbols(self) -> int:
-        return max([self.inputs, *(value.zonotope.symbols for value in self.values.values())])
+        return max([self.protected, *(value.zonotope.symbols for value in self.values.values())])
 
     def _make_room(self, fresh: int) -> None:
         """Keep time and memory linear in the length of the graph."""
@@ -135,10 +142,10 @@ class _Walk:
 
     def _reduce(self, most: int) -> None:
         """Drop symbols from all live values together, so that the others keep their meaning."""
-        if self._symbols() <= self.inputs + most:
+        if self._symbols() <= self.protected + most:
             return
         parts = [value.zonotope for value in self.values.values()]
-        whole = join(parts, -1).reduced(self.inputs, most)
+        whole = join(parts, -1).reduced(self.protected, most)
         whole = whole.with_slack_as_symbols(whole.symbols)
         parts = split(whole, [part.centre.shape[1] for part in parts])
         for (index, value), part in zip(list(self.values.items()), parts, strict=True):

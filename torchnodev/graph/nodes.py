@@ -165,6 +165,11 @@ class Graph:
         return [node for node in self.nodes if isinstance(node, Flow)]
 
     @property
+    def horizon(self) -> float:
+        """The time that all its flows take together."""
+        return sum(flow.end - flow.start for flow in self.flows)
+
+    @property
     def with_fields(self) -> list["Graph"]:
         """Itself, then each of its flows' fields once."""
         return [self, *dict.fromkeys(flow.field for flow in self.flows)]

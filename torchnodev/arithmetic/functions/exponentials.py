@@ -11,7 +11,8 @@ from torch.nn import functional
 from torchnodev.arithmetic.functions.accuracy import ABSOLUTE_ALLOWANCE, allowance, widen
 from torchnodev.arithmetic.functions.lines import Relaxation, chord, enclose, own_scale
 from torchnodev.arithmetic.functions.ranges import Function, Range, constant, hull, union
-from torchnodev.arithmetic.functions.row import Row, require_moderate
+from torchnodev.arithmetic.functions.row import Analytic, Row, require_moderate
+from torchnodev.arithmetic.functions.saturating import SIGMOID_BOUND, SIGMOID_STRIP
 from torchnodev.arithmetic.rounding import TINY, Box, is_rigorous
 from torchnodev.errors import UnsupportedModelError
 
@@ -25,8 +26,11 @@ def _exponential(function: Function, floor: float) -> Row:
         slope = chord(function, box, box.lower.abs() + 1).clamp_min(0.0)
         return enclose(function, box, slope, (slope.detach().log(),))
 
+    def analytic(box: Box) -> Analytic:
+        return Analytic(3.0, (box.upper + 3).exp())
+
     values = Range(function, image=(floor, math.inf))
-    return Row(function, values, Range(torch.exp, image=_POSITIVE), relax)
+    return Row(function, values, Range(torch.exp, image=_POSITIVE), relax, analytic=analytic)
 
 
 def exp() -> Row:
@@ -44,8 +48,12 @@ def _logarithm(function: Function, pole: float) -> Row:
         slope = chord(function, box, scale).clamp_min(0.0)
         return enclose(function, box, slope, (slope.detach().reciprocal() + pole,))
 
+    def analytic(box: Box) -> Analytic:
+        # |log(1 + w)| ≤ −log(1 − |w|).
+        return Analytic(0.8 * (box.lower - pole), 1.61)
+
     slopes = Range(lambda x: (x - pole).reciprocal(), image=_POSITIVE)
-    return Row(function, Range(function), slopes, relax, lambda box: box.lower > pole)
+    return Row(function, Range(function), slopes, relax, lambda box: box.lower > pole, analytic)
 
 
 def log() -> Row:
@@ -67,7 +75,9 @@ def _softplus(beta: float) -> Row:
 
     values = Range(function, image=_POSITIVE if beta > 0 else (-math.inf, 0.0), absolute=absolute)
     slopes = Range(lambda x: (x * beta).sigmoid(), image=(0.0, 1.0), absolute=ABSOLUTE_ALLOWANCE)
-    return Row(function, values, slopes, relax)
+    radius = SIGMOID_STRIP / abs(beta)  # Its derivative is a sigmoid.
+    analytic = Analytic(radius, SIGMOID_BOUND * radius, absolute)
+    return Row(function, values, slopes, relax, analytic=lambda box: analytic)
 
 
 def softplus() -> Row:
@@ -117,8 +127,15 @@ def thresholded_softplus(beta: float, threshold: float) -> Row:
             all_straight, Relaxation(slope, offset, radius)
         )
 
+    def analytic(box: Box) -> Analytic:
+        assert smooth.analytic is not None
+        # The straight part has the slope 1, so it keeps within the same bound.
+        radius, bound, absolute = smooth.analytic(box)
+        jumps = (box.lower <= after) & (box.upper >= before)
+        return Analytic(radius, box.lower.new_tensor(bound).masked_fill(jumps, math.nan), absolute)
+
     evaluate = partial(functional.softplus, beta=beta, threshold=threshold)
-    return Row(evaluate, values, slopes, relax)
+    return Row(evaluate, values, slopes, relax, analytic=analytic)
 
 
 def elu(alpha: float, scale: float, input_scale: float) -> Row:
@@ -148,8 +165,13 @@ def elu(alpha: float, scale: float, input_scale: float) -> Row:
         point = (slope.detach().abs().log() - math.log(abs(left_slope) or 1.0)) / input_scale
         return enclose(function, box, slope, (point, torch.zeros_like(point)), absolute)
 
+    def analytic(box: Box) -> Analytic:
+        radius = 3 / input_scale
+        bound = torch.full_like(box.lower, math.nan).masked_fill(box.upper <= 0, 20.1 * abs(depth))
+        return Analytic(radius, bound.masked_fill(box.lower >= 0, abs(scale) * radius), absolute)
+
     if Fraction(alpha) * Fraction(scale) != depth:
         depth = math.nextafter(depth, depth * math.inf)
     limits = -depth, 0.0, scale * math.inf if scale else 0.0
     values = Range(function, (0.0,) if alpha < 0 else (), (min(limits), max(limits)), absolute)
-    return Row(function, values, slopes, relax)
+    return Row(function, values, slopes, relax, analytic=analytic)

@@ -5,6 +5,7 @@ closed form, so tangent points are read from a table of it, one for each of the 
 """
 
 import math
+from collections.abc import Callable
 from functools import cache, partial
 
 import torch
@@ -14,7 +15,8 @@ from torch.nn import functional
 from torchnodev.arithmetic.functions.accuracy import ABSOLUTE_ALLOWANCE
 from torchnodev.arithmetic.functions.lines import Relaxation, chord, enclose
 from torchnodev.arithmetic.functions.ranges import Function, Range
-from torchnodev.arithmetic.functions.row import Row
+from torchnodev.arithmetic.functions.row import Analytic, Row
+from torchnodev.arithmetic.functions.saturating import SIGMOID_BOUND, SIGMOID_STRIP
 from torchnodev.arithmetic.rounding import Box, is_rigorous
 
 # Beyond ±_TAIL, each function and its derivative are within 2e-16 of the ReLU's.
@@ -61,7 +63,14 @@ def _cut(box: Box, trough: float, inflection: float) -> Box:
     return Box((-upper).where(mirrored, lower), (-lower).where(mirrored, upper))
 
 
-def _gated(evaluate: Function, derivative: Function, trough: float, inflection: float) -> Row:
+def _gated(
+    evaluate: Function,
+    derivative: Function,
+    trough: float,
+    inflection: float,
+    gate: Callable[[Tensor], Analytic],
+) -> Row:
+    """`gate` bounds the gate's magnitude near real points of up to the given magnitude."""
     stretches = (-inflection, -_TAIL), (-inflection, inflection), (_TAIL, inflection)
 
     def function(x: Tensor) -> Tensor:
@@ -85,13 +94,17 @@ def _gated(evaluate: Function, derivative: Function, trough: float, inflection: 
         missed = torch.add(missed, width.clamp_max(_TAIL), alpha=2 * ABSOLUTE_ALLOWANCE)
         return line._replace(radius=line.radius + missed)
 
+    def analytic(box: Box) -> Analytic:
+        radius, bound, _ = gate(box.magnitude())
+        return Analytic(radius, (box.magnitude() + radius) * bound, ABSOLUTE_ALLOWANCE)
+
     values = Range(function, (trough,), absolute=ABSOLUTE_ALLOWANCE)
     slopes = Range(
         lambda x: derivative(x.clamp(-_TAIL, _TAIL)),
         (-inflection, inflection),
         absolute=ABSOLUTE_ALLOWANCE,
     )
-    return Row(evaluate, values, slopes, relax)
+    return Row(evaluate, values, slopes, relax, analytic=analytic)
 
 
 def _silu_derivative(x: Tensor) -> Tensor:
@@ -109,14 +122,35 @@ def _gelu_tanh_derivative(x: Tensor) -> Tensor:
     return inner.sigmoid() * (1 + linear * (1 + 3 * cubic) * (-inner).sigmoid())
 
 
+def _sigmoid_gate(magnitude: Tensor) -> Analytic:
+    return Analytic(SIGMOID_STRIP, SIGMOID_BOUND)
+
+
+def _normal_gate(magnitude: Tensor) -> Analytic:
+    # |Φ(x + iy)| ≤ 1 + |y| exp(y² / 2) / √(2π).
+    return Analytic(2.0, 6.9)
+
+
+def _cubic_gate(magnitude: Tensor) -> Analytic:
+    # Within 1 of the real point, the sigmoid's argument has a derivative of at most this.
+    steepness = 1.6 * (1 + 0.135 * (magnitude + 1).square())
+    return Analytic((SIGMOID_STRIP / steepness).clamp_max(1.0), SIGMOID_BOUND)
+
+
 def silu() -> Row:
-    return _gated(functional.silu, _silu_derivative, -1.2784645427610738, 2.3993572805154676)
+    return _gated(
+        functional.silu, _silu_derivative, -1.2784645427610738, 2.3993572805154676, _sigmoid_gate
+    )
 
 
 def gelu() -> Row:
-    return _gated(functional.gelu, _gelu_derivative, -0.7517915246935645, math.sqrt(2))
+    return _gated(
+        functional.gelu, _gelu_derivative, -0.7517915246935645, math.sqrt(2), _normal_gate
+    )
 
 
 def gelu_tanh() -> Row:
     evaluate = partial(functional.gelu, approximate="tanh")
-    return _gated(evaluate, _gelu_tanh_derivative, -0.7524614220710163, 1.4185040087908283)
+    return _gated(
+        evaluate, _gelu_tanh_derivative, -0.7524614220710163, 1.4185040087908283, _cubic_gate
+    )

@@ -42,6 +42,15 @@ def _relax(function: Function, pieces: list[_Piece], box: Box, slope: Tensor) ->
     return line
 
 
+def _band(function: Function, pieces: list[_Piece], box: Box, slope: Tensor) -> Relaxation:
+    kinks = [torch.full_like(slope, piece.start) for piece in pieces[1:]]
+    _, offset, radius = enclose(function, box, slope, kinks)
+    for piece in pieces:
+        exact = (box.lower >= piece.start) & (box.upper <= piece.end) & (slope == piece.slope)
+        offset, radius = offset.masked_fill(exact, piece.offset), radius.masked_fill(exact, 0.0)
+    return Relaxation(slope, offset, radius)
+
+
 def _hinge(function: Function, left_slope: float, bounds: Callable[[Box], Box]) -> Row:
     """The row of a function that is x for x ≥ 0, and `left_slope`·x below."""
     pieces = [_Piece(-math.inf, 0.0, left_slope), _Piece(0.0, math.inf, 1.0)]
@@ -49,7 +58,8 @@ def _hinge(function: Function, left_slope: float, bounds: Callable[[Box], Box]) 
     def relax(box: Box) -> Relaxation:
         return _relax(function, pieces, box, chord(function, box, own_scale(box)))
 
-    return Row(function, bounds, partial(_slopes, pieces), relax)
+    band = partial(_band, function, pieces)
+    return Row(function, bounds, partial(_slopes, pieces), relax, band=band)
 
 
 def _relu_range(box: Box) -> Box:
@@ -110,4 +120,5 @@ def clamp(low: float, high: float) -> Row:
             slope = torch.where(across, (high - low) / run, slope)
         return _relax(function, pieces, box, slope)
 
-    return Row(function, Range(function, exact=True), partial(_slopes, pieces), relax)
+    band = partial(_band, function, pieces)
+    return Row(function, Range(function, exact=True), partial(_slopes, pieces), relax, band=band)

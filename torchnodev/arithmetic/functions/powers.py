@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,8 +10,8 @@ from torch import Tensor
 from torchnodev.arithmetic.functions import piecewise
 from torchnodev.arithmetic.functions.accuracy import RELATIVE_ALLOWANCE, allowance
 from torchnodev.arithmetic.functions.lines import Relaxation, chord, enclose, fold, own_scale
-from torchnodev.arithmetic.functions.ranges import Function, Range
-from torchnodev.arithmetic.functions.row import Row, require_moderate
+from torchnodev.arithmetic.functions.ranges import Function, Range, distance_to_zero
+from torchnodev.arithmetic.functions.row import Analytic, Row, require_moderate
 from torchnodev.arithmetic.rounding import Box, gamma, is_rigorous
 
 
@@ -63,6 +64,18 @@ def _relax_reciprocal(box: Box) -> Relaxation:
     return enclose(torch.reciprocal, box, -steepness, (point,))
 
 
+def _analytic(exponent: float, box: Box) -> Analytic:
+    """|z^p| = |z|^p. The disc is small enough for that to stay moderate, and off a pole or cut."""
+    if exponent > 0 and exponent.is_integer():
+        # With no length of its own, it offers discs of several sizes.
+        sizes = box.lower.new_tensor([1, 8, 64, 512]).view(-1, *[1] * box.lower.ndim)
+        radius = box.magnitude() * sizes * min(4, 6 / exponent)
+    else:
+        radius = distance_to_zero(box) * min(0.7, 3 / abs(exponent))
+    farthest = box.magnitude() + radius if exponent > 0 else distance_to_zero(box) - radius
+    return Analytic(radius, farthest.pow(exponent))
+
+
 def _excludes_zero(box: Box) -> Tensor:
     return (box.lower > 0) | (box.upper < 0)
 
@@ -104,6 +117,7 @@ def power(exponent: float) -> Row:
         _range(exponent, exponent - 1, relative),
         {2.0: _relax_square, -1.0: _relax_reciprocal}.get(exponent, relax),
         domain,
+        partial(_analytic, exponent),
     )
 
 

@@ -23,6 +23,10 @@ def nearest(points: Tensor, box: Box) -> Tensor:
     return torch.minimum(torch.maximum(points, box.lower), box.upper)
 
 
+def distance_to_zero(box: Box) -> Tensor:
+    return torch.maximum(box.lower, -box.upper).relu()
+
+
 def union(*parts: tuple[Box, Tensor]) -> Box:
     """The hull of boxes, each paired with a mask of where to leave it out."""
     lowers = [box.lower.masked_fill(absent, math.inf) for box, absent in parts]

@@ -1,15 +1,20 @@
 """Bounded, rising functions that are symmetric about their one inflection, at 0."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchnodev.arithmetic.functions.accuracy import ABSOLUTE_ALLOWANCE
 from torchnodev.arithmetic.functions.lines import Relaxation, chord, enclose, fold
-from torchnodev.arithmetic.functions.ranges import Function, Range
-from torchnodev.arithmetic.functions.row import Row
+from torchnodev.arithmetic.functions.ranges import Function, Range, distance_to_zero
+from torchnodev.arithmetic.functions.row import Analytic, Row
 from torchnodev.arithmetic.rounding import Box
+
+# |tanh(x + iy)| ≤ max(1, |tan y|), so it is below the bound up to this far from the real axis.
+_TANH_STRIP, _TANH_BOUND = 1.25, 3.02
+SIGMOID_STRIP, SIGMOID_BOUND = 2 * _TANH_STRIP, (1 + _TANH_BOUND) / 2
 
 
 def _saturating(
@@ -19,6 +24,7 @@ def _saturating(
     steepest: float,
     tangent_point: Function,
     touch: Function,
+    analytic: Callable[[Box], Analytic],
 ) -> Row:
     """`tangent_point` inverts the derivative on x ≥ 0. For `touch`, see `fold`."""
     # The allowance relative to |f|, which the image bounds, becomes an absolute one.
@@ -31,12 +37,30 @@ def _saturating(
         return enclose(function, box, slope, (point, -point), absolute, slope * folded.upper)
 
     slopes = Range(derivative, (0.0,), (0.0, steepest), ABSOLUTE_ALLOWANCE)
-    return Row(function, Range(function, image=image), slopes, relax)
+    return Row(function, Range(function, image=image), slopes, relax, analytic=analytic)
 
 
 def _bell(x: Tensor) -> Tensor:
     """The sigmoid's derivative."""
     return x.sigmoid() * (-x).sigmoid()
+
+
+def _tanh_bound(distance: Tensor) -> Tensor:
+    """Where the real part is at least x > 0, |tanh − 1| ≤ 2 / (exp(2x) − 1)."""
+    nearest = (distance - _TANH_STRIP).clamp(0.1, 100)
+    return (2 / (2 * nearest).expm1()).clamp_max(_TANH_BOUND)
+
+
+def _atan_analytic(box: Box) -> Analytic:
+    # At the distance d from both of ±i, the derivative is at most 1 / d².
+    distance = (1 + distance_to_zero(box).square()).sqrt()
+    return Analytic(0.8 * distance, 4.01 / distance)
+
+
+def _erf_analytic(box: Box) -> Analytic:
+    # The derivative at x + iy is at most 1.13 exp(y² − x²).
+    nearest = (distance_to_zero(box) - 1.5).clamp(0, 10)
+    return Analytic(1.5, 16.1 * (-nearest.square()).exp())
 
 
 def tanh() -> Row:
@@ -47,6 +71,7 @@ def tanh() -> Row:
         steepest=1.0,
         tangent_point=lambda slope: slope.rsqrt().acosh(),
         touch=lambda end: end.asinh() * -0.5,
+        analytic=lambda box: Analytic(_TANH_STRIP, _tanh_bound(distance_to_zero(box))),
     )
 
 
@@ -58,6 +83,7 @@ def sigmoid() -> Row:
         steepest=0.25,
         tangent_point=lambda slope: 2 * (slope.rsqrt() / 2).acosh(),
         touch=lambda end: -(end / 2).asinh(),
+        analytic=lambda box: Analytic(SIGMOID_STRIP, _tanh_bound(distance_to_zero(box) / 2) / 2),
     )
 
 
@@ -70,6 +96,7 @@ def atan() -> Row:
         steepest=1.0,
         tangent_point=lambda slope: (1 - slope).sqrt() * slope.rsqrt(),
         touch=lambda end: -end * (4 + 2 * end).rsqrt(),
+        analytic=_atan_analytic,
     )
 
 
@@ -82,4 +109,5 @@ def erf() -> Row:
         steepest=steepest,
         tangent_point=lambda slope: (slope / steepest).log().abs().sqrt(),
         touch=lambda end: end.asinh() * -0.5,
+        analytic=_erf_analytic,
     )

@@ -17,7 +17,7 @@ from torchnodev.arithmetic.functions import (
     waves,
 )
 from torchnodev.arithmetic.functions.lines import Relaxation
-from torchnodev.arithmetic.functions.row import Row
+from torchnodev.arithmetic.functions.row import Analytic, Row
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.errors import UnsupportedModelError
 
@@ -103,3 +103,25 @@ class ScalarFunction:
         """A line, close to the best one, and how far the function strays from it on the box."""
         row = _row(self.name, self.parameters)
         return row.relax(_restrict(row, box))
+
+    @property
+    def is_piecewise_linear(self) -> bool:
+        return _row(self.name, self.parameters).band is not None
+
+    @property
+    def has_unit_scale(self) -> bool:
+        """Whether it bends over lengths of about 1. A power or logarithm has no such length."""
+        return self.name != "power" and _row(self.name, self.parameters).domain is None
+
+    def band(self, box: Box, slope: Tensor) -> Relaxation:
+        """The narrowest band of the given slope round a piecewise linear function."""
+        band = _row(self.name, self.parameters).band
+        assert band is not None
+        return band(box, slope)
+
+    def analytic(self, box: Box) -> Analytic:
+        """How smooth the function is on the box. Its user leaves 1 % for the bound's rounding."""
+        row = _row(self.name, self.parameters)
+        if row.analytic is None:
+            return Analytic(math.nan, math.nan)
+        return row.analytic(_restrict(row, box))

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchnodev.arithmetic.functions.accuracy import ABSOLUTE_ALLOWANCE, RELATIVE_ALLOWANCE, widen
 from torchnodev.arithmetic.functions.lines import Relaxation, enclose, shortest_chord
 from torchnodev.arithmetic.functions.ranges import Function, hull
-from torchnodev.arithmetic.functions.row import Row
+from torchnodev.arithmetic.functions.row import Analytic, Row
 from torchnodev.arithmetic.rounding import Box
 
 # A chord from just right of the trough at −π/2 to the trough at 3π/2 falls, whatever the rounding.
@@ -53,15 +53,22 @@ def _relax(function: Function, phase: float, box: Box) -> Relaxation:
     return enclose(function, box, steepness * angle.cos(), points, 8 * ABSOLUTE_ALLOWANCE, size)
 
 
+def _analytic(box: Box) -> Analytic:
+    # |sin(x + iy)| ≤ cosh y.
+    return Analytic(3.0, 10.1)
+
+
 def _minus_sin(x: Tensor) -> Tensor:
     return -x.sin()
 
 
 def sin() -> Row:
     values, slopes = partial(_range, torch.sin, 0.25), partial(_range, torch.cos, 0.0)
-    return Row(torch.sin, values, slopes, partial(_relax, torch.sin, 0.0))
+    return Row(torch.sin, values, slopes, partial(_relax, torch.sin, 0.0), analytic=_analytic)
 
 
 def cos() -> Row:
     values, slopes = partial(_range, torch.cos, 0.0), partial(_range, _minus_sin, -0.25)
-    return Row(torch.cos, values, slopes, partial(_relax, torch.cos, math.pi / 2))
+    return Row(
+        torch.cos, values, slopes, partial(_relax, torch.cos, math.pi / 2), analytic=_analytic
+    )

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchnodev.arithmetic.linear import Dense
+from torchnodev.arithmetic.monomials import Monomials
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.arithmetic.zonotope import Zonotope
 from torchnodev.bounds.crown.backward import lower_bounds
@@ -14,8 +15,7 @@ from torchnodev.bounds.crown.relaxation import Lines, Relaxer
 from torchnodev.bounds.crown.rows import DenseRows, SparseRows
 from torchnodev.bounds.flows.affine import solve_affine_flows
 from torchnodev.bounds.flows.box_steps import box_steps
-from torchnodev.bounds.flows.field import Field
-from torchnodev.bounds.flows.relaxed import RelaxedFlow
+from torchnodev.bounds.flows.relaxed.march import RelaxedFlow
 from torchnodev.bounds.fusion import fuse
 from torchnodev.bounds.limits import CHUNK_ENTRIES, SMALL_STATE
 from torchnodev.bounds.monitor import Monitor, Trail
@@ -41,7 +41,7 @@ class Network:
         self.widest = graph.widest
         flows = {flow.field: flow for flow in graph.flows}
         small = [flow for flow in flows.values() if flow.size <= SMALL_STATE]
-        self._flows = {flow.field: RelaxedFlow(Field(flow, like), flow.size) for flow in small}
+        self._flows = {flow.field: RelaxedFlow(flow.field, graph.horizon, like) for flow in small}
         self._fields = {field: fuse(field, like) for field in flows.keys() - self._flows.keys()}
         # The nodes whose box shapes a relaxation, and whether only ReLUs read it.
         self.shaping: dict[int, bool] = {}
@@ -124,7 +124,12 @@ class Network:
     ) -> tuple[Box, Lines]:
         duration = node.end - node.start
         if node.field in self._flows:
-            end = self._flows[node.field](Zonotope.from_box(start), duration, deadline, monitor).end
-            return end.hull(), self.relaxer.flow(node, start, end)
+            flow, times, monomials = (
+                self._flows[node.field],
+                (node.start, node.end),
+                Monomials(start),
+            )
+            end = flow(Zonotope.from_box(start), times, monomials, deadline, monitor).states
+            return monomials.hull(end), self.relaxer.flow(node, start, end)
         box = box_steps(self._fields[node.field], start, duration, deadline, monitor)
         return box, self.relaxer.leaf(box)

@@ -25,7 +25,7 @@ class Simulator:
 
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
-        self._horizon = sum(flow.end - flow.start for flow in graph.flows)
+        self._horizon = graph.horizon
         self._exponentials = Exponentials()
 
     def outputs(self, points: Tensor, tolerance: float, deadline: Deadline = NEVER) -> Tensor:

@@ -1,0 +1,142 @@
+"""What a closed window says of the times between its ends: states at given times, and a tube.
+
+Both read x(s) = x̂(s) + v(s) Φ(s), which is off by at most the state's `direct` bound.
+"""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+import torch
+from numpy.polynomial import chebyshev as series
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchnodev.arithmetic import chebyshev
+from torchnodev.arithmetic.chebyshev import at_points, constant, norm, transform
+from torchnodev.arithmetic.linear import Dense
+from torchnodev.arithmetic.monomials import Monomials
+from torchnodev.arithmetic.rounding import Ball, Box, gamma, outward
+from torchnodev.arithmetic.zonotope import Zonotope
+from torchnodev.bounds.flows.relaxed.control import TICKS
+from torchnodev.bounds.flows.relaxed.state import State, read
+from torchnodev.bounds.flows.relaxed.window import Window, side_by_side
+from torchnodev.bounds.monitor import Monitor
+
+_PIECES = 32  # Of a window's tube. It is a power of two, so that their ends are exact.
+
+
+class Stops:
+    """Collects the states at the times strictly within a flow."""
+
+    def __init__(self, times: Sequence[float], steps: int, device: torch.device) -> None:
+        # Counted exactly, in a unit so fine that a window of `length` ticks has steps of `length`.
+        start = Fraction(times[0])
+        rate = TICKS * steps / (Fraction(times[-1]) - start)
+        places = [divmod((Fraction(time) - start) * rate, 1) for time in times[1:-1]]
+        self._whole = torch.tensor([whole for whole, _ in places], device=device)
+        fractions = [float(fraction) for _, fraction in places]
+        self._fraction = torch.tensor(fractions, dtype=torch.float64, device=device)
+        self._found: list[tuple[Tensor, Tensor, Tensor]] = []
+
+    def read(
+        self, window: Window, cells: Tensor, now: Tensor, length: Tensor, moves: Tensor
+    ) -> None:
+        """Take the stops that lie in the windows of the cells that move."""
+        since = self._whole - now[:, None] * window.steps
+        is_within = (since >= 0) & (since < length[:, None] * window.steps) & moves[:, None]
+        places, stops = is_within.nonzero().unbind(1)
+        since, length = since[places, stops], length[places]
+        steps = since // length * window.cells + places
+        times = (2 * (since % length + self._fraction[stops]) / length - 1)[:, None, None]
+        path, inverse = window.linear.path[:, steps], window.linear.inverse[:, steps]
+        matrix, within = at_points(inverse, times), window.within
+        state, size = within.state.take(steps), window.field.states
+        slack = torch.baddbmm(
+            window.disturbance.direct[steps, :, :size], within.slack[steps], matrix.abs()
+        )
+        slack = slack + state.noise_radii(matrix) + read(within.fresh[steps], matrix)
+        sizes = torch.baddbmm(norm(path), within.hull[steps], norm(inverse))
+        slack = torch.add(slack, sizes, alpha=chebyshev.point_rounding(len(path)) + gamma(size + 3))
+        centre = torch.addcmul(state.centre, times, within.motion[steps])
+        centre = torch.baddbmm(at_points(path, times), centre, matrix)
+        rows = centre, state.symbols(window.monomials) @ matrix, outward(slack)
+        self._found.append((cells[places], stops, torch.cat(rows, 1)))
+
+    def states(self, start: State, monomials: Monomials) -> Zonotope:
+        """At all stops, one after the other. Those that a cell did not reach are NaN."""
+        count, symbols, size = start.symbols(monomials).shape
+        whole = start.centre.new_zeros(count, len(self._whole), symbols + 2, size)
+        whole[:, :, -1] = math.nan
+        if self._found:
+            cells, stops, rows = map(torch.cat, zip(*self._found, strict=True))
+            whole = whole.index_put((cells, stops), rows)
+        whole = whole.transpose(1, 2).flatten(2)
+        return Zonotope(whole[:, 0], whole[:, 1:-1], whole[:, -1])
+
+
+class Tube:
+    """The watch's states and rows over equal pieces of a window, for these `members` of a batch."""
+
+    def __init__(self, window: Window, monitor: Monitor, members: Tensor) -> None:
+        self._monitor, self._members, self._steps = monitor, members, window.steps
+        linear, within, watch, states = (
+            window.linear,
+            window.within,
+            monitor.watch,
+            window.field.states,
+        )
+        self._size = size = watch.weight.shape[1]
+        weight = torch.cat([watch.weight.new_ones(size).diag(), watch.weight])
+        reading, bias = Dense(pad(weight, (0, states - size))), pad(watch.bias, (size, 0))
+        path, rows = reading(linear.path), linear.as_line(reading(linear.inverse))
+        state, columns = within.state, side_by_side(rows.ends)
+        others = torch.cat([state.generators, state.curved, within.motion, within.fresh], 1)
+        radius = torch.stack((read(others, columns) + state.noise_radii(columns)).chunk(2, -1))
+        centre = state.centre @ rows.ends
+        sizes = torch.baddbmm(norm(linear.path), within.hull, norm(linear.inverse))
+        slack = reading.deviation(sizes, window.disturbance.direct[..., :states])
+
+        pieces, device = _PIECES // window.steps, path.device
+        shares, basis = _marks(pieces, device), _at_marks(len(path), pieces, device)
+        marks = transform(basis, path) + torch.lerp(centre[0], centre[1], shares) + bias
+        widths = torch.lerp(radius[0], radius[1], shares)
+        # Between marks that are h apart, a function leaves its chord by at most h² |f''| / 8.
+        slack = slack + within.slack_of(rows) + chebyshev.taylor_bounds(path)[1] / pieces**2
+        sizes = norm(path) + norm(centre) + norm(radius) + bias.abs()
+        slack = torch.add(slack, sizes, alpha=chebyshev.point_rounding(len(path)))
+        lower, upper = Ball(marks, outward(widths + slack)).box()
+        ends = lower[:-1].minimum(lower[1:]), upper[:-1].maximum(upper[1:])
+        self._box = Box(*(self._in_order(end[:, :, 0]) for end in ends))
+        self._sharp = self._in_order((marks - widths)[:, :, 0, size:])
+        slopes = state.generators[:, : window.monomials.inputs] @ rows.ends[1, ..., size:]
+        self._slopes = self._in_order(slopes.detach().mT.expand(pieces, -1, -1, -1))
+
+    def _in_order(self, values: Tensor) -> Tensor:
+        """From (pieces, steps · cells, …) to (steps · pieces, cells, …)."""
+        return values.unflatten(1, (self._steps, -1)).transpose(0, 1).flatten(0, 1)
+
+    def is_blurred(self) -> Tensor:
+        rows = self._box.lower[..., self._size :]
+        return self._monitor.is_blurred(self._members, rows, self._sharp[None])
+
+    def report(self, now: Tensor, length: Tensor, moves: Tensor) -> None:
+        """Tell the monitor of the cells that move past the window."""
+        times = (now + _marks(_PIECES, now.device)[:, 0, 0] * length) / TICKS
+        lower, upper = (end[:, moves].tensor_split([self._size], -1) for end in self._box)
+        states, rows = map(Box, lower, upper)
+        self._monitor.record(
+            self._members[moves], times[:, moves], states, rows, self._slopes[:, moves]
+        )
+
+
+@constant
+def _marks(pieces: int) -> np.ndarray:
+    """The pieces' ends, as shares of the whole."""
+    return (np.arange(pieces + 1) / pieces)[:, None, None, None]
+
+
+@constant
+def _at_marks(terms: int, pieces: int) -> np.ndarray:
+    return series.chebvander(2 * np.arange(pieces + 1) / pieces - 1, terms - 1)

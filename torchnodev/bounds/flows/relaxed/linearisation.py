@@ -1,0 +1,189 @@
+"""The field about a reference path: what moves the deviation e = x − x̂ in each step of a window.
+
+A step's time s runs over [−1, 1]. The deviation is followed as v(s) = Ψ(s) e(s), which is e itself
+at the step's end. To first order v stands still: only the units' gaps, the reference's defect and
+small residuals move it. Tensors have the axes (steps · cells, rows, columns), and vectors one row.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchnodev.arithmetic import chebyshev
+from torchnodev.arithmetic.chebyshev import Line, at_ends, norm
+from torchnodev.arithmetic.rounding import gamma, outward
+from torchnodev.bounds.flows.relaxed.field import Field, join
+from torchnodev.bounds.flows.relaxed.plan import Plan
+from torchnodev.bounds.flows.relaxed.proposal import transitions
+from torchnodev.bounds.flows.relaxed.units import Gap, LayerUnits, join_gaps
+
+_INVERSE_TERMS = 4  # Φ only serves the ranges, which need no more.
+
+
+class Disturbance(NamedTuple):
+    """What holds in each step while the assumed ranges do."""
+
+    gap: Gap
+    gap_size: Tensor  # (…, units): a bound on the whole gap.
+    radii: Tensor  # (…, readings): bounds on their deviations.
+    direct: Tensor  # (…, readings): how far a reading's deviation is from v(s) @ `readings`(s).
+    box: Tensor  # (…, states): all that moves v beside the gaps and the defect, integrated.
+    residual: Tensor  # The part of the box that is due to the polynomials' being cut short.
+    avoidable: Tensor  # The part of `direct` that shorter steps would remove.
+    largest: Tensor  # (…, 1): a bound on every magnitude that an underflow could be multiplied by.
+
+
+class Linearisation:
+    def __init__(
+        self, field: Field, centre: Tensor, path: Tensor, half: Tensor, guess: Tensor, plan: Plan
+    ) -> None:
+        """`centre` is the (cells, 1, states) point that deviations are from at the window's start.
+
+        `half` is half of each step's length, and `guess` about the radius of each reading.
+        """
+        self.field, self.path, self._half = field, path, half
+        derivative = self._follow(guess, plan.slope_terms)
+        slopes = [units.slope for units in self._units]
+        adjoint, inverse, self.jacobian = transitions(field, slopes, half, plan.transition_terms)
+        self.inverse = inverse[:_INVERSE_TERMS]
+        self._adjoint_size = norm(adjoint).mT
+        start, end = at_ends(adjoint)
+        self.step = start.mT  # A deviation at the step's start, times this, is v(−1).
+        self._read_forwards(adjoint)
+        self._read_backwards(adjoint, end)
+        self._measure_defect(centre, derivative, adjoint)
+
+    def _follow(self, guess: Tensor, terms: int) -> Tensor:
+        """The reference through the layers, and the derivative that comes out."""
+        field, values, sizes = self.field, [self.path], [norm(self.path)]
+        self._units, self._slope_sizes, self._errors = [], [], []
+        for layer, radius in zip(field.layers, guess.split(field.parts, -1)[1:], strict=True):
+            units = LayerUnits(layer, layer.weights.polynomial(values), radius, terms)
+            self._units.append(units)
+            self._slope_sizes.append(norm(units.slope))
+            self._errors.append(layer.weights.error(sizes))
+            values.append(units.value)
+            sizes.append(norm(units.value))
+        self._path_size, self._value_sizes = sizes[0], join(sizes)
+        self._derivative_error = field.derivative.error(sizes)
+        return field.derivative.polynomial(values)
+
+    def _read_forwards(self, adjoint: Tensor) -> None:
+        """Each reading's deviation as a polynomial times v, starting from e ≈ v Φ."""
+        terms, blocks, readings = len(self.inverse), [self.inverse], [self.inverse]
+        self._forward_tails: list[Tensor | None] = []
+        for place, (layer, units) in enumerate(zip(self.field.layers, self._units, strict=True), 1):
+            readings.append(layer.weights.linear(blocks))
+            whole = readings[-1]  # If no layer reads this block, anything can stand in for it.
+            if place in self.field.inner:
+                whole = layer.merge(chebyshev.product(units.slope, whole))
+            blocks.append(whole[:terms])
+            self._forward_tails.append(norm(whole[terms:]) if len(whole) > terms else None)
+        self.readings = self.as_line(join(readings))
+        round_trip = chebyshev.product(adjoint.mT, self.inverse, torch.matmul)
+        round_trip[0].diagonal(dim1=1, dim2=2).sub_(1)
+        self._mismatch, self._inverse_size = norm(round_trip), norm(self.inverse)
+
+    def _read_backwards(self, adjoint: Tensor, end: Tensor) -> None:
+        """How each unit's output moves v, and what is left of the deviation's own effect on it."""
+        field, terms = self.field, len(adjoint)
+        rows = {0: chebyshev.derivative(adjoint)}
+        field.derivative.add_transposed(adjoint * self._half, rows)
+        tails = []
+        for place in range(len(field.layers), 0, -1):
+            layer, units = field.layers[place - 1], self._units[place - 1]
+            whole = chebyshev.product(units.slope, layer.repeat(rows[place]))
+            tails.append(norm(whole[terms:]))
+            layer.weights.add_transposed(whole[:terms], rows)
+        identity = torch.eye(field.states, dtype=end.dtype, device=end.device)
+        own = torch.add((end - identity).abs(), norm(rows[0]), alpha=2)
+        self._residuals = join([own, *(2 * tail for tail in reversed(tails))]).mT
+        blocks = [rows[place] for place in range(1, len(rows))]
+        influence = join(blocks or [adjoint[..., :0]]).mT
+        self.influence = self.as_line(influence)
+        # The integral of the line's magnitude is at most this.
+        self.influence_size = norm(self.influence.ends)
+
+    def _measure_defect(self, centre: Tensor, derivative: Tensor, adjoint: Tensor) -> None:
+        """The reference misses its equation by a known polynomial, which moves the centre of v."""
+        path, terms = self.path, len(self.path)
+        defect = derivative * self._half - chebyshev.derivative(path)
+        moving = chebyshev.product(defect, adjoint.mT, torch.matmul)
+        self.drift, self.drift_unevenness = chebyshev.integral(moving), norm(moving[1:])
+        start, end = at_ends(path)
+        self.end = end[-len(centre) :]
+        before = torch.cat([centre, end[: -len(centre)]])
+        # A step starts where the one before it ended, but for this.
+        self.end_error = self._path_size * gamma(terms)
+        earlier = torch.cat([torch.zeros_like(centre), self.end_error[: -len(centre)]])
+        jump = (start - before).abs() + self.end_error + earlier
+        differentiation = norm(chebyshev.derivative(path.abs())) * gamma(terms)
+        error = self._derivative_error * self._half + differentiation
+        self._reference_error = jump + 2 * (error + self.field.rounding * norm(defect))
+
+    def as_line(self, polynomial: Tensor) -> Line:
+        """Its rest has room for the rounding of all products with the line."""
+        ends, rest = Line.of(polynomial)
+        return Line(ends, torch.add(rest, norm(ends), alpha=self.field.rounding))
+
+    def disturbance(self, assumed: Tensor) -> Disturbance:
+        """`assumed` bounds |e|, and then |v @ readings| for each argument."""
+        field, rounding = self.field, self.field.rounding
+        state, *arguments = assumed.split(field.parts, -1)
+        moved = state @ self._adjoint_size  # Bounds |v|.
+        # Each block has two bounds: on its deviation less v times its polynomial, and on every term
+        # of either, to which rounding is relative.
+        size = torch.baddbmm(state, moved, self._inverse_size)
+        direct = [torch.baddbmm(size * rounding, state, self._mismatch)]
+        blocks, radii, gaps, gap_sizes, errors = (
+            [torch.cat([direct[0], size, direct[0]], 1)],
+            [state],
+            [],
+            [],
+            [],
+        )
+        avoidable = [direct[0]]
+        first = 0
+        for place, layer in enumerate(field.layers):
+            own, size, lag = layer.weights.magnitude(blocks).chunk(3, 1)
+            avoidable.append(lag)
+            error = outward(torch.add(self._errors[place], size, alpha=rounding))
+            direct.append(own + error)
+            radii.append(outward(arguments[place] + direct[-1]))
+            gap = self._units[place].gap(radii[-1])
+            units = slice(first, first := first + gap.remainder.shape[-1])
+            span = radii[-1].square() if not layer.products else _spans(radii[-1], layer.products)
+            span = span * (1 - field.is_square[units] / 2)
+            gap_size = torch.addcmul(norm(gap.offset) + gap.remainder, norm(gap.curvature), span)
+            carried = layer.merge(
+                torch.cat([direct[-1], size + error, lag, error], 1) * self._slope_sizes[place]
+            )
+            block = carried[:, :3] + torch.cat([gap_size, gap_size, gap.truncation + gap.sweep], 1)
+            if (tail := self._forward_tails[place]) is not None:
+                block = block + moved @ tail
+            blocks.append(block)
+            gaps.append(gap)
+            gap_sizes.append(gap_size)
+            errors.append(carried[:, 3:])
+        nothing = state[..., :0]
+        gap_size, error = join(gap_sizes or [nothing]), outward(join(errors or [nothing]))
+        speed = field.derivative.magnitude(blocks)[:, 1:2] * self._half
+        radius = join(radii)
+        residual = radius @ self._residuals
+        box = torch.baddbmm(residual, gap_size + error, self.influence.rest, alpha=2)
+        box = torch.baddbmm(box, error, self.influence_size)
+        slip = torch.add(self._reference_error, state + speed, alpha=rounding)
+        box = outward(torch.baddbmm(box, slip, self._adjoint_size))
+        largest = join([self._value_sizes, join(blocks)[:, 1:2], speed]).amax(-1, keepdim=True)
+        two = nothing.expand(2, -1, -1, -1)
+        gap = join_gaps(gaps or [Gap(two, two, nothing, nothing, nothing)])
+        return Disturbance(
+            gap, gap_size, radius, join(direct), box, residual, join(avoidable), largest
+        )
+
+
+def _spans(radii: Tensor, products: int) -> Tensor:
+    """The bounds on |d₁ d₂| for a layer's units."""
+    single, left, right = radii.tensor_split([-2 * products, -products], -1)
+    return join([single.square(), left * right])

@@ -1,0 +1,168 @@
+"""A batch of cells through one flow, window by window.
+
+Each cell has a clock of its own. So a hard cell does not slow the others, and but for rounding a
+cell's bound is the same in any batch.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import count
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchnodev.arithmetic.monomials import Monomials
+from torchnodev.arithmetic.rounding import TINY
+from torchnodev.arithmetic.zonotope import Zonotope, join
+from torchnodev.bounds.flows.relaxed.control import TICKS, Clocks, Control, review
+from torchnodev.bounds.flows.relaxed.dense_output import Stops, Tube
+from torchnodev.bounds.flows.relaxed.field import Field
+from torchnodev.bounds.flows.relaxed.linearisation import Linearisation
+from torchnodev.bounds.flows.relaxed.noise import Added, Noise
+from torchnodev.bounds.flows.relaxed.plan import Plan
+from torchnodev.bounds.flows.relaxed.proposal import Radii, reference_path, tangent
+from torchnodev.bounds.flows.relaxed.state import State
+from torchnodev.bounds.flows.relaxed.window import Window
+from torchnodev.bounds.monitor import Monitor
+from torchnodev.deadline import Deadline
+from torchnodev.graph.nodes import Graph
+
+
+class Flowed(NamedTuple):
+    """The set at each time, NaN where none was found, and each input's share in the noise."""
+
+    states: Zonotope  # The states at all times but the first, one after the other.
+    blame: Tensor
+
+
+class RelaxedFlow:
+    """Flows of one field, in a model whose flows take `horizon` in all."""
+
+    def __init__(self, field: Graph, horizon: float, like: Tensor) -> None:
+        self.field, self.horizon = Field(field, like), horizon
+        self.plan = Plan.of(self.field)
+
+    def __call__(
+        self,
+        start: Zonotope,
+        times: Sequence[float],
+        monomials: Monomials,
+        deadline: Deadline,
+        monitor: Monitor | None = None,
+    ) -> Flowed:
+        """The start set keeps its symbols, of which the `monomials` say what the first ones are."""
+        cells = torch.arange(len(start.centre), device=start.centre.device)
+        parts = []
+        for part in cells.split(self.plan.cells):
+            # Without gradients, inference mode spares a good part of each operation's overhead.
+            with torch.inference_mode(not torch.is_grad_enabled()):
+                march = _March(self, times, monomials, part, monitor)
+                parts.append(march.run(start.take(part), deadline))
+        states, blames = zip(*parts, strict=True)
+        return Flowed(join(states, 0), torch.cat(blames))
+
+
+class _Running(NamedTuple):
+    """Some cells that are under way."""
+
+    cells: Tensor
+    state: State
+    clocks: Clocks
+    radii: Radii
+
+    def take(self, chosen: Tensor) -> "_Running":
+        clocks = Clocks(*(part[chosen] for part in self.clocks))
+        radii = Radii(*(part[chosen] for part in self.radii))
+        return _Running(self.cells[chosen], self.state.take(chosen), clocks, radii)
+
+
+class _March:
+    """One flow of some `members` of a batch. Among themselves, the cells are numbered from 0."""
+
+    def __init__(
+        self,
+        flow: RelaxedFlow,
+        times: Sequence[float],
+        monomials: Monomials,
+        members: Tensor,
+        monitor: Monitor | None,
+    ) -> None:
+        self.field, self.plan, self.monomials = flow.field, flow.plan, monomials
+        self.members, self.monitor, self.duration = members, monitor, times[-1] - times[0]
+        self.control = Control(flow.plan, self.duration, self.duration / flow.horizon)
+        self.stops = Stops(times, flow.plan.steps, members.device) if len(times) > 2 else None
+
+    def run(self, start: Zonotope, deadline: Deadline) -> Flowed:
+        state = State.of(start, self.monomials)
+        radii, jacobian = tangent(self.field, state.centre, torch.cat(state[1:4], 1))
+        cells = torch.arange(len(self.members), device=self.members.device)
+        running, ended = _Running(cells, state, self.control.start(jacobian), radii), []
+        self.noise = Noise(cells, state)
+        self.blame = start.centre.new_zeros(len(cells), self.monomials.inputs)
+        for tries in count(1):
+            running = self._try_window(running, deadline)
+            done = running.clocks.have_stopped(tries)
+            if done.all():
+                break
+            if done.any():
+                ended.append(running.take(done))
+                running = running.take(~done)
+            if tries % self.plan.remembered == 0:
+                self.noise.restart(running.cells, running.state)
+        end = self._end([*ended, running])
+        # Beside many other times, each symbol of the last one would cost a row of zeros.
+        kept = self.plan.kept_at_end if self.stops is None else self.plan.kept
+        end = end.reduced(max(start.symbols, self.monomials.places.stop), kept)
+        if self.stops is not None:
+            end = join([self.stops.states(state, self.monomials), end], -1)
+        return Flowed(end, self.blame)
+
+    def _try_window(self, running: _Running, deadline: Deadline) -> _Running:
+        """Cells whose window does not close, or is far over budget, stay put."""
+        cells, state, clocks, radii = running
+        field, steps, length = self.field, self.plan.steps, clocks.length()
+        half = (length.double() / (2 * TICKS * steps) * self.duration)[:, None, None]
+        half = half.masked_fill(half < TINY, math.nan)  # It may have lost digits to underflow.
+        path = reference_path(field, state.centre, half, steps, radii)
+        guess = radii.ahead(half, steps)
+        linear = Linearisation(
+            field, state.centre, path, half.repeat(steps, 1, 1), guess, self.plan
+        )
+        window = Window(linear, state, self.monomials, self.plan)
+        window.close(deadline)
+        end, noise = window.finish()
+        found = review(window)
+        tube = None if self.monitor is None else Tube(window, self.monitor, self.members[cells])
+        is_blurred = None if tube is None else tube.is_blurred()
+        later, moves = self.control.after(clocks, length, window, found, is_blurred)
+        if not moves.any():
+            return running._replace(clocks=later)
+        if tube is not None:
+            tube.report(clocks.now, length, moves)
+        if self.stops is not None:
+            self.stops.read(window, cells, clocks.now, length, moves)
+        added, blame = Added(cells, window.transition, noise, window.hull), found.blame
+        grown = radii.after(window.by_step(window.final.radii), half)
+        if not moves.all():
+            added, blame, stays = added.take(moves), blame[moves], ~moves[:, None, None]
+            pairs = zip((*state.padded(end.kept.shape[1]), *radii), (*end, *grown), strict=True)
+            parts = [old.where(stays, new) for old, new in pairs]
+            end, grown = State(*parts[: len(end)]), Radii(*parts[len(end) :])
+        self.noise.windows.append(added)
+        self.blame.index_add_(0, added.cells, blame)
+        return _Running(cells, end, later, grown)
+
+    def _end(self, ended: list[_Running]) -> Zonotope:
+        parts = [
+            (e.cells, e.clocks.now, e.state.centre, e.state.symbols(self.monomials)) for e in ended
+        ]
+        cells, now, centre, generators = parts[0]
+        if len(parts) > 1:
+            cells, *columns = map(torch.cat, zip(*parts, strict=True))
+            now, centre, generators = (column[cells.argsort()] for column in columns)
+        is_lost, centre = now != TICKS, centre[:, 0]
+        if self.monitor is not None:
+            self.monitor.lose(self.members[is_lost])
+        slack = torch.zeros_like(centre).masked_fill(is_lost[:, None], math.nan)
+        return Zonotope(centre, torch.cat([generators, self.noise.generators()], 1), slack)

@@ -1,0 +1,243 @@
+"""A layer's units along the reference: each is a value, a slope, and a gap that is bounded.
+
+Let a unit's argument be ẑ(s) + d, with ẑ the reference's. Its output is `value`(s) + `slope`(s) d
++ gap(s, d). Any value and slope will do, since the gap is bounded against them. They are chosen
+for deviations of a guessed radius. Polynomials in s have the axes (terms, steps · cells, 1, units).
+"""
+
+import math
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchnodev.arithmetic import chebyshev
+from torchnodev.arithmetic.chebyshev import at_nodes, constant, norm, transform
+from torchnodev.arithmetic.functions import ScalarFunction
+from torchnodev.arithmetic.functions.accuracy import allowance
+from torchnodev.arithmetic.rounding import Ball, Box, gamma, outward
+from torchnodev.bounds.flows.relaxed.field import Layer, join
+
+# The gap of a smooth function is interpolated on a grid of this many times and deviations.
+_TIMES, _DEVIATIONS = 10, 6
+_MAGNIFICATION = chebyshev.lebesgue(_TIMES) * chebyshev.lebesgue(_DEVIATIONS)
+_KEPT = [(0, 0), (1, 0), (0, 2), (1, 2)]  # The degrees in s and in d of the offset and curvature.
+_SHORTEST = 1e-6  # A guessed radius below this share of a function's scale would give no slope.
+
+
+class Gap(NamedTuple):
+    """gap = offset(s) + curvature(s) (d₁ d₂ − mean) ± remainder, while each |d| ≤ its radius.
+
+    For a product, d₁ and d₂ are its factors' deviations and the mean is 0. For a function or a
+    square, both are d and the mean is half the radius squared. The two polynomials have two terms.
+    """
+
+    offset: Tensor
+    curvature: Tensor
+    remainder: Tensor
+    # For the step control: the parts of the remainder that fall with a high power of the step,
+    # and in proportion to it.
+    truncation: Tensor
+    sweep: Tensor
+
+
+class Units(Protocol):
+    value: Tensor
+    slope: Tensor
+
+    def gap(self, radius: Tensor) -> Gap: ...
+
+
+class LayerUnits:
+    """All units of a layer. Slopes have at most `terms` terms."""
+
+    def __init__(self, layer: Layer, argument: Tensor, guess: Tensor, terms: int) -> None:
+        self._layer, arguments = layer, layer.split(argument)
+        self._parts: list[Units] = [
+            (_Kinked if function.is_piecewise_linear else _Smooth)(function, own, radius, terms)
+            for (function, _), own, radius in zip(
+                layer.functions, arguments, layer.split(guess), strict=False
+            )
+        ]
+        if layer.products:
+            self._parts.append(_Products(arguments[-1], terms))
+        terms = max(len(part.slope) for part in self._parts)
+        self.value = join([part.value for part in self._parts])
+        self.slope = join([_padded(part.slope, terms) for part in self._parts])
+
+    def gap(self, radius: Tensor) -> Gap:
+        pairs = zip(self._parts, self._layer.split(radius), strict=True)
+        return join_gaps([part.gap(own) for part, own in pairs])
+
+
+def join_gaps(gaps: list[Gap]) -> Gap:
+    return Gap(*map(join, zip(*gaps, strict=True)))
+
+
+class _Products:
+    """(ẑ₁ + d₁) (ẑ₂ + d₂) = ẑ₁ ẑ₂ + ẑ₂ d₁ + ẑ₁ d₂ + d₁ d₂, with the polynomials cut short."""
+
+    def __init__(self, argument: Tensor, terms: int) -> None:
+        left, right = argument.chunk(2, -1)
+        whole = chebyshev.product(left, right)
+        other = argument.roll(argument.shape[-1] // 2, -1)
+        self.value, self.slope = whole[: len(argument)], other[:terms]
+        self._value_tail, self._slope_tail = norm(whole[len(argument) :]), norm(other[terms:])
+        size = torch.mul(*norm(argument).chunk(2, -1))
+        self._rounding = size * chebyshev.product_rounding(len(whole))
+        self._zero = torch.zeros_like(whole[:2])
+        self._one = _padded(torch.ones_like(whole[:1]), 2)
+
+    def gap(self, radius: Tensor) -> Gap:
+        truncation = self._value_tail + torch.add(*(self._slope_tail * radius).chunk(2, -1))
+        return Gap(self._zero, self._one, truncation + self._rounding, truncation, self._zero[0])
+
+
+class _Kinked:
+    """A piecewise linear function, between two lines over all that its argument sweeps."""
+
+    def __init__(
+        self, function: ScalarFunction, argument: Tensor, guess: Tensor, terms: int
+    ) -> None:
+        self._function, self._centre, self._motion = function, argument[0], norm(argument[1:])
+        slope, self._offset, _ = function.relax(self._swept(guess))
+        self.slope, self.value = slope[None], slope * argument
+        self.value[0] += self._offset
+        self._zero = torch.zeros_like(argument[:2])
+
+    def _swept(self, radius: Tensor) -> Box:
+        return Ball(self._centre, outward(self._motion + radius)).box()
+
+    def gap(self, radius: Tensor) -> Gap:
+        _, offset, remainder = self._function.band(self._swept(radius), self.slope[0])
+        # The value's rounding is this, and a share of slope · argument that `Weights` covers.
+        remainder = torch.add(remainder, self._offset.abs(), alpha=gamma(1))
+        offset, zero = _padded((offset - self._offset)[None], 2), self._zero
+        return Gap(offset, zero, remainder, zero[0], _swept_part(remainder, radius, self._motion))
+
+
+class _Smooth:
+    """A smooth function. Its gap is interpolated, and Cauchy's estimate bounds the error."""
+
+    def __init__(
+        self, function: ScalarFunction, argument: Tensor, guess: Tensor, terms: int
+    ) -> None:
+        self._function, self._argument, device = function, argument, argument.device
+        self._motion, self._size = norm(argument[1:]), norm(argument)
+        guess = guess.maximum(_SHORTEST * (self._size + (function.has_unit_scale or 1e-100)))
+        self._at_times = at_nodes(argument, _TIMES)[:, None]
+        samples = function(torch.addcmul(self._at_times, _deviations(_DEVIATIONS, device), guess))
+        fit = transform(_fit(len(argument), terms, device), samples.flatten(0, 1))
+        self.value, self.slope = fit[: len(argument)], fit[len(argument) :] / guess
+        self._value, self._slope = (at_nodes(p, _TIMES)[:, None] for p in (self.value, self.slope))
+        self._value_size, self._slope_size = norm(self.value), norm(self.slope)
+        self._taylor = chebyshev.taylor_bounds(argument.detach())
+
+    def gap(self, radius: Tensor) -> Gap:
+        device = radius.device
+        deviations = _deviations(_DEVIATIONS, device) * radius
+        samples = self._function(self._at_times + deviations) - self._value
+        samples = torch.addcmul(samples, self._slope, deviations, value=-1)
+        terms = transform(_grid_interpolation(device), samples.flatten(0, 1))
+        rest, truncation, sweep = transform(_grid_sums(len(self.slope), device), terms.abs())
+        # How far a sample's argument is from the grid's exact point.
+        slip = (self._size + radius) * gamma(len(self._argument) + chebyshev.ENTRY_ROUNDINGS + 3)
+        swept = Ball(self._argument[0], outward(self._motion + radius + slip)).box()
+        with torch.no_grad():
+            in_time, in_deviation, rounding = self._errors(swept, radius, slip)
+            error = in_time + in_deviation
+            is_close = error <= 0.2 * rest + 1e3 * rounding + 1e-4 * self._slope_size * radius
+        curvature = terms[2:4] * (2 / radius / radius)
+        remainder = rest + error + rounding
+        gap = Gap(terms[:2], curvature, remainder, truncation + in_time, sweep)
+        if is_close.all():
+            return gap
+        line = self._by_line(swept, radius)
+        is_better = is_close | (remainder + norm(terms[2:4]) <= line.remainder)
+        return Gap(*(own.where(is_better, other) for own, other in zip(gap, line, strict=True)))
+
+    def _errors(self, swept: Box, radius: Tensor, slip: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The interpolation's errors. With N nodes, that in one variable is 2¹⁻ᴺ |g⁽ᴺ⁾| / N!."""
+        disc, bound, absolute = self._function.analytic(swept)
+        # The argument stays in the disc for complex times up to τ, if its Taylor term of order k
+        # takes at most 2⁻ᵏ of the disc. Then |g⁽ᴺ⁾| / N! ≤ bound / τᴺ.
+        shares, powers = _time_powers(len(self._taylor), radius.device)
+        in_time = (self._taylor[:, None] * shares / disc).pow(powers).amax(0) * bound
+        in_deviation = ((radius[None] / disc) ** _DEVIATIONS * bound).amin(0)
+        size = torch.addcmul(self._value_size, self._slope_size, radius)
+        rounding = allowance(size, absolute) + (slip[None] * (bound / disc)).amin(0)
+        return (
+            in_time.amin(0) * (1.01 * chebyshev.lebesgue(_DEVIATIONS) * 2.0 ** (1 - _TIMES)),
+            in_deviation * (1.01 * 2.0 ** (1 - _DEVIATIONS)),
+            rounding * (1.01 * _MAGNIFICATION),
+        )
+
+    def _by_line(self, swept: Box, radius: Tensor) -> Gap:
+        """The gap by one line over all that the argument sweeps, which needs no smoothness."""
+        slope, offset, remainder = self._function.relax(swept)
+        shift = slope * self._argument - self.value
+        tilt = (self.slope[0] - slope).abs() + norm(self.slope[1:])
+        size = torch.addcmul(self._value_size + offset.abs(), slope.abs(), self._size)
+        remainder = remainder + norm(shift[2:]) + tilt * radius + size * gamma(3)
+        offset, zero = shift[:2] + _padded(offset[None], 2), torch.zeros_like(shift[:2])
+        sweep = _swept_part(remainder, radius, self._motion)
+        return Gap(offset, zero, remainder, zero[0], sweep)
+
+
+def _swept_part(remainder: Tensor, radius: Tensor, motion: Tensor) -> Tensor:
+    """A line's error goes with the square of its range, and the motion is part of that range."""
+    return remainder * (1 - (radius / (radius + motion)).square())
+
+
+def _padded(polynomial: Tensor, terms: int) -> Tensor:
+    missing = terms - len(polynomial)
+    return pad(polynomial, (0, 0) * 3 + (0, missing)) if missing else polynomial
+
+
+@constant
+def _deviations(count: int) -> np.ndarray:
+    return chebyshev.nodes(count)[:, None, None, None]
+
+
+@constant
+def _fit(value_terms: int, slope_terms: int) -> np.ndarray:
+    """From samples on the grid to the terms of degree 0 in d, then those of degree 1."""
+    time, deviation = map(chebyshev.inverse_vandermonde, (_TIMES, _DEVIATIONS))
+    return np.concatenate(
+        [np.kron(time[:value_terms], deviation[0]), np.kron(time[:slope_terms], deviation[1])]
+    )
+
+
+def _grid_degrees() -> list[tuple[int, int]]:
+    return _KEPT + [pair for pair in np.ndindex(_TIMES, _DEVIATIONS) if pair not in _KEPT]
+
+
+@constant
+def _grid_interpolation() -> list[np.ndarray]:
+    time, deviation = map(chebyshev.inverse_vandermonde, (_TIMES, _DEVIATIONS))
+    return [np.kron(time[i], deviation[j]) for i, j in _grid_degrees()]
+
+
+@constant
+def _grid_sums(slope_terms: int) -> np.ndarray:
+    """Adds up the terms that are not kept, and those of them that shorter steps would remove.
+
+    The interpolation rounds each of its 60 terms by less than 4 · 100 roundings of the largest
+    sample, which is at most the sum of all terms. So a small share of that sum joins the first.
+    """
+    degrees = _grid_degrees()
+    rest = [(pair not in _KEPT) + gamma(800 * math.prod((_TIMES, _DEVIATIONS))) for pair in degrees]
+    truncation = [(j == 0 and i >= _TIMES - 2) or (j == 1 and i >= slope_terms) for i, j in degrees]
+    sweep = [
+        (i, j) not in _KEPT and j <= 2 and not cut
+        for (i, j), cut in zip(degrees, truncation, strict=True)
+    ]
+    return np.array([rest, truncation, sweep], dtype=float)
+
+
+@constant
+def _time_powers(orders: int) -> np.ndarray:
+    order = np.arange(1.0, orders + 1)[:, None, None, None, None]
+    return np.stack([2**order, _TIMES / order])
