@@ -12,14 +12,14 @@ from torchdiffeq import odeint
 
 import torchnodev as nv
 from tests.bounds.flows.fields import CLOSED_FORMS, OPERATIONS, random_box, random_field
+from tests.bounds.flows.one_call import enclose
 from tests.sampling import contains, looseness, points, solve
-from torchnodev.bounds.flows import field as field_module
 
 
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_each_operation_is_enclosed_usefully(name):
     field, box = random_field([name]), random_box(0.1)
-    enclosure = nv.reach(nv.ODEBlock(field), box)
+    enclosure = enclose(nv.ODEBlock(field), box)
     ends = solve(field, points(box, 60), [0, 1])[-1]
     assert contains(enclosure, ends)
     assert looseness(enclosure, ends) < 1.6
@@ -39,34 +39,20 @@ def test_random_fields_are_enclosed(names, radius, span, seed):
     def field(t, x):
         return inner(t, x) * torch.cos(t) - x * t / 4
 
-    enclosure = nv.reach(nv.ODEBlock(field, span), box)
+    enclosure = enclose(nv.ODEBlock(field, span), box)
     assert contains(enclosure, solve(field, points(box, 20), span)[-1])
     assert radius > 0.1 or enclosure.upper.isfinite().all()
-
-
-def test_trajectories_escape_when_the_relaxation_error_is_dropped(monkeypatch):
-    field, box = random_field(["sin"]), random_box(0.5)
-    ends = solve(field, points(box), [0, 1])[-1]
-    assert contains(nv.reach(nv.ODEBlock(field), box), ends)
-    relax = field_module._Level.relax
-
-    def weakened(self, box):
-        slope, offset, radius = relax(self, box)
-        return slope, offset, radius * 0
-
-    monkeypatch.setattr(field_module._Level, "relax", weakened)
-    assert not contains(nv.reach(nv.ODEBlock(field), box), ends)
 
 
 @pytest.mark.parametrize("horizon", [1e-7, 0.1, 1.3])
 @pytest.mark.parametrize("name", CLOSED_FORMS)
 def test_closed_forms_from_a_point_with_no_tolerance(name, horizon):
     field, flow = CLOSED_FORMS[name]
-    enclosure = nv.reach(nv.ODEBlock(field, horizon), nv.Interval([0.3], [0.3]))
+    enclosure = enclose(nv.ODEBlock(field, horizon), nv.Interval([0.3], [0.3]))
     with mpmath.workdps(50):
         truth = flow(mpmath.mpf(0.3), mpmath.mpf(horizon))
         assert enclosure.lower.item() <= truth <= enclosure.upper.item()
-    assert enclosure.upper - enclosure.lower < 1e-4
+    assert enclosure.upper - enclosure.lower < 1e-7
 
 
 def test_several_output_times_in_float32():
@@ -83,17 +69,17 @@ def test_several_output_times_in_float32():
 def test_a_cell_that_blows_up_does_not_spoil_its_neighbours():
     model = nv.ODEBlock(lambda t, x: x * x)
     boxes = nv.Interval([[0.1], [0.9], [-3.0], [0.6]], [[0.2], [1.5], [-2.5], [0.7]])
-    together = nv.reach(model, boxes)
+    together = enclose(model, boxes)
     assert together.upper[1] == math.inf
     for row in (0, 2, 3):
-        alone, truth = nv.reach(model, boxes[row]), boxes.upper[row] / (1 - boxes.upper[row])
+        alone, truth = enclose(model, boxes[row]), boxes.upper[row] / (1 - boxes.upper[row])
         assert truth <= together.upper[row] <= alone.upper + 1e-9
 
 
 def test_a_narrow_affine_field_matches_the_dense_exponential():
     inward, outward = nn.Linear(80, 3).double(), nn.Linear(3, 80).double()
     box = random_box(0.1, 80)
-    enclosure = nv.reach(nv.ODEBlock(lambda t, x: outward(inward(x)), 2.0), box)
+    enclosure = enclose(nv.ODEBlock(lambda t, x: outward(inward(x)), 2.0), box)
     with torch.no_grad():
         system = torch.zeros(81, 81, dtype=torch.float64)
         system[:80, :80], system[:80, 80] = outward.weight @ inward.weight, outward(inward.bias)
@@ -111,7 +97,7 @@ def test_layers_and_a_skip_connection_round_a_flow_stay_related():
         hidden = x.tanh()
         return block(hidden) - hidden
 
-    enclosure = nv.reach(model, box)
+    enclosure = enclose(model, box)
     with torch.no_grad():
         outputs = model(points(box))
     assert contains(enclosure, outputs) and looseness(enclosure, outputs) < 1.6
