@@ -21,6 +21,7 @@ _INHERENT_SHARE = 0.15
 _GAP_SHARE, _TRUNCATION_SHARE = 0.03, 1e-5
 # The sweep falls only in proportion to the step. It may be this share of the width.
 _SWEEP_SHARE = 0.01
+_FEEDBACK = 2.0
 _REJECTED = 2.5  # Times the budget.
 # Lengths times the Jacobian's spectral radius. Picard's iteration slows down in longer windows.
 _LONGEST_WINDOW, _FIRST_STEP, _LONGEST_STEP = 4.5, 0.4, 1.0
@@ -60,10 +61,15 @@ def review(window: Window) -> Review:
     shares = (torch.cat(units, 1) * harm).sum(-1) + (torch.cat(boxes, 1) * scale).sum(-1)
     truncation, sweep, noise, gaps = window.by_step(shares).sum(0).unbind(1)
     inherent = (noise - truncation - sweep).maximum(0.01 * noise)
-
     last = slice(-window.cells, None)
+    floor = 1e-7 * window.linear.end.abs().sum((1, 2))  # Rounding neither feeds itself nor swamps.
+    # A step's ranges hold all of its own noise from its start on.
+    sweep = (
+        sweep + _FEEDBACK * inherent * (hull[last].sum((1, 2)) > floor) * inherent / window.steps
+    )
+
     explained = window.within.state.generators[last].abs().sum((1, 2))
-    explained = explained + 1e-7 * window.linear.end.abs().sum((1, 2))  # Rounding swamps nothing.
+    explained = explained + floor
     feeds = by_unit(window.slopes[..., field.readings :].abs())
     blame = window.by_step(feeds @ (harm * forcing.remainder).mT).sum(0)[..., 0]
     return Review(truncation, sweep, inherent, gaps, hull[last].sum((1, 2)) / explained, blame)
@@ -75,6 +81,7 @@ class Clocks(NamedTuple):
     now: Tensor
     wanted: Tensor  # The next window's length.
     ceiling: Tensor  # Keeps windows below a length at which one failed.
+    swamping: Tensor  # As of the last window that held.
     is_runaway: Tensor  # Noise swamps the set, and grows faster than the field turns it.
 
     def length(self) -> Tensor:
@@ -103,7 +110,9 @@ class Control:
     def start(self, jacobian: Tensor) -> Clocks:
         wanted = self._turning(jacobian, min(self._steps * _FIRST_STEP, _LONGEST_WINDOW))
         now = torch.zeros_like(wanted, dtype=torch.long)
-        return Clocks(now, wanted, torch.full_like(wanted, 4 * TICKS), now > 0)
+        return Clocks(
+            now, wanted, torch.full_like(wanted, 4 * TICKS), torch.ones_like(wanted), now > 0
+        )
 
     def after(
         self,
@@ -119,11 +128,11 @@ class Control:
         """
         share, budget = length.double() * (self._portion / TICKS), _INHERENT_SHARE * found.inherent
         if window.monomials.count:  # With few inputs, splitting mends a loose cell more cheaply.
-            budget = budget * found.swamping.clamp(1, 3).square()
+            budget = budget * clocks.swamping.clamp(1, 3).square()
         truncation = found.truncation / (
             budget + _GAP_SHARE * found.gaps + _TRUNCATION_SHARE * share
         )
-        sweep = found.sweep / (budget + _SWEEP_SHARE * share.sqrt())
+        sweep = found.sweep / (budget + _SWEEP_SHARE * share)
         is_closed = window.is_closed & (truncation + sweep).isfinite()
 
         turn = min(self._steps * _LONGEST_STEP, _LONGEST_WINDOW)
@@ -143,7 +152,8 @@ class Control:
         # Where the set's size is what fails, no shorter window helps.
         wanted = wanted.masked_fill(clocks.is_runaway & ~is_closed, 0)
         is_runaway = is_runaway.where(moves, clocks.is_runaway)
-        return Clocks(clocks.now + length * moves, wanted, ceiling, is_runaway), moves
+        swamping = found.swamping.where(moves, clocks.swamping)
+        return Clocks(clocks.now + length * moves, wanted, ceiling, swamping, is_runaway), moves
 
     @torch.no_grad()
     def _turning(self, jacobian: Tensor, turn: float) -> Tensor:

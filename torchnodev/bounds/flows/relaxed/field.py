@@ -70,6 +70,7 @@ class Layer:
     weights: Weights
     functions: list[tuple[ScalarFunction, int]]
     products: int
+    is_square: Tensor  # For each product, 1 if its factors are the same, and 0 otherwise.
 
     @property
     def parts(self) -> list[int]:
@@ -129,17 +130,19 @@ class Field:
                 for function, group in level.items()
                 if function is not None
             ]
+            same = [node.sources[0] == node.sources[-1] for node in pairs for _ in range(node.size)]
             layer = Layer(
                 weights.of(sources + [node.sources[-1] for node in pairs]),
                 functions,
-                sum(node.size for node in pairs),
+                len(same),
+                like.new_tensor(same),
             )
             self.layers.append(layer)
             own = range(first, first + layer.arguments)
             units = len(own) - layer.products
             left += own[:units]
             right += [*own[: units - layer.products], *own[units:]]
-            squares += [len(set(n.sources)) == 1 for n in singles + pairs for _ in range(n.size)]
+            squares += [True] * (units - len(same)) + same
             first = own.stop
         self.derivative = weights.of([graph.output])
         self.units, self.readings = len(left), first

@@ -36,14 +36,21 @@ class Disturbance(NamedTuple):
 
 class Linearisation:
     def __init__(
-        self, field: Field, centre: Tensor, path: Tensor, half: Tensor, guess: Tensor, plan: Plan
+        self,
+        field: Field,
+        centre: Tensor,
+        path: Tensor,
+        half: Tensor,
+        guess: Tensor,
+        plan: Plan,
+        is_curved: bool,
     ) -> None:
         """`centre` is the (cells, 1, states) point that deviations are from at the window's start.
 
         `half` is half of each step's length, and `guess` about the radius of each reading.
         """
         self.field, self.path, self._half = field, path, half
-        derivative = self._follow(guess, plan.slope_terms)
+        derivative = self._follow(guess, plan.slope_terms, is_curved)
         slopes = [units.slope for units in self._units]
         adjoint, inverse, self.jacobian = transitions(field, slopes, half, plan.transition_terms)
         self.inverse = inverse[:_INVERSE_TERMS]
@@ -54,12 +61,12 @@ class Linearisation:
         self._read_backwards(adjoint, end)
         self._measure_defect(centre, derivative, adjoint)
 
-    def _follow(self, guess: Tensor, terms: int) -> Tensor:
+    def _follow(self, guess: Tensor, terms: int, is_curved: bool) -> Tensor:
         """The reference through the layers, and the derivative that comes out."""
         field, values, sizes = self.field, [self.path], [norm(self.path)]
         self._units, self._slope_sizes, self._errors = [], [], []
         for layer, radius in zip(field.layers, guess.split(field.parts, -1)[1:], strict=True):
-            units = LayerUnits(layer, layer.weights.polynomial(values), radius, terms)
+            units = LayerUnits(layer, layer.weights.polynomial(values), radius, terms, is_curved)
             self._units.append(units)
             self._slope_sizes.append(norm(units.slope))
             self._errors.append(layer.weights.error(sizes))

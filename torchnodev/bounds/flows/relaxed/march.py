@@ -127,7 +127,13 @@ class _March:
         path = reference_path(field, state.centre, half, steps, radii)
         guess = radii.ahead(half, steps)
         linear = Linearisation(
-            field, state.centre, path, half.repeat(steps, 1, 1), guess, self.plan
+            field,
+            state.centre,
+            path,
+            half.repeat(steps, 1, 1),
+            guess,
+            self.plan,
+            self.monomials.count > 0,
         )
         window = Window(linear, state, self.monomials, self.plan)
         window.close(deadline)

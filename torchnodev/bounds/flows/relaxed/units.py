@@ -24,6 +24,8 @@ from torchnodev.bounds.flows.relaxed.field import Layer, join
 _TIMES, _DEVIATIONS = 10, 6
 _MAGNIFICATION = chebyshev.lebesgue(_TIMES) * chebyshev.lebesgue(_DEVIATIONS)
 _KEPT = [(0, 0), (1, 0), (0, 2), (1, 2)]  # The degrees in s and in d of the offset and curvature.
+_STEADY = [(0, degree) for degree in range(1, _DEVIATIONS)]  # The terms in d alone.
+_FINE = 64  # The deviations at which their range is read.
 _SHORTEST = 1e-6  # A guessed radius below this share of a function's scale would give no slope.
 
 
@@ -53,16 +55,21 @@ class Units(Protocol):
 class LayerUnits:
     """All units of a layer. Slopes have at most `terms` terms."""
 
-    def __init__(self, layer: Layer, argument: Tensor, guess: Tensor, terms: int) -> None:
+    def __init__(
+        self, layer: Layer, argument: Tensor, guess: Tensor, terms: int, is_curved: bool
+    ) -> None:
+        """Unless the set `is_curved`, it has no use for a function's curvature."""
         self._layer, arguments = layer, layer.split(argument)
         self._parts: list[Units] = [
-            (_Kinked if function.is_piecewise_linear else _Smooth)(function, own, radius, terms)
+            Kinked(function, own, radius)
+            if function.is_piecewise_linear
+            else Smooth(function, own, radius, terms, is_curved)
             for (function, _), own, radius in zip(
                 layer.functions, arguments, layer.split(guess), strict=False
             )
         ]
         if layer.products:
-            self._parts.append(_Products(arguments[-1], terms))
+            self._parts.append(Products(arguments[-1], terms, layer.is_square))
         terms = max(len(part.slope) for part in self._parts)
         self.value = join([part.value for part in self._parts])
         self.slope = join([_padded(part.slope, terms) for part in self._parts])
@@ -76,10 +83,11 @@ def join_gaps(gaps: list[Gap]) -> Gap:
     return Gap(*map(join, zip(*gaps, strict=True)))
 
 
-class _Products:
+class Products:
     """(ẑ₁ + d₁) (ẑ₂ + d₂) = ẑ₁ ẑ₂ + ẑ₂ d₁ + ẑ₁ d₂ + d₁ d₂, with the polynomials cut short."""
 
-    def __init__(self, argument: Tensor, terms: int) -> None:
+    def __init__(self, argument: Tensor, terms: int, is_square: Tensor | bool) -> None:
+        self._half_if_square = is_square / 2
         left, right = argument.chunk(2, -1)
         whole = chebyshev.product(left, right)
         other = argument.roll(argument.shape[-1] // 2, -1)
@@ -92,15 +100,14 @@ class _Products:
 
     def gap(self, radius: Tensor) -> Gap:
         truncation = self._value_tail + torch.add(*(self._slope_tail * radius).chunk(2, -1))
-        return Gap(self._zero, self._one, truncation + self._rounding, truncation, self._zero[0])
+        mean = _padded((torch.mul(*radius.chunk(2, -1)) * self._half_if_square)[None], 2)
+        return Gap(mean, self._one, truncation + self._rounding, truncation, self._zero[0])
 
 
-class _Kinked:
+class Kinked:
     """A piecewise linear function, between two lines over all that its argument sweeps."""
 
-    def __init__(
-        self, function: ScalarFunction, argument: Tensor, guess: Tensor, terms: int
-    ) -> None:
+    def __init__(self, function: ScalarFunction, argument: Tensor, guess: Tensor) -> None:
         self._function, self._centre, self._motion = function, argument[0], norm(argument[1:])
         slope, self._offset, _ = function.relax(self._swept(guess))
         self.slope, self.value = slope[None], slope * argument
@@ -118,19 +125,25 @@ class _Kinked:
         return Gap(offset, zero, remainder, zero[0], _swept_part(remainder, radius, self._motion))
 
 
-class _Smooth:
+class Smooth:
     """A smooth function. Its gap is interpolated, and Cauchy's estimate bounds the error."""
 
     def __init__(
-        self, function: ScalarFunction, argument: Tensor, guess: Tensor, terms: int
+        self, function: ScalarFunction, argument: Tensor, guess: Tensor, terms: int, is_curved: bool
     ) -> None:
         self._function, self._argument, device = function, argument, argument.device
+        self._is_curved = is_curved
         self._motion, self._size = norm(argument[1:]), norm(argument)
         guess = guess.maximum(_SHORTEST * (self._size + (function.has_unit_scale or 1e-100)))
         self._at_times = at_nodes(argument, _TIMES)[:, None]
         samples = function(torch.addcmul(self._at_times, _deviations(_DEVIATIONS, device), guess))
         fit = transform(_fit(len(argument), terms, device), samples.flatten(0, 1))
-        self.value, self.slope = fit[: len(argument)], fit[len(argument) :] / guess
+        self.value, self.slope = fit[: len(argument)], fit[len(argument) : -2] / guess
+        if not is_curved:
+            # The best line is the chord if the function bends one way, and leans less otherwise.
+            square, cube = fit[-2:]
+            lean = square.abs() / (square.abs() + cube.abs() + 1e-300)
+            self.slope[0] += lean * cube / guess
         self._value, self._slope = (at_nodes(p, _TIMES)[:, None] for p in (self.value, self.slope))
         self._value_size, self._slope_size = norm(self.value), norm(self.slope)
         self._taylor = chebyshev.taylor_bounds(argument.detach())
@@ -141,7 +154,13 @@ class _Smooth:
         samples = self._function(self._at_times + deviations) - self._value
         samples = torch.addcmul(samples, self._slope, deviations, value=-1)
         terms = transform(_grid_interpolation(device), samples.flatten(0, 1))
-        rest, truncation, sweep = transform(_grid_sums(len(self.slope), device), terms.abs())
+        sums = _grid_sums(len(self.slope), self._is_curved, device)
+        rest, truncation, sweep = transform(sums, terms.abs())
+        if self._is_curved:
+            offset, curved = terms[:2], terms[2:4]
+        else:
+            offset, rest = _without_curvature(terms, rest)
+            curved = torch.zeros_like(offset)
         # How far a sample's argument is from the grid's exact point.
         slip = (self._size + radius) * gamma(len(self._argument) + chebyshev.ENTRY_ROUNDINGS + 3)
         swept = Ball(self._argument[0], outward(self._motion + radius + slip)).box()
@@ -149,13 +168,12 @@ class _Smooth:
             in_time, in_deviation, rounding = self._errors(swept, radius, slip)
             error = in_time + in_deviation
             is_close = error <= 0.2 * rest + 1e3 * rounding + 1e-4 * self._slope_size * radius
-        curvature = terms[2:4] * (2 / radius / radius)
         remainder = rest + error + rounding
-        gap = Gap(terms[:2], curvature, remainder, truncation + in_time, sweep)
+        gap = Gap(offset, curved * (2 / radius / radius), remainder, truncation + in_time, sweep)
         if is_close.all():
             return gap
         line = self._by_line(swept, radius)
-        is_better = is_close | (remainder + norm(terms[2:4]) <= line.remainder)
+        is_better = is_close | (remainder + norm(curved) <= line.remainder)
         return Gap(*(own.where(is_better, other) for own, other in zip(gap, line, strict=True)))
 
     def _errors(self, swept: Box, radius: Tensor, slip: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -186,6 +204,17 @@ class _Smooth:
         return Gap(offset, zero, remainder, zero[0], sweep)
 
 
+def _without_curvature(terms: Tensor, rest: Tensor) -> tuple[Tensor, Tensor]:
+    """The offset, and the rest with the range of the terms that depend on d alone.
+
+    Between the points of a grid of M, a polynomial of degree n is at most 1 / cos(n π / 2M) times
+    as far from any constant as it is at them (Ehlich and Zeller 1964).
+    """
+    lower, upper = transform(_steady_values(terms.device), terms).aminmax(dim=0)
+    radius = (upper - lower) * (0.501 / math.cos(len(_STEADY) * math.pi / (2 * _FINE)))
+    return terms[:2] + _padded(((lower + upper) / 2)[None], 2), rest + radius
+
+
 def _swept_part(remainder: Tensor, radius: Tensor, motion: Tensor) -> Tensor:
     """A line's error goes with the square of its range, and the motion is part of that range."""
     return remainder * (1 - (radius / (radius + motion)).square())
@@ -203,10 +232,14 @@ def _deviations(count: int) -> np.ndarray:
 
 @constant
 def _fit(value_terms: int, slope_terms: int) -> np.ndarray:
-    """From samples on the grid to the terms of degree 0 in d, then those of degree 1."""
+    """From samples on the grid to the terms of degree 0 in d, those of degree 1, and two more."""
     time, deviation = map(chebyshev.inverse_vandermonde, (_TIMES, _DEVIATIONS))
     return np.concatenate(
-        [np.kron(time[:value_terms], deviation[0]), np.kron(time[:slope_terms], deviation[1])]
+        [
+            np.kron(time[:value_terms], deviation[0]),
+            np.kron(time[:slope_terms], deviation[1]),
+            np.kron(time[:1], deviation[2:4]),
+        ]
     )
 
 
@@ -221,17 +254,25 @@ def _grid_interpolation() -> list[np.ndarray]:
 
 
 @constant
-def _grid_sums(slope_terms: int) -> np.ndarray:
+def _steady_values() -> np.ndarray:
+    values = chebyshev.vandermonde(_FINE, _DEVIATIONS)
+    return np.stack([values[:, j] * ((i, j) in _STEADY) for i, j in _grid_degrees()], 1)
+
+
+@constant
+def _grid_sums(slope_terms: int, is_curved: bool) -> np.ndarray:
     """Adds up the terms that are not kept, and those of them that shorter steps would remove.
 
     The interpolation rounds each of its 60 terms by less than 4 · 100 roundings of the largest
-    sample, which is at most the sum of all terms. So a small share of that sum joins the first.
+    sample, which is at most the sum of all terms. Twice that share of the sum joins the first,
+    which leaves room for the rounding of `_without_curvature`.
     """
-    degrees = _grid_degrees()
-    rest = [(pair not in _KEPT) + gamma(800 * math.prod((_TIMES, _DEVIATIONS))) for pair in degrees]
-    truncation = [(j == 0 and i >= _TIMES - 2) or (j == 1 and i >= slope_terms) for i, j in degrees]
+    degrees, kept = _grid_degrees(), _KEPT if is_curved else _KEPT[:2] + _STEADY
+    rest = [(pair not in kept) + gamma(800 * math.prod((_TIMES, _DEVIATIONS))) for pair in degrees]
+    lowest = slope_terms if slope_terms > 1 else _TIMES  # A constant slope is of first order.
+    truncation = [(j == 0 and i >= _TIMES - 2) or (j == 1 and i >= lowest) for i, j in degrees]
     sweep = [
-        (i, j) not in _KEPT and j <= 2 and not cut
+        (i, j) not in kept and j <= 2 and not cut
         for (i, j), cut in zip(degrees, truncation, strict=True)
     ]
     return np.array([rest, truncation, sweep], dtype=float)
