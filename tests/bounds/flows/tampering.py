@@ -1,7 +1,8 @@
-"""Ways to change what the relaxed flow computes. All of its internals that tests use are here."""
+"""Ways to change what the relaxed flow computes. Each gives a patch, which takes `monkeypatch`."""
 
 import torch
 
+from torchnodev.arithmetic import monomials
 from torchnodev.bounds.flows.relaxed import linearisation, march
 from torchnodev.bounds.flows.relaxed.control import TICKS, Control
 from torchnodev.bounds.flows.relaxed.linearisation import Linearisation
@@ -67,6 +68,10 @@ def guess(change):
 
 def plan(**choices):
     return changed(Plan, "of", lambda found: found._replace(**choices))
+
+
+def no_monomials(monkeypatch):
+    monkeypatch.setattr(monomials, "_MOST_VARYING", 0)
 
 
 def windows(*shares):

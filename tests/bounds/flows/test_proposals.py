@@ -7,7 +7,15 @@ import torch
 
 import torchnodev as nv
 from tests.bounds.flows.exact import KINK, PENDULUM, SHEAR, evenly
-from tests.bounds.flows.tampering import changed, guess, path, plan, transition, windows
+from tests.bounds.flows.tampering import (
+    changed,
+    guess,
+    no_monomials,
+    path,
+    plan,
+    transition,
+    windows,
+)
 from torchnodev.arithmetic.functions import ScalarFunction
 from torchnodev.bounds.flows.relaxed import units
 
@@ -56,6 +64,7 @@ POOR = {
     "slopes for a point": guess(torch.zeros_like),
     "slopes for a wide set": guess(lambda radius: radius + 1),
     "low orders": plan(slope_terms=1, transition_terms=2),
+    "no monomials": no_monomials,
     "single steps": plan(steps=1),
     "no generators kept": plan(kept=0, kept_in_step=0, kept_at_end=1, remembered=1),
     "one window": windows(1),

@@ -16,6 +16,7 @@ from tests.bounds.flows.tampering import (
     changed,
     guess,
     linearised,
+    no_monomials,
     path,
     plan,
     plus,
@@ -54,7 +55,7 @@ def forcing(*names):
 def smooth_error(place):
     """The errors are those in time, in the deviation, and of rounding."""
     return changed(
-        units._Smooth, "_errors", lambda errors: [e * (i != place) for i, e in enumerate(errors)]
+        units.Smooth, "_errors", lambda errors: [e * (i != place) for i, e in enumerate(errors)]
     )
 
 
@@ -165,6 +166,13 @@ CASES = {
     "a function's curvature": Case(gap("curvature"), integrating(torch.cos, mp.cos), STILL, [1.0]),
     "a product's curvature": Case(gap("curvature"), SHEAR, around(0.3, 0.8, radius=0.01), [1.0]),
     "a function's remainder": Case(gap("remainder"), integrating(cube, cube), STILL, [1.0]),
+    "a function's range, if the set has no monomials": Case(
+        changed(units, "_steady_values", torch.zeros_like),
+        integrating(torch.cos, mp.cos),
+        STILL,
+        [1.0],
+        [no_monomials],
+    ),
     "a kink's remainder": Case(gap("remainder"), integrating(torch.abs, abs), STILL, [1.0]),
     "a product's remainder": Case(gap("remainder"), SIXTEENTH_POWER, around(0), [1.0], ONE_STEP),
     "a square's noise beyond its line": Case(forcing("ends"), SQUARE, around(0, radius=0.2), [1.0]),
