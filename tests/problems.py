@@ -31,3 +31,12 @@ def barrier(x):
 def spike(x):
     """0, but for a sliver around 0.3712345 that sampling does not find."""
     return torch.relu(1 - 1e6 * (x - 0.3712345).abs())
+
+
+def flow_of(rates, end, **options):
+    """The flow of a field that is written as a function of the state's entries."""
+    return nv.ODEBlock(lambda y: torch.stack(rates(*y.unbind(-1)), -1), end, **options)
+
+
+def van_der_pol(x, y):
+    return y, (1 - x * x) * y - x

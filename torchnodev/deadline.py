@@ -13,6 +13,7 @@ class Deadline:
 
     def __init__(self, seconds: float = math.inf) -> None:
         self._end = time.monotonic() + seconds
+        self._was_too_near = False
 
     @property
     def remaining(self) -> float:
@@ -21,6 +22,21 @@ class Deadline:
     def check(self) -> None:
         if self.remaining <= 0:
             raise OutOfTime
+
+    def leaves(self, seconds: float) -> bool:
+        """Whether work that takes so long can finish. If not, its caller gives it up."""
+        is_enough = seconds <= self.remaining
+        self._was_too_near |= not is_enough
+        return is_enough
+
+    @property
+    def has_stopped_work(self) -> bool:
+        """Whether it has passed, or work was given up that could not finish before it."""
+        return self._was_too_near or self.remaining <= 0
+
+    def at_least(self, seconds: float) -> "Deadline":
+        """This moment, or so many seconds from now if that is later."""
+        return Deadline(max(self.remaining, seconds))
 
     def __reduce__(self) -> tuple[type["Deadline"], tuple[float]]:
         return Deadline, (self.remaining,)

@@ -1,4 +1,4 @@
-"""Print the tightness and cost of `reach`, alone and in a batch, and each problem's verdict.
+"""Print the tightness and cost of `reach`, alone, split and in a batch, and each verdict.
 
 Exits with 1 if a target is missed.
 """
@@ -17,10 +17,12 @@ from torchnodev.cli.config.problem import load_problem
 # The most that a call may have: its tightness, and its cost in plain solves.
 REACH_TARGETS = {
     "spiral_linear": (1.001, 1),
-    "spiral_nonlinear": (1.07, 1.5),
-    "fpa": (1.04, 1.5),
+    "spiral_nonlinear": (1.025, 1.5),
+    "fpa": (1.025, 1.5),
     "cartpole": (1.02, 5),
 }
+# With `tolerance=TOLERANCE`, tightness is at most 1 + TOLERANCE within so many seconds of CPU.
+TOLERANCE, TOLERANCE_TARGETS = 0.005, {"spiral_nonlinear": 2, "fpa": 2}
 # The most that a cell of a batch may cost, in lone calls.
 BATCH_TARGETS = {"spiral_nonlinear": 0.2, "fpa": 0.2}
 BATCH_CELLS = 256
@@ -29,17 +31,22 @@ SECONDS_TO_VERDICT, SECONDS_IF_OPEN = 10, 600
 REFERENCE_ERROR = 1e-8
 
 
+def compare(enclosure: nv.Interval, reference: Reference) -> tuple[float, float]:
+    """The least room that the enclosure leaves round the real outputs, and its tightness."""
+    reached = reference.reached
+    slack = torch.minimum(reached.lower - enclosure.lower, enclosure.upper - reached.upper).min()
+    return float(slack), enclosure.mean_width() / reached.mean_width()
+
+
 def reach_row(name: str, reference: Reference, repeats: int) -> dict[str, Any]:
     model, inputs, _, _ = load_problem(name)
-    enclosure, reached = nv.reach(model, inputs), reference.reached
-    slack = torch.minimum(reached.lower - enclosure.lower, enclosure.upper - reached.upper).min()
-    tightness = enclosure.mean_width() / reached.mean_width()
+    slack, tightness = compare(nv.reach(model, inputs, check=False), reference)
     reach_seconds, solve_seconds = median_seconds(
         lambda: nv.reach(model, inputs, check=False),
         plain_solve(cast(nv.ODEBlock, model), inputs),
         repeats=repeats,
     )
-    contains, cost = bool(slack >= -REFERENCE_ERROR), reach_seconds / solve_seconds
+    contains, cost = slack >= -REFERENCE_ERROR, reach_seconds / solve_seconds
     most_tightness, most_cost = REACH_TARGETS[name]
     return {
         "problem": name,
@@ -50,6 +57,20 @@ def reach_row(name: str, reference: Reference, repeats: int) -> dict[str, Any]:
         "solve, ms": f"{solve_seconds * 1e3:.1f}",
         "solves (target)": f"{cost:.2f} ({most_cost})",
         "met": contains and tightness <= most_tightness and cost <= most_cost,
+    }
+
+
+def tolerance_row(name: str, reference: Reference) -> dict[str, Any]:
+    model, inputs, _, _ = load_problem(name)
+    slack, tightness = compare(nv.reach(model, inputs, tolerance=TOLERANCE), reference)
+    (seconds,) = median_seconds(lambda: nv.reach(model, inputs, tolerance=TOLERANCE), repeats=3)
+    contains, most_seconds = slack >= -REFERENCE_ERROR, TOLERANCE_TARGETS[name]
+    return {
+        "problem": name,
+        "contains": contains,
+        "tightness (target)": f"{tightness:.4f} ({1 + TOLERANCE})",
+        "seconds (target)": f"{seconds:.2f} ({most_seconds})",
+        "met": contains and tightness <= 1 + TOLERANCE and seconds <= most_seconds,
     }
 
 
@@ -113,18 +134,20 @@ def main() -> int:
 
     names = arguments.problems
     calls = [reach_row(n, known[n], arguments.repeats) for n in names if n in REACH_TARGETS]
+    narrowed = [tolerance_row(name, known[name]) for name in names if name in TOLERANCE_TARGETS]
     batches = [batch_row(name) for name in names if name in BATCH_TARGETS]
     decided = [] if arguments.no_verdicts else names
     verdicts = [verdict_row(name, known[name], arguments.timeout) for name in decided]
     tables = {
         f"One reach call, tracing included (CPU time, median of {arguments.repeats})": calls,
+        f"With tolerance={TOLERANCE}, tracing and the guard included (CPU time)": narrowed,
         f"A cell in a batch of {BATCH_CELLS}, and the same cell alone (CPU time)": batches,
         f"Verdicts (target {SECONDS_TO_VERDICT} s, or {SECONDS_IF_OPEN} s if open)": verdicts,
     }
     for title, rows in tables.items():
         if rows:
             print_table(title, rows)
-    return int(any(row["met"] is False for row in calls + batches + verdicts))
+    return int(any(row["met"] is False for row in calls + narrowed + batches + verdicts))
 
 
 if __name__ == "__main__":

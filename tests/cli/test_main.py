@@ -130,3 +130,13 @@ def test_check_goes_to_reach(run, monkeypatch, flags, check):
     seen = {}
     monkeypatch.setattr(nv, "reach", lambda model, box, **options: seen.update(options) or box)
     assert run(f"reach spiral_linear {flags}")[0] == 0 and seen["check"] is check
+
+
+def test_tolerance_and_timeout_go_to_reach(run):
+    def width(flags):
+        return strict_json(run(f"reach spiral_nonlinear --json {flags}")[1])["mean_width"]
+
+    assert width("--tolerance 0.001") < 0.995 * width("")
+    status, _, err = run("reach spiral_nonlinear --timeout 0")
+    assert status == 4 and "Warning: The time limit of 0 s" in err
+    assert run("reach fpa --tolerance 0")[0] == run("verify fpa --tolerance 0.1")[0] == 2

@@ -1,5 +1,6 @@
 """The method `auto`: what is cheap first, and more only for what stays undecided."""
 
+import math
 from contextlib import suppress
 from functools import cached_property, partial
 
@@ -10,11 +11,10 @@ from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.crown.method import CrownMethod
 from torchnodev.bounds.flows.affine import has_closed_form
 from torchnodev.bounds.interval import IntervalMethod
-from torchnodev.bounds.limits import SMALL_STATE
-from torchnodev.bounds.method import Bounds, Goal, Method, escalate
+from torchnodev.bounds.limits import SMALL_STATE, TooLarge
+from torchnodev.bounds.method import Bounds, Goal, Method, escalate, narrowed
 from torchnodev.bounds.zonotope import ZonotopeMethod
-from torchnodev.deadline import Deadline
-from torchnodev.errors import UnsupportedModelError
+from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.nodes import Elementwise, Graph, Product
 
 _DEEP = 48  # Nonlinear nodes. Backward bounds cost the square of the depth.
@@ -24,8 +24,8 @@ def choose(graph: Graph, like: Tensor) -> Method:
     """Zonotopes for few inputs, backward bounds for layers, boxes then zonotopes for the rest."""
     flows = [flow for flow in graph.flows if not has_closed_form(flow)]
     if max(graph.input_size, *(node.size for node in flows), 0) <= SMALL_STATE:
-        with suppress(UnsupportedModelError):  # Too large for a zonotope.
-            return ZonotopeMethod(graph, like)
+        with suppress(TooLarge):  # `_BoxesFirst` meets the limit again, and tells of it.
+            return _ZonotopesFirst(graph, like) if flows else ZonotopeMethod(graph, like)
     depth = sum(isinstance(node, Elementwise | Product) for node in graph.nodes)
     return _BoxesFirst(graph, like) if flows or depth > _DEEP else CrownMethod(graph, like)
 
@@ -35,6 +35,31 @@ def name_of_choice(method: Method) -> str:
     if isinstance(method, _BoxesFirst):
         return "zonotope" if method.has_used_zonotopes else "interval"
     return "crown" if isinstance(method, CrownMethod) else "zonotope"
+
+
+class _ZonotopesFirst(Method):
+    """Box steps take the cells that the relaxed flow loses, as they can on a bounded field."""
+
+    def __init__(self, graph: Graph, like: Tensor) -> None:
+        self._graph, self._like = graph, like
+        self._zonotope = ZonotopeMethod(graph, like)
+        self.batch = self._zonotope.batch
+
+    @cached_property
+    def _interval(self) -> Method:
+        return IntervalMethod(self._graph, self._like)
+
+    def bound(self, cells: Box, deadline: Deadline) -> Bounds:
+        box, linear, tube = bounds = self._zonotope.bound(cells, deadline)
+        lost = (~box.is_finite()).nonzero()[:, 0]
+        if not len(lost):
+            return bounds
+        with suppress(OutOfTime, TooLarge):  # The other cells' bounds still count.
+            coarse = self._interval.bound(cells.take(lost), deadline)
+            box = narrowed(box, lost, coarse.box)
+            tube = tube and coarse.tube and narrowed(tube, lost, coarse.tube)
+        linear = linear and linear._replace(slopes=linear.slopes.index_fill(0, lost, math.nan))
+        return Bounds(box, linear, tube)
 
 
 class _BoxesFirst(Method):
@@ -50,16 +75,23 @@ class _BoxesFirst(Method):
 
     def bound(self, cells: Box, deadline: Deadline) -> Bounds:
         box = self._interval.bound(cells, deadline).box
-        return Bounds(boxes.intersect(box, self._closer(cells, deadline).box))
+        with suppress(OutOfTime):  # The boxes are then the best bound so far.
+            if (closer := self._closer(cells, deadline)) is not None:
+                return Bounds(boxes.intersect(box, closer.box), closer.linear)
+        return Bounds(box)
 
     def settle(self, cells: Box, goal: Goal, deadline: Deadline) -> Bounds:
         stages = self._interval.bound, self._closer
         return escalate([partial(stage, deadline=deadline) for stage in stages], cells, goal)
 
-    def _closer(self, cells: Box, deadline: Deadline) -> Bounds:
+    def _closer(self, cells: Box, deadline: Deadline) -> Bounds | None:
         try:
             bounds = self._zonotope.bound(cells, deadline)
-        except UnsupportedModelError:  # Too large for a zonotope.
-            return self._interval.bound(cells, deadline)
+        except TooLarge as error:
+            self.size_limit = (
+                f"A size limit leaves only interval bounds, which are coarse. {error.limit} "
+                "Use a smaller model, or train it on interval bounds."
+            )
+            return None
         self.has_used_zonotopes = True
         return bounds

@@ -10,17 +10,26 @@ CHUNK_ENTRIES = 2**21  # Cells are bounded in chunks whose largest tensor is abo
 SMALL_STATE = 64  # Up to this many inputs or states, a dense matrix for each cell is cheap.
 
 
+class TooLarge(UnsupportedModelError):
+    """A method's refusal. `auto` goes on with another method, and keeps the `limit` to tell of."""
+
+    def __init__(self, limit: str, advice: str = "") -> None:
+        super().__init__(f"{limit} {advice}".strip())
+        self.limit = limit
+
+
 def require_dense(size: int, what: str) -> None:
     if size > MAX_DENSE:
-        raise UnsupportedModelError(
-            f"{what} has {size:,} entries, and this method takes at most {MAX_DENSE:,}. "
-            "Use a smaller model, or method='interval'."
+        raise TooLarge(
+            f"{what} has {size:,} entries, and the limit is {MAX_DENSE:,}.",
+            "Use a smaller model, or method='interval'.",
         )
 
 
 def require_entries(entries: int, what: str) -> None:
     if entries > MAX_ENTRIES:
-        raise UnsupportedModelError(
+        raise TooLarge(
             f"{what} would take {entries / 2**27:.1f} GiB, and the limit is "
-            f"{MAX_ENTRIES / 2**27:.0f} GiB a tensor. Use method='auto' or a smaller model."
+            f"{MAX_ENTRIES / 2**27:.0f} GiB a tensor.",
+            "Use method='auto' or a smaller model.",
         )

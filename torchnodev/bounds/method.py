@@ -18,7 +18,9 @@ Guarantee = Literal["proved", "numerical"]
 class LinearPart(NamedTuple):
     """Where a bound's width comes from. It guides the search, and proves nothing."""
 
-    slopes: Tensor  # (cells, inputs, outputs): an output's change from a cell's centre to its side.
+    # (cells, inputs, outputs): an output's change from a cell's centre to its side. It is NaN for a
+    # cell whose linear form was lost.
+    slopes: Tensor
     blame: Tensor  # (cells, inputs): each input's share in the relaxation errors, in any unit.
 
 
@@ -31,6 +33,9 @@ class Bounds(NamedTuple):
     def take(self, cells: Tensor) -> "Bounds":
         linear = self.linear and LinearPart(*(part[cells] for part in self.linear))
         return Bounds(self.box.take(cells), linear, self.tube and self.tube.take(cells))
+
+    def has_lost_slopes(self) -> bool:
+        return self.linear is not None and bool(self.linear.slopes.isnan().any())
 
 
 class Goal(NamedTuple):
@@ -51,6 +56,7 @@ class Method(ABC):
 
     guarantee: ClassVar[Guarantee] = "proved"
     batch: int = 256  # The most cells that the search should hand to one call.
+    size_limit: str | None = None  # Once a limit has kept it from its best bounds, which one.
 
     @abstractmethod
     def __init__(self, graph: Graph, like: Tensor) -> None:
@@ -65,9 +71,14 @@ class Method(ABC):
         return self.bound(cells, deadline)
 
 
-def escalate(stages: Sequence[Callable[[Box], Bounds]], cells: Box, goal: Goal) -> Bounds:
-    """Give each stage only the cells for which those before it missed the goal."""
-    box, linear, tube = stages[0](cells)
+def escalate(stages: Sequence[Callable[[Box], Bounds | None]], cells: Box, goal: Goal) -> Bounds:
+    """Give each stage only the cells for which those before it missed the goal.
+
+    Any but the first may give None, to pass.
+    """
+    first = stages[0](cells)
+    assert first is not None
+    box, linear, tube = first
     for stage in stages[1:]:
         rest = (~(goal.combine(goal.values(box)) >= 0)).nonzero()[:, 0]
         if not len(rest):
@@ -76,8 +87,10 @@ def escalate(stages: Sequence[Callable[[Box], Bounds]], cells: Box, goal: Goal) 
             closer = stage(cells.take(rest))
         except OutOfTime:  # What the earlier stages proved still counts.
             break
-        box = _narrowed(box, rest, closer.box)
-        tube = tube and closer.tube and _narrowed(tube, rest, closer.tube)
+        if closer is None:
+            continue
+        box = narrowed(box, rest, closer.box)
+        tube = tube and closer.tube and narrowed(tube, rest, closer.tube)
         if closer.linear is not None:
             # It matters for the undecided cells alone, and this stage has seen them all.
             blank = [part.new_zeros(len(box.lower), *part.shape[1:]) for part in closer.linear]
@@ -86,7 +99,8 @@ def escalate(stages: Sequence[Callable[[Box], Bounds]], cells: Box, goal: Goal) 
     return Bounds(box, linear, tube)
 
 
-def _narrowed(box: Box, rows: Tensor, closer: Box) -> Box:
+def narrowed(box: Box, rows: Tensor, closer: Box) -> Box:
+    """The box with some rows cut down to a second enclosure of them."""
     both = boxes.intersect(box.take(rows), closer)
     return Box(*(whole.index_copy(0, rows, part) for whole, part in zip(box, both, strict=True)))
 

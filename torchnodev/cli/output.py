@@ -30,19 +30,19 @@ class ConfigWarning(UserWarning):
 
 
 @contextmanager
-def config_warnings() -> Iterator[list[str]]:
-    """Print each `ConfigWarning` as it arises, and collect them for the result."""
+def config_warnings(kind: type[Warning] = ConfigWarning) -> Iterator[list[str]]:
+    """Print each warning of a kind as it arises, and collect them for the result."""
     collected: list[str] = []
     show_other = warnings.showwarning
 
     def show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-        if isinstance(message, ConfigWarning):
+        if isinstance(message, kind):
             collected.append(str(message))
             print(f"Warning: {message}", file=sys.stderr)
         else:
             show_other(message, *details, **more)
 
-    with warnings.catch_warnings(action="always", category=ConfigWarning):
+    with warnings.catch_warnings(action="always", category=kind):
         warnings.showwarning = show_warning
         yield collected
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import torchnodev as nv
 from torchnodev.cli.arguments import Parser, add_problem_arguments, truth_value
+from torchnodev.cli.config.keys import REACH_OPTIONS
 from torchnodev.cli.output import Status, as_json, config_warnings, running_user_code, show
 
 if TYPE_CHECKING:
@@ -32,17 +33,19 @@ def add_arguments(parser: Parser) -> None:
 
 
 def run(arguments: Namespace) -> Status:
-    from torchnodev.cli.config.problem import load_problem
+    from torchnodev.cli.config.problem import read_problem
     from torchnodev.cli.plots import checked_coordinates
     from torchnodev.properties.numbers import plain
     from torchnodev.results.documents import encode
 
     with running_user_code():
         with config_warnings():
-            model, inputs, _, options = load_problem(arguments.config, arguments.overrides)
+            problem = read_problem(arguments.config, arguments.overrides, REACH_OPTIONS)
+        model, inputs, _, options = problem
+        options.pop("resume", None)
         coordinates = checked_coordinates(arguments.coordinates, model, inputs)
-        method = options.get("method", "auto")
-        enclosure = nv.reach(model, inputs, method=method, check=arguments.check)
+        with config_warnings(UserWarning):
+            enclosure = nv.reach(model, inputs, check=arguments.check, **options)
     data = {**encode(enclosure), "mean_width": plain(enclosure.mean_width())}
     show(as_json(data) if arguments.json else _table(enclosure))
     if arguments.plot:
@@ -64,7 +67,7 @@ def _table(enclosure: "Interval") -> str:
     summary = (
         f"Mean width: {width:.6g}"
         if math.isfinite(width)
-        else "No finite bound was found. Try a smaller box or horizon, or `torchnodev verify`."
+        else "No finite bound was found. Try --tolerance 0.1, or a smaller box or horizon."
     )
     return "\n".join([*lines, summary])
 

@@ -26,6 +26,8 @@ def run(arguments: Namespace) -> Status:
     from torchnodev.cli.plots import check_time_plot, checked_coordinates, plot_result
     from torchnodev.cli.progress import progress_display
 
+    if arguments.overrides.get("tolerance") is not None:
+        raise SpecificationError("--tolerance is for `torchnodev reach`. Leave it out.")
     with running_user_code():
         with config_warnings() as warnings:
             model, inputs, property, options = load_problem(arguments.config, arguments.overrides)

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torchnodev.graph.nodes import Graph
 
+UNTRACED = "untraced"  # In place of a fingerprint, where the time ran out before there was a graph.
+
 
 def fingerprint(graph: Graph) -> str:
     """Equal for graphs with the same nodes and constants, in any process and on any device."""

@@ -13,7 +13,7 @@ from torchnodev.graph.checks.rows import batch_axis
 from torchnodev.graph.nodes import Graph
 from torchnodev.graph.preservation import preserved
 from torchnodev.graph.recording.run import Model
-from torchnodev.graph.tracer import trace
+from torchnodev.graph.tracer import trace, untraced_output
 
 # A batch whose graph has more entries than this is compared in structure on its first rows alone.
 _MAX_COMPARED_SIZE = 2**18
@@ -65,6 +65,17 @@ def trace_samples(
     return SampleGraph(graph, _as_rows(inputs, 1), graph.output_shape)
 
 
+def output_shape(model: Model, inputs: Box) -> tuple[int, ...]:
+    """The shape that `trace_samples` would give, from one plain run with the solves stubbed."""
+    centre = inputs.ball().centre
+    try:
+        return untraced_output(model, centre).shape
+    except SpecificationError:
+        if centre.dim() > 1:
+            raise
+    return _without_batch_axis(untraced_output(model, centre[None]).shape)
+
+
 def _one_sample(model: Model, inputs: Box, options: dict[str, Any]) -> SampleGraph:
     try:
         graph = trace(model, inputs, **options)
@@ -80,10 +91,12 @@ def _one_sample(model: Model, inputs: Box, options: dict[str, Any]) -> SampleGra
             raise
         message = f"{failure}\nWith a batch axis in front it fails too: {error.__cause__}"
         raise SpecificationError(message) from failure.__cause__
-    shape = list(graph.output_shape)
-    if 1 in shape:
-        shape.remove(1)
-    return SampleGraph(graph, _as_rows(inputs, 1), tuple(shape))
+    return SampleGraph(graph, _as_rows(inputs, 1), _without_batch_axis(graph.output_shape))
+
+
+def _without_batch_axis(shape: tuple[int, ...]) -> tuple[int, ...]:
+    axis = shape.index(1) if 1 in shape else len(shape)
+    return shape[:axis] + shape[axis + 1 :]
 
 
 def _row_by_row(model: Model, inputs: Box, options: dict[str, Any]) -> SampleGraph | None:

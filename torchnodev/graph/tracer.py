@@ -1,19 +1,35 @@
 """From a model to its graph."""
 
 import re
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import torch
+from torch import Tensor
 
 from torchnodev.arithmetic.rounding import Box
-from torchnodev.errors import SpecificationError, UnsupportedModelError
+from torchnodev.errors import SpecificationError, TorchNODEVError, UnsupportedModelError
 from torchnodev.graph.checks.comparison import check_recording
-from torchnodev.graph.libraries.interception import adapters
+from torchnodev.graph.checks.stubs import StubbedSolves
+from torchnodev.graph.libraries.interception import adapters, intercepting
 from torchnodev.graph.nodes import Graph
 from torchnodev.graph.preservation import owner, preserved
-from torchnodev.graph.recording.run import Model, Recording, record
+from torchnodev.graph.recording.run import Model, Recording, output_tensors, record
+from torchnodev.graph.refusals import model_failure
+from torchnodev.graph.time_limit import check_time
 from torchnodev.nn.weights.sources import weights_of
 
 _DTYPE_COMPLAINT = re.compile(r"dtype|scalar type|\b(double|float)(32|64|tensor)?\b", re.IGNORECASE)
+
+Outcome = TypeVar("Outcome")
+
+
+class Signature(NamedTuple):
+    """The dtype in which a model takes its input, and its output's shape."""
+
+    dtype: torch.dtype
+    shape: tuple[int, ...]
 
 
 def trace(
@@ -40,10 +56,11 @@ def trace(
         raise SpecificationError("The box of inputs is empty. Give it at least one entry.")
     gradients = differentiable and torch.is_grad_enabled()
     own = _own_dtype(model)
-    recording = _in_either_dtype(model, inputs, own or torch.float64, gradients, check)
+    run = partial(_trace, model, inputs, gradients=gradients, check=check)
+    recording = _in_either_dtype(run, own or torch.float64)
     if own or not recording.deciding_dtypes or recording.graph.dtype in (dtype, torch.float32):
         return recording.graph
-    single = _in_either_dtype(model, inputs, torch.float32, gradients, check)
+    single = _in_either_dtype(run, torch.float32)
     if single.deciding_dtypes == recording.deciding_dtypes:
         return recording.graph
     if dtype == torch.float32:
@@ -54,18 +71,34 @@ def trace(
     )
 
 
-def _in_either_dtype(
-    model: Model, inputs: Box, likely: torch.dtype, gradients: bool, check: bool
-) -> Recording:
+def untraced_output(model: Model, point: Tensor) -> Signature:
+    """What a plain run with stubbed solves shows, where there is no time for a trace."""
+
+    def run(dtype: torch.dtype) -> Signature:
+        argument = point.to(dtype, copy=True)
+        with preserved(model, point.device, gradients=False), intercepting(StubbedSolves()):
+            try:
+                result = model(argument)
+            except TorchNODEVError:
+                raise
+            except Exception as error:
+                raise model_failure(error, argument) from error
+        size = sum(part.numel() for part in output_tensors(result))
+        return Signature(dtype, tuple(result.shape) if isinstance(result, Tensor) else (size,))
+
+    return _in_either_dtype(run, _own_dtype(model) or torch.float64)
+
+
+def _in_either_dtype(run: Callable[[torch.dtype], Outcome], likely: torch.dtype) -> Outcome:
     other = torch.float32 if likely == torch.float64 else torch.float64
     try:
-        return _trace(model, inputs, likely, gradients, check)
+        return run(likely)
     except SpecificationError as error:
         if not _is_about_dtype(error):
             raise
         failure = error
     try:
-        return _trace(model, inputs, other, gradients, check)
+        return run(other)
     except SpecificationError as error:
         if not _is_about_dtype(error):
             raise
@@ -86,6 +119,7 @@ def _trace(
             writes.undo()
             recording = record(model, centre, writes, differentiable=gradients)
         if check:
+            check_time()
             with torch.no_grad():
                 check_recording(model, recording, Box(lower, upper), writes)
     return recording

@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,8 @@ from torchnodev.bounds.table import METHODS
 from torchnodev.counts import require_count
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.errors import SpecificationError
-from torchnodev.graph.fingerprint import fingerprint
+from torchnodev.graph.fingerprint import UNTRACED, fingerprint
+from torchnodev.graph.time_limit import tracing_until
 from torchnodev.properties.claim import subject
 from torchnodev.properties.label import Label
 from torchnodev.results.atomic import FilePath
@@ -27,8 +29,10 @@ from torchnodev.search.datasets.dataset import chunks
 from torchnodev.search.datasets.evaluation import Evaluation
 from torchnodev.search.datasets.guarding import SampleGuard
 from torchnodev.search.datasets.perturbation import Perturbation
-from torchnodev.search.datasets.resume import resumed
+from torchnodev.search.datasets.resume import earlier_report, resumed
+from torchnodev.search.datasets.untraced import only_classified
 from torchnodev.search.devices import model_device
+from torchnodev.search.diagnosis import TRACING
 from torchnodev.search.faults import Fault, interrupts_delayed, memory_errors_as_refusals
 from torchnodev.search.modes import plain_torch
 from torchnodev.search.options import (
@@ -75,7 +79,7 @@ def evaluate(
         mask: True for the entries of a sample that may change. By default all may.
         refine: Attack and search where the bound fails. If False, each sample is bounded once.
         timeout: Seconds for one sample.
-        budget: Seconds for all. Samples that are then left are only classified.
+        budget: Seconds for all, with the one trace. Samples that are then left are only classified.
         workers: The number of processes that bound and refine. With 1, this one does.
         executor: Does that work instead, as in `verify`.
         max_counterexamples: How many the report keeps.
@@ -102,29 +106,43 @@ def evaluate(
         device = model_device(model, torch.get_default_device())
         perturbation = Perturbation(float(eps), clip, mask, first.images.shape[1:], device)
         perturbation.require_within_limits(first)
-        graph, warnings = trace_classifier(model, first.images, perturbation)
-        require_room_for_rows(graph, Label(0))
-        guard, graph = SampleGuard(model, graph, perturbation), subject(graph, Label(0))
         report = Report(
             eps=float(eps),
             guarantee=None,
-            semantics=graph.semantics,
+            semantics="flow",
             method=method,
             refine=bool(refine),
             timeout=float(timeout),
             seconds=0.0,
             interrupted=False,
-            warnings=warnings + _unit_warnings(float(eps), perturbation.limits),
-            fingerprint=fingerprint(graph),
+            warnings=_unit_warnings(float(eps), perturbation.limits),
+            fingerprint=UNTRACED,
             region=perturbation.fingerprint,
             counterexamples=(),
             _records=np.zeros(0, RECORD),
             model=describe_model(model),
             torchnodev_version=installed_version(),
         )
+        stream = itertools.chain([first], stream)
+        try:
+            with tracing_until(deadline):
+                graph, warnings = trace_classifier(model, first.images, perturbation)
+        except OutOfTime:
+            if resume is None:
+                report = only_classified(report, model, stream, device)
+            else:
+                report = replace(earlier_report(resume, report, first))
+            report.warnings += (f"The budget of {budget:g} s was spent. {TRACING}",)
+            report.seconds += time.perf_counter() - started
+            if save is not None:
+                report.save(save)
+            return report
+        require_room_for_rows(graph, Label(0))
+        guard, graph = SampleGuard(model, graph, perturbation), subject(graph, Label(0))
+        report.semantics, report.fingerprint = graph.semantics, fingerprint(graph)
+        report.warnings = warnings + report.warnings
         certifier = Certifier(graph, perturbation, method, report.refine, report.timeout, device)
         report = report if resume is None else resumed(resume, report, model, certifier, first)
-        stream = itertools.chain([first], stream)
         evaluation = Evaluation(model, certifier, guard, stream, report, max_counterexamples)
         pool = Workers(certify, certifier, workers, executor)
         return _run(evaluation, pool, deadline, started - report.seconds, save, progress)

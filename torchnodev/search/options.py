@@ -28,6 +28,17 @@ def require_seconds(value: Any, name: str) -> None:
         raise SpecificationError(f"{name} must be a number of seconds, 0 or more, not {value!r}.")
 
 
+def require_tolerance(value: Any) -> None:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, float | Real)
+        or not 0 < float(value) < math.inf
+    ):
+        raise SpecificationError(
+            f"tolerance must be a finite number above 0, such as 0.01 for 1 %, not {value!r:.80}."
+        )
+
+
 def require_radius(eps: Any) -> None:
     if not isinstance(eps, float | Real) or not 0 <= float(eps) < math.inf:
         raise SpecificationError(f"eps must be one finite number, 0 or more, not {eps!r:.80}.")

@@ -29,7 +29,6 @@ from torchnodev.search.sizes import require_room_for_rows
 from torchnodev.search.splits.rule import Undecided
 from torchnodev.search.splits.table import SPLITS, require_compatible
 
-_TIE = 1e-12  # Scores that agree this closely count as equal.
 _FEW_INPUTS = 16  # With more, branching on ReLUs beats halving inputs.
 
 
@@ -47,6 +46,8 @@ class Examined(NamedTuple):
     tube: Box | None = None
     verified_tube: Box | None = None
     method_used: str | None = None
+    size_limit: str | None = None
+    is_coarse: bool = False  # Whether some cell had to do with interval bounds.
 
 
 @dataclass(frozen=True)
@@ -160,7 +161,11 @@ class Problem:
         verified = cells.take(proved)
         examined = Examined(
             verified, halves, stuck, outputs.take(proved), outputs, counterexample, cells.number
-        )._replace(method_used=self.method_used())
+        )._replace(
+            method_used=self.method_used(),
+            size_limit=self.method.size_limit,
+            is_coarse=self.method.size_limit is not None or bounds.has_lost_slopes(),
+        )
         if self.slices is None:
             return examined
         tubes = self.slices.read(bounds, rows)
@@ -203,8 +208,5 @@ def _worst_corners(undecided: Undecided) -> Tensor | None:
 
 def _halve(cells: Cells, scores: Tensor) -> tuple[Cells, Cells]:
     """The halves, and the cells that have no side left to halve."""
-    divisible = cells.divisible()
-    scores = scores.nan_to_num(0.0).masked_fill(~divisible, -1.0)
-    sides = (scores >= scores.amax(1, keepdim=True) * (1 - _TIE)).int().argmax(1)
-    possible = divisible.any(1)
+    sides, possible = cells.best_sides(scores), cells.divisible().any(1)
     return cells.take(possible).bisect(sides[possible]), cells.take(~possible)

@@ -1,53 +1,122 @@
 """One enclosure of a model's outputs."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 from torchnodev.arithmetic.interval import Interval
 from torchnodev.arithmetic.rounding import Box
+from torchnodev.bounds.method import Method
 from torchnodev.bounds.table import METHODS
-from torchnodev.deadline import NEVER
+from torchnodev.deadline import NEVER, Deadline, OutOfTime
 from torchnodev.graph.checks.guard import guard, judge
-from torchnodev.graph.samples import SampleGraph, trace_samples
+from torchnodev.graph.samples import SampleGraph, output_shape, trace_samples
+from torchnodev.graph.time_limit import tracing_until
 from torchnodev.search.devices import beside
+from torchnodev.search.diagnosis import TRACING, trouble_at
+from torchnodev.search.enclosing.narrowing import Narrowing, Stop
 from torchnodev.search.faults import memory_errors_as_refusals
 from torchnodev.search.modes import plain_torch
-from torchnodev.search.options import finite_box, look_up
+from torchnodev.search.options import finite_box, look_up, require_seconds, require_tolerance
+
+# The guard, and the search for a shortfall's cause, get this long even if the time is used up.
+_GUARD_SECONDS, _DIAGNOSIS_SECONDS = 2.0, 0.5
 
 
 def reach(
-    model: Callable[..., Any], inputs: Interval, *, method: str = "auto", check: bool = True
+    model: Callable[..., Any],
+    inputs: Interval,
+    *,
+    method: str = "auto",
+    timeout: float | None = None,
+    tolerance: float | None = None,
+    check: bool = True,
 ) -> Interval:
     """Enclose `model(x)` for every x in `inputs`, in float64 and in the output's shape.
 
-    A one-dimensional interval is one sample; otherwise its first axis is the batch.
-    The result is infinite where no bound was found. With `check`, the model is also run with its
-    real solves at one point, and is refused if it differs from the graph that was bounded.
+    The result is infinite where no bound was found. It is sound whether or not the tolerance is
+    met or the time runs out, and a warning tells of either.
+
+    Args:
+        inputs: With one axis, one sample. Otherwise the first axis is the batch.
+        timeout: Seconds after which the best bounds so far are returned.
+        tolerance: Split the box until each output's width is at most 1 + `tolerance` times what
+            real points reach. Without it, a box in few inputs is split a little if its bound is
+            infinite or, for the method "auto", mostly noise.
+        check: Also run the model with its real solves at one point, and refuse it if it differs
+            from the graph that was bounded.
     """
+    build = look_up(METHODS, method, "method")
+    if timeout is not None:
+        require_seconds(timeout, "timeout")
+    if tolerance is not None:
+        require_tolerance(tolerance)
+    deadline = NEVER if timeout is None else Deadline(timeout)
     with plain_torch(), memory_errors_as_refusals():
-        samples, bounds = _bound(model, inputs, method)
-        for message in _guard(model, samples, bounds) if check else ():
+        box = beside(model, finite_box(inputs))
+        try:
+            with tracing_until(deadline):
+                samples = trace_samples(model, box, differentiable=True, dtype=inputs.lower.dtype)
+        except OutOfTime:
+            message = f"The time limit of {timeout:g} s was reached, with no bound. {TRACING}"
             warnings.warn(message, stacklevel=2)
-        return Interval.enclosing(Box(*map(samples.restore, bounds)))
+            infinite = box.lower.new_full(output_shape(model, box), math.inf)
+            return Interval(-infinite, infinite)
+        chosen = build(samples.graph, box.lower)
+        search = Narrowing(samples.graph, chosen, samples.cells, deadline)
+        search.run(tolerance, splits_noise=method == "auto")
+        messages = _guard(model, samples, search.box, deadline) if check else []
+        for message in messages + _shortfall(search, samples, chosen, timeout, tolerance):
+            warnings.warn(message, stacklevel=2)
+        return Interval.enclosing(Box(*map(samples.restore, search.box)))
 
 
 def enclose(model: Callable[..., Any], inputs: Interval, method: str) -> Box:
-    """The float64 box of the outputs, unguarded. It has gradients if they are enabled."""
-    samples, bounds = _bound(model, inputs, method)
-    return Box(*map(samples.restore, bounds))
-
-
-def _bound(model: Callable[..., Any], inputs: Interval, method: str) -> tuple[SampleGraph, Box]:
+    """The float64 box of the outputs, unsplit and unguarded. It has gradients if they are on."""
     build, box = look_up(METHODS, method, "method"), beside(model, finite_box(inputs))
     samples = trace_samples(model, box, differentiable=True, dtype=inputs.lower.dtype)
-    return samples, build(samples.graph, box.lower).bound(samples.cells, NEVER).box
+    bounds = build(samples.graph, box.lower).bound(samples.cells, NEVER)
+    return Box(*map(samples.restore, bounds.box))
 
 
-def _guard(model: Callable[..., Any], samples: SampleGraph, bounds: Box) -> list[str]:
+def _guard(
+    model: Callable[..., Any], samples: SampleGraph, bounds: Box, deadline: Deadline
+) -> list[str]:
     """At the last row that has a bound, since the first was traced. No bound claims nothing."""
     rows = (bounds.lower.isfinite() | bounds.upper.isfinite()).any(1).nonzero()[-1:, 0]
     if not len(rows):
         return []
-    points, outputs, messages = guard(model, samples.graph, samples.cells.take(rows))
-    return messages + judge(model, samples.graph, points, outputs, bounds=bounds.take(rows))
+    graph, soon = samples.graph, deadline.at_least(_GUARD_SECONDS)
+    points, outputs, messages = guard(model, graph, samples.cells.take(rows), soon)
+    return messages + judge(model, graph, points, outputs, soon, bounds=bounds.take(rows))
+
+
+def _shortfall(
+    search: Narrowing,
+    samples: SampleGraph,
+    method: Method,
+    timeout: float | None,
+    tolerance: float | None,
+) -> list[str]:
+    """A warning that says what was reached, if that is less than was asked for."""
+    unbounded = (~search.box.is_finite()).nonzero()[:, 0].tolist()
+    if tolerance is not None and search.shortfalls:
+        stop, excess = max(search.shortfalls.values(), key=lambda shortfall: shortfall[1])
+        stop = Stop.TIME if search.is_out_of_time else stop
+        parts = [f"The tolerance of {tolerance:g} was not met, since {stop.value}."]
+        if stop == Stop.CELLS and timeout is None:
+            parts.append("Give a timeout to go on for longer.")
+        if not unbounded and excess < math.inf:
+            percent = float(f"{100 * excess:.2g}")
+            parts.append(f"The loosest bound is {percent:,g} % wider than real points reach.")
+    elif search.is_out_of_time:
+        parts = [f"The time limit of {timeout:g} s was reached."]
+    else:
+        return []
+    parts.append("The bounds hold, but some are infinite." if unbounded else "The bounds hold.")
+    cause = method.size_limit
+    if unbounded and cause is None:
+        cell = samples.cells.take(slice(unbounded[0], unbounded[0] + 1))
+        cause = trouble_at(samples.graph, cell, Deadline(_DIAGNOSIS_SECONDS))
+    return [" ".join([*parts, cause] if cause else parts)]

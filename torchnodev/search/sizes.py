@@ -8,6 +8,7 @@ from torchnodev.properties.base import Combiner, LinearProperty, Property
 from torchnodev.properties.box import BoxProperty
 from torchnodev.properties.half_spaces import HalfSpaces
 
+FEW_INPUTS = 8  # If no more vary, a few hundred cells make a box much smaller.
 _RUN_ENTRIES = 2**24  # The values of all nodes, at the points that are run together.
 
 

@@ -11,6 +11,7 @@ from torchnodev.bounds.table import METHODS
 from torchnodev.counts import require_count
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.samples import trace_samples
+from torchnodev.graph.time_limit import tracing_until
 from torchnodev.properties.base import Property
 from torchnodev.properties.claim import subject
 from torchnodev.results.atomic import FilePath
@@ -18,6 +19,7 @@ from torchnodev.results.provenance import describe_model
 from torchnodev.results.result import Result
 from torchnodev.results.wording import counted
 from torchnodev.search.devices import beside
+from torchnodev.search.diagnosis import TRACING
 from torchnodev.search.faults import Fault, memory_errors_as_refusals
 from torchnodev.search.modes import plain_torch
 from torchnodev.search.options import (
@@ -29,13 +31,14 @@ from torchnodev.search.options import (
 )
 from torchnodev.search.problem import Problem
 from torchnodev.search.progress import Progress
-from torchnodev.search.refining.conclusion import conclude
+from torchnodev.search.refining.conclusion import conclude, untraced
 from torchnodev.search.refining.guarding import SearchGuard
 from torchnodev.search.refining.refinement import Refinement
-from torchnodev.search.refining.resume import Start, earlier_result, restore
+from torchnodev.search.refining.resume import Start, earlier_result, left_as_it_was, restore
 from torchnodev.search.splits.table import SPLITS
 
 INTERRUPTED = "The search was interrupted."
+_DIAGNOSIS_SECONDS = 0.5, 5.0  # The least and the most. Between them it is a tenth of the timeout.
 
 
 def verify(
@@ -63,7 +66,7 @@ def verify(
         inputs: The box, for one sample.
         method: How cells are bounded.
         split: The rule that chooses where an undecided cell is halved.
-        timeout: Seconds after which the verdict is UNKNOWN.
+        timeout: Seconds after which the verdict is UNKNOWN. Tracing the model counts.
         max_iterations: Batches of cells after which the verdict is UNKNOWN.
         workers: The number of processes that bound cells. With 1, this one does.
         executor: Bounds the cells instead, and is left running. `workers` above 1 is then the
@@ -86,7 +89,14 @@ def verify(
     deadline = Deadline(timeout)
     with plain_torch(), memory_errors_as_refusals():
         box = beside(model, one_sample(inputs))
-        traced = trace_samples(model, box, dtype=inputs.lower.dtype)
+        out_of_time = f"The time limit of {timeout:g} s was reached."
+        try:
+            with tracing_until(deadline):
+                traced = trace_samples(model, box, dtype=inputs.lower.dtype)
+        except OutOfTime:
+            reason, seconds = f"{out_of_time} {TRACING}", time.perf_counter() - started
+            result = untraced(describe_model(model), box, property, method, split, reason, seconds)
+            return result if earlier is None else left_as_it_was(earlier, result)
         graph = subject(traced.graph, property)
         problem = Problem(graph, property, method, split, seed, box.lower.device)
         _ = problem.claim  # Refuses a property that does not fit, before any work.
@@ -102,16 +112,16 @@ def verify(
                 counts = search.verified_cells, search.ledger.open_count, search.reach_calls
                 progress(Progress(search.verified_fraction, *counts, time.perf_counter() - started))
 
-        stopped = INTERRUPTED
+        stopped, is_at_limit = INTERRUPTED, False
         try:
             search.attack(whole, deadline)
             search.illustrate(whole, deadline)
             search.run(deadline, report)
             search.check_solver(whole, deadline)
             limit = counted(max_iterations, "iteration")
-            stopped = search.obstacle or f"The limit of {limit} was reached."
+            stopped, is_at_limit = f"The limit of {limit} was reached.", True
         except OutOfTime:
-            stopped = search.obstacle or f"The time limit of {timeout:g} s was reached."
+            stopped, is_at_limit = out_of_time, True
         except Fault as fault:
             stopped = str(fault)
         except KeyboardInterrupt:
@@ -122,6 +132,10 @@ def verify(
         while True:  # The search is over, so Ctrl-C now could only lose its result.
             with suppress(KeyboardInterrupt):
                 search.workers.close()
+                if is_at_limit:
+                    is_at_limit = False  # So Ctrl-C skips the diagnosis.
+                    allowed = min(max(timeout / 10, _DIAGNOSIS_SECONDS[0]), _DIAGNOSIS_SECONDS[1])
+                    stopped = search.reason(stopped, Deadline(allowed))
                 search.guard_warnings = guard.finish(search.ledger)
                 seconds = time.perf_counter() - started
                 return conclude(search, described, Interval(*box), stopped, seconds, start)

@@ -11,7 +11,7 @@ import torchnodev as nv
 from tests.problems import SPIRAL, SPIRAL_BOX, TIGHT, spike
 from tests.sampling import covers, points
 from torchnodev.benchmarks.systems import SpiralNonlinear
-from torchnodev.bounds.flows import window
+from torchnodev.bounds.flows.relaxed.window import Window
 from torchnodev.deadline import Deadline
 
 
@@ -46,15 +46,15 @@ def test_the_iteration_limit_leaves_the_box_covered():
 
 
 def test_the_timeout_is_honoured_inside_one_call(monkeypatch):
-    # A clock that advances only when it is read inside the flow's passes.
-    now, passes = [time.monotonic()], window.sweep
+    # A clock that advances only inside the flow's windows.
+    now, close = [time.monotonic()], Window.close
     monkeypatch.setattr(Deadline, "remaining", property(lambda self: self._end - now[0]))
 
     def slow(*arguments):
-        now[0] += 100
-        return passes(*arguments)
+        now[0] += 300
+        return close(*arguments)
 
-    monkeypatch.setattr(window, "sweep", slow)
+    monkeypatch.setattr(Window, "close", slow)
     result = nv.verify(
         nv.ODEBlock(SpiralNonlinear(), 10.0), SPIRAL_BOX, nv.Inside(-9, 9), timeout=450
     )
@@ -89,5 +89,5 @@ def test_an_interrupt_at_any_line_of_the_loop_loses_no_cell():
 def test_an_unknown_tells_of_sampled_runs_that_failed():
     model, box = nv.ODEBlock(lambda x: x * x), nv.Interval([0.5], [1.5])
     result = nv.verify(model, box, nv.Inside(lower=0), max_iterations=1)
-    assert result.reason == "The limit of 1 iteration was reached."
+    assert result.reason.startswith("The limit of 1 iteration was reached.")
     assert "no finite value" in result.warnings[0]

@@ -42,7 +42,7 @@ def branch(ascent: Ascent, root: Questions, deadline: Deadline) -> bool:
         # Each open part takes at least one more split, and most take several.
         needed = 2 * count * (time.perf_counter() - started) / max(done, 1)
         too_many = count * root.sides.shape[1] > _MOST_ENTRIES or done > _MOST_PARTS
-        if too_many or (done > 2 * batch and needed > deadline.remaining):
+        if too_many or (done > 2 * batch and not deadline.leaves(needed)):
             return False
     return True
 

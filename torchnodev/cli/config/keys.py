@@ -16,6 +16,7 @@ KEYS = {
     "method": "how to bound the output",
     "split": "the rule that chooses where to halve a cell",
     "timeout": "the limit in seconds",
+    "tolerance": "for reach, the share by which bounds may be wider than real outputs",
     "max_iterations": "the limit in batches of cells",
     "workers": "the number of processes that bound cells",
     "resume": "a saved UNKNOWN result to go on from",
@@ -30,6 +31,8 @@ OPTIONS: dict[str, type] = {
     "workers": int,
     "seed": int,
 }
+# Those that go to `reach`.
+REACH_OPTIONS: dict[str, type] = {"method": str, "timeout": float, "tolerance": float}
 
 EVALUATION_KEYS = {
     "model": KEYS["model"],

@@ -32,11 +32,18 @@ def load_problem(
 
     A path in the file is relative to the file, and one in `overrides` to the working folder.
     """
+    return read_problem(config, overrides, OPTIONS)
+
+
+def read_problem(
+    config: str | os.PathLike[str], overrides: Mapping[str, Any] | None, kinds: Mapping[str, type]
+) -> Problem:
+    """With the options that `kinds` names, and `resume`."""
     path, overrides = find_config(config), overrides or {}
     data = read_config(path, overrides, KEYS, ("model", "inputs"))
     inputs = _inputs(data["inputs"])
     property = from_data(data["property"]) if "property" in data else None
-    options = {key: option(key, data[key], kind) for key, kind in OPTIONS.items() if key in data}
+    options = {key: option(key, data[key], kind) for key, kind in kinds.items() if key in data}
 
     def file(key: str) -> Path | None:
         return path_at(data, key, Path() if key in overrides else path.parent)

@@ -72,7 +72,8 @@ class Counterpart:
         self.simulates = len(self._ends) < len(graph.flows)
 
     def readings(self) -> list[Reading]:
-        values = node_values(self._graph, self._point[None], self._solve)
+        whole = self._simulator.solver([], self._tolerance, self._deadline)
+        values = node_values(self._graph, self._point[None], self._solve if self._ends else whole)
         return self._read(values, output_value)
 
     def allowances(self, readings: list[Reading], dtype: torch.dtype) -> list[Tensor]:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchnodev.graph.checks.purity import call_pure_field
 from torchnodev.graph.libraries.calls import SolverCall
 from torchnodev.graph.refusals import Refusal
+from torchnodev.graph.time_limit import check_time
 
 # A stubbed solve adds this to the state from each output time to the next.
 DRIFT = 1 / 16
@@ -52,8 +53,9 @@ class StubbedSolves:
         self.field_may_keep_state = False
 
     def solve(self, call: SolverCall, times: Tensor) -> Tensor:
+        check_time()
         if call.run_steps:
-            return call.run_steps(times, lambda time, state: None)
+            return call.run_steps(times, lambda time, state: check_time())
         if len(times) > 1:
             state = probe_state(call.start)
             time = state.new_tensor(probe_time(times.tolist()))

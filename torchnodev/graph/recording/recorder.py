@@ -18,6 +18,7 @@ from torchnodev.graph.recording.builder import Builder, Symbols, nodes_of
 from torchnodev.graph.recording.memory import Memory, address, overlap_in_part
 from torchnodev.graph.recording.scopes import FieldScope
 from torchnodev.graph.refusals import Refusal
+from torchnodev.graph.time_limit import check_time
 
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 _FLOATS = torch.float32, torch.float64
@@ -150,6 +151,7 @@ class Recorder(TorchDispatchMode):
     def __torch_dispatch__(
         self, func: OpOverload, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
+        check_time()
         operation, kwargs = _describe(func), kwargs or {}
         if operation.is_composite:
             # These arrive whole only if the model turns on inference mode.

@@ -24,6 +24,10 @@ class Exponential(NamedTuple):
         return path.masked_fill(~path[-1].isfinite().all(1, keepdim=True), math.nan)
 
 
+def has_exponential(flow: Flow) -> bool:
+    return flow.size <= _LARGEST and flow.field.is_affine
+
+
 class Exponentials:
     """Keeps those that it has computed."""
 
@@ -33,7 +37,7 @@ class Exponentials:
     def of(self, flow: Flow, pieces: int, device: torch.device) -> Exponential | None:
         """For one of some equal pieces of the flow, if its field is affine and small."""
         field, time = key = flow.field, (flow.end - flow.start) / pieces
-        if key in self._known or flow.size > _LARGEST or not field.is_affine:
+        if key in self._known or not has_exponential(flow):
             return self._known.get(key)
         differentiable = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(differentiable):

@@ -1,17 +1,19 @@
 """The value of a graph at points, and the worst instants of its watched flows."""
 
 import math
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from torchnodev.arithmetic.rounding import gamma
 from torchnodev.deadline import NEVER, Deadline
-from torchnodev.graph.evaluation import output_value
+from torchnodev.graph.evaluation import Solver, output_value
 from torchnodev.graph.nodes import Flow, Graph
 from torchnodev.graph.simulation.dormand_prince import dormand_prince
-from torchnodev.graph.simulation.exponentials import Exponentials
+from torchnodev.graph.simulation.exponentials import Exponentials, has_exponential
 from torchnodev.graph.simulation.instants import Instant, Track, worst_instant
 from torchnodev.graph.simulation.supervisor import Supervisor
 
@@ -37,9 +39,45 @@ class Simulator:
         """The outputs, and the worst instant of each clause that is active in some flow."""
         deadline.check()
         tracks: list[Track] = []
-        solver = partial(self.follow, tracks=tracks, tolerance=tolerance, deadline=deadline)
-        outputs = output_value(self.graph, points, solver)
+        outputs = output_value(self.graph, points, self.solver(tracks, tolerance, deadline))
         return outputs, self.instants(tracks, tolerance, deadline)
+
+    def solver(self, tracks: list[Track], tolerance: float, deadline: Deadline) -> Solver:
+        """Like `follow`, for one pass over the graph, with one solve for all of a solve's times."""
+        ends: dict[Flow, Tensor] = {}
+
+        def solve(flow: Flow, start: Tensor) -> Tensor:
+            chain = self._chains.get(flow, ())
+            if len(chain) > 1 and not any(map(_is_watched, chain)) and not has_exponential(flow):
+                ends.update(self._through(chain, start, tolerance, deadline))
+            if flow in ends:
+                return ends.pop(flow)
+            return self.follow(flow, start, tracks, tolerance, deadline)
+
+        return solve
+
+    def steps(
+        self, point: Tensor, tracks: list[Track], tolerance: float, deadline: Deadline
+    ) -> Tensor:
+        """The output at one point. Each solve's steps join `tracks`, as far as it got in time."""
+        ends: dict[Flow, Tensor] = {}
+
+        def solve(flow: Flow, start: Tensor) -> Tensor:
+            if flow in ends:
+                return ends.pop(flow)
+            if has_exponential(flow) or not start.isfinite().all():
+                return self.path(flow, start, 1, tolerance, deadline)[-1]
+            chain, steps = self._chains.get(flow, [flow]), {0.0: start}
+            try:
+                ends.update(self._through(chain, start, tolerance, deadline, steps))
+                if (end := ends[chain[-1]]).isfinite().all():
+                    steps[chain[-1].end - flow.start] = end
+            finally:
+                whole, times = replace(flow, end=chain[-1].end), start.new_tensor(list(steps))
+                tracks.append(Track(whole, times, torch.stack(list(steps.values()))))
+            return ends.pop(flow)
+
+        return output_value(self.graph, point, solve)
 
     def path(
         self, flow: Flow, start: Tensor, pieces: int, tolerance: float, deadline: Deadline
@@ -55,7 +93,7 @@ class Simulator:
         self, flow: Flow, start: Tensor, tracks: list[Track], tolerance: float, deadline: Deadline
     ) -> Tensor:
         """The end states of one flow. If a clause is active in it, its steps join `tracks`."""
-        if flow.watch is None or not any(flow.watch.active):
+        if not _is_watched(flow):
             return self.path(flow, start, 1, tolerance, deadline)[-1]
         duration, steps = flow.end - flow.start, {0.0: start}
         end = _evenly(self._supervisor(flow, tolerance, deadline, steps), start, duration)[-1]
@@ -88,17 +126,50 @@ class Simulator:
         exponential = self._exponentials.of(flow, 1, device)
         return tolerance + (gamma(4) * exponential.norm if exponential else 0)
 
+    @cached_property
+    def _chains(self) -> dict[Flow, list[Flow]]:
+        """By its first flow, each run of flows that go on where the one before ended."""
+        chains: dict[Flow, list[Flow]] = {}
+        by_last: dict[int, list[Flow]] = {}
+        for index, node in enumerate(self.graph.nodes):
+            if isinstance(node, Flow):
+                chain = by_last.pop(node.source, [])
+                if not (chain and (chain[-1].field, chain[-1].end) == (node.field, node.start)):
+                    chain = chains[node] = []
+                chain.append(node)
+                by_last[index] = chain
+        return chains
+
+    def _through(
+        self,
+        chain: Sequence[Flow],
+        start: Tensor,
+        tolerance: float,
+        deadline: Deadline,
+        steps: dict[float, Tensor] | None = None,
+    ) -> dict[Flow, Tensor]:
+        """The end states of each flow of a chain, read off the steps of one solve."""
+        first = chain[0]
+        times = start.new_tensor([0.0, *(flow.end - first.start for flow in chain)])
+        solve = self._supervisor(first, tolerance, deadline, steps, len(chain))
+        return dict(zip(chain, solve.run(dormand_prince, start, times)[1:], strict=True))
+
     def _supervisor(
         self,
         flow: Flow,
         tolerance: float,
         deadline: Deadline,
         steps: dict[float, Tensor] | None = None,
+        flows: int = 1,
     ) -> Supervisor:
         # No error estimate sees a brief pulse that a step jumps over.
         longest_step = 4 * tolerance**0.2 * self._horizon
         field = partial(output_value, flow.field)
-        return Supervisor(field, tolerance, longest_step, deadline, steps)
+        return Supervisor(field, tolerance, longest_step, deadline, steps, flows)
+
+
+def _is_watched(flow: Flow) -> bool:
+    return flow.watch is not None and any(flow.watch.active)
 
 
 def _evenly(solve: Supervisor, start: Tensor, duration: float, pieces: int = 1) -> Tensor:

@@ -30,6 +30,7 @@ class Supervisor:
     """One solve of x' = field(x): its field, error norm and callback, as torchdiffeq takes them.
 
     `steps` is filled with the time and the states at which each of the solver's steps starts.
+    A solve that stands for several `flows` has the budget of them all.
     """
 
     def __init__(
@@ -39,11 +40,13 @@ class Supervisor:
         longest_step: float,
         deadline: Deadline,
         steps: dict[float, Tensor] | None = None,
+        flows: int = 1,
     ) -> None:
         self.rtol, self.longest_step = tolerance, longest_step
         self._field, self._deadline, self._steps = field, deadline, steps
-        self._budget = _BUDGET * tolerance**-0.2
-        self._credit, self._progress, self._count = _CREDIT * self._budget, 0.0, 0
+        budget = _BUDGET * tolerance**-0.2
+        self._budget, self._most_credit = flows * budget, _CREDIT * budget
+        self._credit, self._progress, self._count = self._most_credit, 0.0, 0
 
     def run(self, stepper: Stepper, start: Tensor, times: Tensor) -> Tensor:
         """The (times, rows, size) states. `times` ascend from 0."""
@@ -80,7 +83,7 @@ class Supervisor:
             self._steps[time] = state
         progress = time / self._duration
         earned = self._budget * (progress - self._progress)
-        self._credit = min(max(self._credit - 1, 0) + earned, _CREDIT * self._budget)
+        self._credit = min(max(self._credit - 1, 0) + earned, self._most_credit)
         self._progress, self._count = progress, self._count + 1
         # After a small error the step grows by itself, and no row is to blame.
         if (self._credit < 1 or step < 1e-13 * time) and (worst := self._errors.max()) > 0.1:

@@ -42,6 +42,7 @@ class Answer(NamedTuple):
     witness: Tensor | None = None
     error: str | None = None
     method: str = ""  # What "auto" stood for.
+    size_limit: str | None = None
 
 
 @dataclass
@@ -82,10 +83,14 @@ def certify(certifier: Certifier, task: Task) -> Answer:
                 answer = answer._replace(witness=found.point)
         else:
             answer = answer._replace(margins=problem.margin(cells, deadline).tolist())
-        if deadline.remaining <= 0:
+        if deadline.has_stopped_work:
             raise OutOfTime
     except OutOfTime:
         answer = answer._replace(outcome=Outcome.TIMEOUT)
     except Exception as error:
         answer = answer._replace(outcome=Outcome.ERROR, error=describe(error))
-    return answer._replace(seconds=time.perf_counter() - started, method=problem.method_used())
+    return answer._replace(
+        seconds=time.perf_counter() - started,
+        method=problem.method_used(),
+        size_limit=problem.method.size_limit,
+    )

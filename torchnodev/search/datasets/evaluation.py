@@ -23,7 +23,12 @@ from torchnodev.search.datasets.certifier import Answer, Certifier, Task
 from torchnodev.search.datasets.dataset import Chunk
 from torchnodev.search.datasets.guarding import SampleGuard
 from torchnodev.search.datasets.predictions import classify, predict
-from torchnodev.search.datasets.records import OTHER_DATA, new_records, require_same_samples
+from torchnodev.search.datasets.records import (
+    OTHER_DATA,
+    new_records,
+    require_labels,
+    require_same_samples,
+)
 from torchnodev.search.faults import interrupts_delayed
 from torchnodev.search.parallel.workers import Finished, Workers
 
@@ -134,12 +139,7 @@ class Evaluation:
     def _enter(self, chunk: Chunk) -> np.ndarray:
         """The chunk's records: new ones, or an earlier run's if they are of the same samples."""
         self._certifier.perturbation.require_within_limits(chunk)
-        classes, labels = self._certifier.graph.output_size, chunk.labels
-        if labels.max() >= classes:
-            raise SpecificationError(
-                f"Sample {chunk.start + int(labels.argmax())} has the label {int(labels.max())}, "
-                f"but the model has {classes} outputs. Give 0 to {classes - 1}."
-            )
+        require_labels(chunk, self._certifier.graph.output_size)
         new, stored = new_records(chunk), self.report._records
         require_same_samples(stored, new, chunk.start)
         self.report._records = np.concatenate([stored, new[len(stored) - chunk.start :]])
@@ -201,6 +201,8 @@ class Evaluation:
             answer = Answer(nothing, Outcome.ERROR, error=str(error).rstrip("."))
         if answer.error:
             self.warn(f"An error stopped a bound: {answer.error}.")
+        if answer.size_limit:
+            self.warn(answer.size_limit)
         # No sample is lost because another of its batch was slow or failed.
         shared_failure = len(task.samples) > 1 and answer.outcome != Outcome.UNDECIDED
         again = self._certifier.refine or shared_failure

@@ -19,6 +19,14 @@ def new_records(chunk: Chunk) -> np.ndarray:
     return records
 
 
+def require_labels(chunk: Chunk, classes: int) -> None:
+    if (labels := chunk.labels).max() >= classes:
+        raise SpecificationError(
+            f"Sample {chunk.start + int(labels.argmax())} has the label {int(labels.max())}, "
+            f"but the model has {classes} outputs. Give 0 to {classes - 1}."
+        )
+
+
 def require_same_samples(stored: np.ndarray, new: np.ndarray, start: int) -> None:
     """`new` begins at the sample `start`, and `stored` may end before it does."""
     old, identity = stored[start : start + len(new)], ["label", "checksum"]

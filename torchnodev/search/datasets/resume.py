@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from torchnodev.errors import SpecificationError
+from torchnodev.graph.fingerprint import UNTRACED
 from torchnodev.graph.recording.run import Model
 from torchnodev.results.files import load
 from torchnodev.results.report import Outcome, Report
@@ -29,14 +30,14 @@ _FOUND_AGAIN = (
 )
 
 
-def resumed(resume: Any, fresh: Report, model: Model, certifier: Certifier, first: Chunk) -> Report:
+def earlier_report(resume: Any, fresh: Report, first: Chunk) -> Report:
+    """The report to resume, unless it names another model, other settings or other samples."""
     earlier = load(resume) if isinstance(resume, str | os.PathLike) else resume
     if not isinstance(earlier, Report):
         raise SpecificationError(
             f"resume must be a Report or its path, not a {type(earlier).__name__}."
         )
-    is_same_graph = earlier.fingerprint == fresh.fingerprint
-    if not is_same_graph and _names_another_model(earlier, fresh):
+    if earlier.fingerprint != fresh.fingerprint and _names_another_model(earlier, fresh):
         raise _of_another("model")
     if earlier.region != fresh.region:
         raise _of_another("clip or mask")
@@ -45,7 +46,12 @@ def resumed(resume: Any, fresh: Report, model: Model, certifier: Certifier, firs
             raise _of_another(f"{name} ({old})")
     # These refusals come before the run, which may save over the earlier report's file.
     require_same_samples(earlier._records, new_records(first), 0)
-    if is_same_graph:
+    return earlier
+
+
+def resumed(resume: Any, fresh: Report, model: Model, certifier: Certifier, first: Chunk) -> Report:
+    earlier = earlier_report(resume, fresh, first)
+    if earlier.fingerprint == fresh.fingerprint:
         return replace(
             earlier,
             model=fresh.model,
@@ -56,7 +62,7 @@ def resumed(resume: Any, fresh: Report, model: Model, certifier: Certifier, firs
         raise _of_another(f"model, which scored sample {sample} differently")
     records = earlier._records.copy()
     records["outcome"], records["prediction"], records["margin"] = Outcome.UNFINISHED, -1, math.nan
-    warnings = (*fresh.warnings, _FOUND_AGAIN)
+    warnings = fresh.warnings + (() if earlier.fingerprint == UNTRACED else (_FOUND_AGAIN,))
     return replace(fresh, seconds=earlier.seconds, warnings=warnings, _records=records)
 
 
@@ -65,7 +71,8 @@ def _names_another_model(earlier: Report, fresh: Report) -> bool:
     if earlier.model is None or fresh.model is None:
         return False
     is_same_version = earlier.torchnodev_version == fresh.torchnodev_version
-    return is_same_version or earlier.model.digest != fresh.model.digest
+    have_graphs = UNTRACED not in (earlier.fingerprint, fresh.fingerprint)
+    return (is_same_version and have_graphs) or earlier.model.digest != fresh.model.digest
 
 
 def _contradicted(

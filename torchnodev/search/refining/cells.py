@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torchnodev.arithmetic.rounding import Box
 
+_TIE = 1e-12  # Scores that agree this closely count as equal.
+
 
 class Cells(NamedTuple):
     """One cell a row, with its share of the box's volume and a lower bound on its margin."""
@@ -37,6 +39,11 @@ class Cells(NamedTuple):
         """The sides that have a float strictly between their ends."""
         middle = self.middle
         return (self.lower < middle) & (middle < self.upper)
+
+    def best_sides(self, scores: Tensor) -> Tensor:
+        """Each cell's divisible side with the highest score, and the first among equals."""
+        scores = scores.nan_to_num(0.0).masked_fill(~self.divisible(), -1.0)
+        return (scores >= scores.amax(1, keepdim=True) * (1 - _TIE)).int().argmax(1)
 
     def take(self, rows: Tensor | slice) -> "Cells":
         return Cells(*(part[rows] for part in self))

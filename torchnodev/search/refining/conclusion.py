@@ -1,13 +1,16 @@
 """From a search that has stopped to its result."""
 
+import math
 from typing import Any
 
 from torch import Tensor
 
 from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.interval import Interval
+from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.method import Guarantee
-from torchnodev.graph.fingerprint import fingerprint
+from torchnodev.graph.fingerprint import UNTRACED, fingerprint
+from torchnodev.properties.base import Property
 from torchnodev.results.provenance import ModelDescription, installed_version
 from torchnodev.results.result import Result, Stats, Verdict
 from torchnodev.search.refining.cells import gather
@@ -92,6 +95,36 @@ def conclude(
         model=model,
         decided_by=search.method_used if found is None else "attack",
         trusted_cells=0 if earlier is None else len(earlier.cells),
+        torchnodev_version=installed_version(),
+    )
+
+
+def untraced(
+    model: ModelDescription,
+    box: Box,
+    property: Property,
+    method: str,
+    split: str,
+    reason: str,
+    seconds: float,
+) -> Result:
+    """UNKNOWN for a model that has no graph yet."""
+    whole = Box(*(end.reshape(1, -1) for end in box))
+    return Result(
+        verdict=Verdict.UNKNOWN,
+        semantics="flow",
+        reason=reason,
+        method=method,
+        split=split,
+        property=property,
+        inputs=Interval(*box),
+        margin=-math.inf,
+        cells=Interval(*whole.take(slice(0))),
+        open_cells=Interval(*whole),
+        verified_fraction=0.0,
+        fingerprint=UNTRACED,
+        stats=Stats(0, 0, seconds),
+        model=model,
         torchnodev_version=installed_version(),
     )
 

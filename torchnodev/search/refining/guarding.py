@@ -44,4 +44,4 @@ class SearchGuard:
         return guard(self._model, self._graph, cell, self._soon(), always=always)
 
     def _soon(self) -> Deadline:
-        return Deadline(max(self._deadline.remaining, _LEAST_SECONDS))
+        return self._deadline.at_least(_LEAST_SECONDS)

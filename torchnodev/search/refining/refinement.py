@@ -16,6 +16,7 @@ from torchnodev.errors import UnsupportedModelError
 from torchnodev.results.wording import brief
 from torchnodev.search.attack.falsifier import Counterexample
 from torchnodev.search.attack.straying import straying_warnings
+from torchnodev.search.diagnosis import explain, obstacle_at
 from torchnodev.search.faults import Fault, errors_as_faults
 from torchnodev.search.parallel.workers import Workers
 from torchnodev.search.problem import Examined, Problem
@@ -25,6 +26,9 @@ from torchnodev.search.refining.slices import hull, sample_trajectories
 
 # Once a proof is out of reach, a counterexample may still turn up in this many more iterations.
 _GRACE = 8
+_SHORT_GRACE = 1  # Past a size limit each cell is slow, and NaN everywhere violates nothing.
+# Past a size limit, the share of the gap to a proof that the first halvings must close.
+_LEAST_GAIN = 0.02
 # A counterexample waits no longer than this for the tube that is drawn round it.
 _TUBE_SECONDS = 3.0
 # Nor a proof for the estimate of the solver's error.
@@ -65,6 +69,8 @@ class Refinement:
         self.warnings: list[str] = []
         self.guard_warnings: list[str] = []
         self.method_used: str | None = None
+        self.size_limit: str | None = None
+        self._first_margin = -math.inf
         self.reach_calls = self.failed_runs = 0
         verified = gather(ledger.verified)
         self.verified_cells, self.verified_fraction = verified.number, verified.share.sum().item()
@@ -110,7 +116,9 @@ class Refinement:
                 with errors_as_faults():
                     self.obstacle = self._find_obstacle(examined, deadline)
                 if self.obstacle is not None:
-                    self.budget.limit = min(self.budget.limit, self.budget.iterations + _GRACE)
+                    has_no_value = self.samples is not None and not len(self.samples)
+                    grace = _SHORT_GRACE if self.size_limit or has_no_value else _GRACE
+                    self.budget.limit = min(self.budget.limit, self.budget.iterations + grace)
             report()
 
     def check_solver(self, whole: Box, deadline: Deadline) -> None:
@@ -122,6 +130,18 @@ class Refinement:
         margin = torch.cat([cells.margin for cells in self.ledger.verified]).min().item()
         soon = Deadline(min(_SOLVER_SECONDS, deadline.remaining))
         self.warnings += straying_warnings(self.problem.claim, points, margin, soon)
+
+    def reason(self, limit: str, deadline: Deadline) -> str:
+        """Why there is no proof, for a search that has stopped at a limit."""
+        if self.obstacle or self.counterexample is not None or not self.ledger.open_count:
+            return self.obstacle or limit
+        if self.size_limit is not None:
+            return f"{limit} {self.size_limit}"
+        cells = self.ledger.open_cells()
+        # A failure to find the cause must not lose the result.
+        with suppress(Fault, UnsupportedModelError), errors_as_faults():
+            return f"{limit} {explain(self.problem, cells, self.verified_fraction, deadline)}"
+        return limit
 
     def _require_room(self) -> None:
         number = self.verified_cells + self.ledger.open_count
@@ -155,6 +175,9 @@ class Refinement:
             tuple(other for other in self.ledger.running if other is not cells),
             hull([self.ledger.verified_tube, examined.verified_tube]),
         )
+        self.size_limit = self.size_limit or examined.size_limit
+        if not self.reach_calls and examined.halves.number:
+            self._first_margin = float(examined.halves.margin.min())
         if cells.share[0] == 1:
             self.enclosure, self.tube = examined.outputs, examined.tube
         if self.method_used in (None, "interval"):  # Only from there does `auto` go on to another.
@@ -169,16 +192,19 @@ class Refinement:
                 f"The cell at {brief(examined.stuck.lower[0])} is undecided and too small to "
                 "halve: the margin there is within the method's error of zero, or has no bound."
             )
-        unbounded = examined.halves.take(examined.halves.margin == -torch.inf)
+        halves = examined.halves
+        doubtful = halves if examined.is_coarse else halves.take(halves.margin == -torch.inf)
         # Now and then, see whether halving can help at all: try a single point.
-        if unbounded.number and self.budget.iterations >= self._next_probe:
-            self._next_probe = 2 * self.budget.iterations
-            point = unbounded.middle[-1:]
-            box = self.problem.method.bound(Box(point, point), deadline).box
-            if not (box.upper - box.lower).isfinite().all():
-                return (
-                    f"No bound was found even for the single input {brief(point[0])}. Look for a "
-                    "NaN weight, a blow-up, a very stiff field, or a log, root or division at the "
-                    "edge of its domain."
-                )
-        return None
+        if not doubtful.number or self.budget.iterations < self._next_probe:
+            return None
+        self._next_probe = 4 * self.budget.iterations
+        if self.size_limit is not None and self._halving_is_futile():
+            return f"{self.size_limit} Halving gains next to nothing in so many inputs."
+        return obstacle_at(self.problem, doubtful.middle[-1:], deadline)
+
+    def _halving_is_futile(self) -> bool:
+        """Whether many inputs vary, and halving has closed hardly any of the first bound's gap."""
+        cells = self.ledger.open_cells()
+        if self.verified_cells or self.problem.has_few_inputs(cells.box):
+            return False
+        return not cells.margin.max() > (1 - _LEAST_GAIN) * self._first_margin

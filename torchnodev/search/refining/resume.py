@@ -1,6 +1,7 @@
 """Taking up a search where an UNKNOWN result left it."""
 
 import os
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,8 +59,7 @@ def restore(
 ) -> Start:
     """Where the earlier search stood, if it may be of this problem and its cells tile the box."""
     device = whole.lower.device
-    ends = zip(earlier.inputs.box(), whole, strict=True)
-    same_box = all(torch.equal(old.flatten().to(device), new.flatten()) for old, new in ends)
+    same_box = _has_box(earlier, whole)
     same_graph = earlier.fingerprint == fingerprint(problem.graph)
     same_property = earlier.property.to_data() == problem.property.to_data()
     # Stored outputs can be compared only for the box and the property that they were made for.
@@ -67,12 +67,7 @@ def restore(
         not _has_other_weights(earlier, model)
         and not (same_box and same_property and _has_other_outputs(earlier, problem.graph, whole))
     )
-    same = {"box": same_box, "model": same_model, "property": same_property}
-    if others := [name for name, agrees in same.items() if not agrees]:
-        raise SpecificationError(
-            f"The result to resume is of another {' and another '.join(others)}. "
-            "Pass what it was made with, or leave out resume."
-        )
+    _require_same(box=same_box, model=same_model, property=same_property)
 
     verified, undecided = earlier.cells.box(), earlier.open_cells.box()
     if any(part.lower.shape[1:] != whole.lower.shape[1:] for part in (verified, undecided)):
@@ -88,6 +83,31 @@ def restore(
     warning = f"The resumed result's verified cells were not trusted but bounded again: {doubt}."
     warnings = (warning,) if len(earlier.cells) and not reprove else ()
     return Start(Ledger(cells, (cells.take(slice(0)),)), earlier.stats, None, warnings)
+
+
+def left_as_it_was(earlier: Result, untraced: Result) -> Result:
+    """The earlier result with the reason of a run that ended in its trace, so no cell is lost."""
+    assert untraced.model is not None
+    _require_same(
+        box=_has_box(earlier, untraced.inputs.box()),
+        model=not _has_other_weights(earlier, untraced.model),
+        property=earlier.property.to_data() == untraced.property.to_data(),
+    )
+    stats = replace(earlier.stats, seconds=earlier.stats.seconds + untraced.stats.seconds)
+    return replace(earlier, reason=untraced.reason, stats=stats)
+
+
+def _has_box(earlier: Result, box: Box) -> bool:
+    ends = zip(earlier.inputs.box(), box, strict=True)
+    return all(torch.equal(old.flatten().to(new.device), new.flatten()) for old, new in ends)
+
+
+def _require_same(**same: bool) -> None:
+    if others := [name for name, agrees in same.items() if not agrees]:
+        raise SpecificationError(
+            f"The result to resume is of another {' and another '.join(others)}. "
+            "Pass what it was made with, or leave out resume."
+        )
 
 
 def _doubt(earlier: Result, problem: Problem, same_graph: bool) -> str | None:

@@ -1,0 +1,187 @@
+"""Why a search found no proof, and what would help. Nothing here bears on a verdict."""
+
+import math
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchnodev.arithmetic.rounding import Box
+from torchnodev.deadline import Deadline, OutOfTime
+from torchnodev.graph.evaluation import output_value
+from torchnodev.graph.nodes import Flow, Graph
+from torchnodev.graph.simulation.instants import Track
+from torchnodev.graph.simulation.simulator import Simulator
+from torchnodev.results.wording import brief, percentage
+from torchnodev.search.attack.sampling import scattered_points
+from torchnodev.search.problem import Problem
+from torchnodev.search.refining.cells import Cells
+from torchnodev.search.sizes import FEW_INPUTS
+
+TRACING = (
+    "The model was still being traced. Allow more time, or use fewer fixed solver steps or an "
+    "adaptive solver."
+)
+UNDEFINED = "Look for a NaN weight, or a log, root or division at the edge of its domain."
+
+_TOLERANCE = 1e-5
+_STIFF = 300  # The horizon, in time constants of the fastest decay.
+_LONG = 200  # Steps of the simulator.
+_PROBED_STATES = 5
+_POWERS = 24  # Of the Jacobian, for its spectral radius.
+
+
+def explain(problem: Problem, open_cells: Cells, proved: float, deadline: Deadline) -> str:
+    """The cause, for a search that reached a limit with a share of its box `proved`."""
+    cell = open_cells.box.take(open_cells.margin.argmin()[None])
+    hull = Box(open_cells.lower.amin(0, keepdim=True), open_cells.upper.amax(0, keepdim=True))
+    survey = _Survey.of(problem.graph, hull, deadline)
+    if survey.failure:
+        return survey.failure
+    varying = int((cell.lower < cell.upper).sum())
+    if proved >= 0.01:
+        return (
+            f"{percentage(proved)} of the box is proved, and splitting still gains. "
+            "Resume with a higher limit, or with more workers."
+        )
+    point = cell.ball().centre
+    with suppress(OutOfTime):
+        box = problem.method.settle(Box(point, point), problem.goal, deadline).box
+        if not problem.claim.combine(problem.goal.values(box)) >= 0:
+            return _at_a_point(problem, point, box, survey)
+        if open_cells.number > 1:  # A point is proved, and the box was not.
+            survey = _Survey()
+    if survey.slowness or open_cells.number == 1:
+        return survey.slowness or "The box was not bounded even once. Allow more time."
+    if varying > FEW_INPUTS:
+        return (
+            f"The box is too wide for one bound, and halving gains little in {varying:,} inputs. "
+            "Use a smaller box, or let fewer inputs vary."
+        )
+    shorter = " or a shorter horizon" if problem.graph.solves else ""
+    return f"The box is too wide for the cells tried so far. Use a smaller box{shorter}, or resume."
+
+
+def obstacle_at(problem: Problem, point: Tensor, deadline: Deadline) -> str | None:
+    """Why no splitting can help, if even a (1, inputs) point has no bound worth the name."""
+    bounds = problem.method.bound(Box(point, point), deadline)
+    lowest = problem.claim.combine(problem.goal.values(bounds.box))
+    highest = problem.claim.combine(bounds.box.upper[:, : problem.goal.rows])
+    is_coarse = problem.method.size_limit is not None or bounds.has_lost_slopes()
+    if bounds.box.is_finite() and not (is_coarse and lowest < 0 <= highest):
+        return None
+    survey = _Survey.of(problem.graph, Box(point, point), deadline)
+    return survey.failure or _at_a_point(problem, point, bounds.box, survey)
+
+
+def trouble_at(graph: Graph, cell: Box, deadline: Deadline) -> str | None:
+    """What real points of a (1, inputs) cell show to stand in the way of a bound."""
+    survey = _Survey.of(graph, cell, deadline)
+    return survey.failure or survey.slowness
+
+
+def _at_a_point(problem: Problem, point: Tensor, box: Box, survey: "_Survey") -> str:
+    """For a point at which the model has a value, and which the method does not prove."""
+    width = float((box.upper - box.lower).max())
+    seen = f"No bound was found even for the single input {brief(point)}."
+    if math.isfinite(width):
+        seen = f"Even the single input {brief(point)} is undecided, with bounds {width:.2g} wide."
+    if cause := problem.method.size_limit or survey.slowness:
+        return f"{seen} {cause}"
+    if width <= 1e-6 * float(box.magnitude().max()) < math.inf:
+        return f"{seen} The property holds with no margin there, if at all. Loosen it a little."
+    if problem.graph.solves and problem.method_name not in ("auto", "zonotope"):
+        return f"{seen} The horizon is too long for this method. Shorten it, or use method='auto'."
+    if problem.graph.solves:
+        return f"{seen} The horizon is too long for errors to stay small. Use a shorter one."
+    return f"{seen} {UNDEFINED}"
+
+
+class _Survey(NamedTuple):
+    """What a simulation shows: why it has no value, or else why its flows are hard to follow."""
+
+    failure: str | None = None
+    slowness: str | None = None
+
+    @classmethod
+    def of(cls, graph: Graph, cell: Box, deadline: Deadline) -> "_Survey":
+        """At a point of the cell that gives no value, if one is found, or else at its centre."""
+        simulator, point, tracks = Simulator(graph), cell.ball().centre, list[Track]()
+        with suppress(OutOfTime):  # The steps so far still show stiffness, or a long way to go.
+            if not simulator.steps(point, tracks, _TOLERANCE, deadline).isfinite().all():
+                return cls(failure=_failure(point, tracks))
+            if not cell.lower.equal(cell.upper):
+                corners = scattered_points(cell, 2, 0, torch.Generator().manual_seed(0))[1:, 0]
+                failed = ~simulator.outputs(corners, _TOLERANCE, deadline).isfinite().all(1)
+                point, own = corners[failed][:1], list[Track]()
+                if len(point) and simulator.steps(point, own, _TOLERANCE, deadline).isnan().any():
+                    return cls(failure=_failure(point, own))
+        return cls(slowness=_stiffness(tracks) or _long_horizon(tracks))
+
+
+def _failure(point: Tensor, tracks: list[Track]) -> str | None:
+    source, track = f"the input {brief(point)}", tracks[-1] if tracks else None
+    if track is None or len(track.times) == 1 or track.times[-1] == _duration(track.flow):
+        return f"The model has no finite value at {source}. {UNDEFINED}"
+    elapsed = sum(float(each.times[-1]) for each in tracks)
+    sizes = track.states.abs().amax((1, 2))
+    if sizes[-1] > 1e3 * sizes[0].clamp(min=1e-3) and sizes[-1] > 2 * sizes[len(sizes) // 2]:
+        return (
+            f"The solution from {source} blows up, about {elapsed:.3g} after the start. "
+            "Use a shorter horizon, or a box without that input."
+        )
+    steps = track.times.diff()
+    if (stiffness := _stiffness(tracks)) or steps[-10:].median() > 1e-4 * steps.max():
+        return stiffness or _long_horizon(tracks)
+    return (
+        f"The solution from {source} ends, or turns very stiff, about {elapsed:.3g} after the "
+        f"start. {UNDEFINED}"
+    )
+
+
+def _stiffness(tracks: list[Track]) -> str | None:
+    if not any(len(track.times) > 1 for track in tracks):
+        return None
+    horizon = sum(_duration(track.flow) for track in tracks)
+    track = max(tracks, key=lambda track: len(track.times))
+    rate = _fastest_rate(track)
+    # A step longer than the fastest time constant is held back by stability, not by accuracy.
+    if rate * horizon > _STIFF and rate * float(track.times.diff().median()) > 1.5:
+        return (
+            f"The field is stiff: its fastest time constant is {1 / rate:.2g}, against a horizon "
+            f"of {horizon:g}. Use a shorter horizon, or replace the fast states by their "
+            "equilibrium."
+        )
+    return None
+
+
+def _long_horizon(tracks: list[Track]) -> str | None:
+    """A solve that was cut short is taken to go on at its pace."""
+    moved = [track for track in tracks if len(track.times) > 1]
+    steps = sum((len(t.times) - 1) * _duration(t.flow) / float(t.times[-1]) for t in moved)
+    if steps <= _LONG:
+        return None
+    horizon = sum(_duration(track.flow) for track in tracks)
+    return (
+        f"The horizon is too long: a solver needs about {float(f'{steps:.2g}'):,.0f} steps to "
+        f"cover {horizon:g}. Use a shorter one."
+    )
+
+
+def _fastest_rate(track: Track) -> float:
+    """The Jacobian's spectral radius by power iteration, as the median over some states."""
+    places = torch.linspace(0, len(track.times) - 1, _PROBED_STATES).long()
+    states, field = track.states[places, 0], partial(output_value, track.flow.field)
+    direction = torch.randn(states.shape, generator=torch.Generator().manual_seed(0)).to(states)
+    step, slopes, logs = 1e-7 * (1 + states.norm(dim=1, keepdim=True)), field(states), []
+    for _ in range(_POWERS):
+        direction = torch.nn.functional.normalize(direction, eps=1e-300)
+        direction = (field(states + step * direction) - slopes) / step
+        logs.append(direction.norm(dim=1).log())
+    return float(torch.stack(logs[_POWERS // 2 :]).mean(0).exp().nan_to_num(0, 0).median())
+
+
+def _duration(flow: Flow) -> float:
+    return flow.end - flow.start

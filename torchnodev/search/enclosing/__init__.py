@@ -1,0 +1,1 @@
+"""Narrowing an enclosure by splitting its box."""
