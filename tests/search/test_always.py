@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import pytest
 import torch
+from torchdiffeq import odeint
 
 import torchnodev as nv
 from tests.hand_graphs import tensor
@@ -133,3 +134,15 @@ def test_the_tube_survives_a_file_a_resume_and_workers(tmp_path):
         assert_tube_holds_the_samples(result)
     with pytest.raises(SpecificationError, match="its tube"):
         verify(*problem, resume=replace(stopped, cells_tube=None))
+
+
+def test_a_violation_between_many_output_times_has_its_time():
+    times = torch.linspace(0, 3, 31).double()
+
+    def model(x):
+        return odeint(lambda t, y: torch.stack([y[1], -y[0]]), x, times)
+
+    box = nv.Interval([0.0, 1.0], [0.0, 1.0])
+    result = nv.verify(model, box, nv.Always(nv.Inside(upper=[0.9999, 2])))
+    assert result.verdict == "FALSIFIED"
+    assert result.witness_time == pytest.approx(math.pi / 2, abs=1e-3)

@@ -55,7 +55,7 @@ def test_it_trains_to_a_proof(model, property):
 def test_it_has_a_gradient_where_runs_hold_but_no_enclosure_is_found():
     # The divisor is always 1, which a box that treats its two terms apart cannot see.
     model = Scaled(lambda x, a: a / ((a * x).sin() ** 2 + (a * x).cos() ** 2), 9.0)
-    assert nv.reach(model, BOX).upper == math.inf
+    assert nv.Bounded(model, "zonotope")(BOX).upper == math.inf
     nv.SafetyLoss(model, BOX, nv.Inside(-100, 100))().backward()
     assert model.scale.grad > 0
 

@@ -48,7 +48,9 @@ class Simulator:
 
         def solve(flow: Flow, start: Tensor) -> Tensor:
             chain = self._chains.get(flow, ())
-            if len(chain) > 1 and not any(map(_is_watched, chain)) and not has_exponential(flow):
+            if len(chain) > 1 and _is_watched(flow):
+                ends.update(self._tracked(chain, start, tracks, tolerance, deadline))
+            elif len(chain) > 1 and not has_exponential(flow):
                 ends.update(self._through(chain, start, tolerance, deadline))
             if flow in ends:
                 return ends.pop(flow)
@@ -95,13 +97,7 @@ class Simulator:
         """The end states of one flow. If a clause is active in it, its steps join `tracks`."""
         if not _is_watched(flow):
             return self.path(flow, start, 1, tolerance, deadline)[-1]
-        duration, steps = flow.end - flow.start, {0.0: start}
-        end = _evenly(self._supervisor(flow, tolerance, deadline, steps), start, duration)[-1]
-        steps[duration] = end
-        states = torch.stack(list(steps.values()))
-        states = states.masked_fill(end.isnan().any(1, keepdim=True), math.nan)
-        tracks.append(Track(flow, start.new_tensor(list(steps)), states))
-        return end
+        return self._tracked([flow], start, tracks, tolerance, deadline)[flow]
 
     def instants(
         self, tracks: list[Track], tolerance: float, deadline: Deadline
@@ -134,11 +130,28 @@ class Simulator:
         for index, node in enumerate(self.graph.nodes):
             if isinstance(node, Flow):
                 chain = by_last.pop(node.source, [])
-                if not (chain and (chain[-1].field, chain[-1].end) == (node.field, node.start)):
+                if not (chain and _continues(chain[-1], node)):
                     chain = chains[node] = []
                 chain.append(node)
                 by_last[index] = chain
         return chains
+
+    def _tracked(
+        self,
+        chain: Sequence[Flow],
+        start: Tensor,
+        tracks: list[Track],
+        tolerance: float,
+        deadline: Deadline,
+    ) -> dict[Flow, Tensor]:
+        """Like `_through`, and the solve's steps join `tracks`."""
+        whole, steps = replace(chain[0], end=chain[-1].end), {0.0: start}
+        ends = self._through(chain, start, tolerance, deadline, steps)
+        end = steps[whole.end - whole.start] = ends[chain[-1]]
+        states = torch.stack(list(steps.values()))
+        states = states.masked_fill(end.isnan().any(1, keepdim=True), math.nan)
+        tracks.append(Track(whole, start.new_tensor(list(steps)), states))
+        return ends
 
     def _through(
         self,
@@ -166,6 +179,12 @@ class Simulator:
         longest_step = 4 * tolerance**0.2 * self._horizon
         field = partial(output_value, flow.field)
         return Supervisor(field, tolerance, longest_step, deadline, steps, flows)
+
+
+def _continues(before: Flow, flow: Flow) -> bool:
+    """Whether one solve can stand for both, given that the second starts from the first."""
+    watches = [each.watch and (each.watch.active, each.watch.shift) for each in (before, flow)]
+    return (before.field, before.end, watches[0]) == (flow.field, flow.start, watches[1])
 
 
 def _is_watched(flow: Flow) -> bool:

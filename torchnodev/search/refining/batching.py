@@ -9,6 +9,8 @@ from torchnodev.search.refining.cells import Cells
 
 _SECONDS = 1.0  # What a call should take: little is lost at a limit, and the display moves.
 _OVERHEADS = 3  # Or this many times the quickest call, so that a fixed cost cannot dominate.
+# Or this share of the time so far, up to some seconds: a long search gains more from large calls.
+_SHARE, _LONGEST = 0.2, 10.0
 
 
 class Pace:
@@ -16,15 +18,18 @@ class Pace:
 
     def __init__(self) -> None:
         self._quickest = self._seconds_per_cell = math.inf
+        self._spent = 0.0
 
     def record(self, cells: int, seconds: float) -> None:
         self._quickest = min(self._quickest, seconds)
+        self._spent += seconds
         self._seconds_per_cell = max(seconds, 1e-6) / cells
 
     def size(self, seconds_left: float) -> int:
         if self._quickest == math.inf:
             return 1
-        seconds = min(max(_SECONDS, _OVERHEADS * self._quickest), seconds_left / 2)
+        wanted = max(_SECONDS, _OVERHEADS * self._quickest, min(_SHARE * self._spent, _LONGEST))
+        seconds = min(wanted, seconds_left / 2)
         return max(1, int(seconds / self._seconds_per_cell))
 
 
