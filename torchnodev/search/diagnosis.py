@@ -123,7 +123,11 @@ class _Survey(NamedTuple):
 
 def _failure(point: Tensor, tracks: list[Track]) -> str | None:
     source, track = f"the input {brief(point)}", tracks[-1] if tracks else None
-    if track is None or len(track.times) == 1 or track.times[-1] == _duration(track.flow):
+    if (
+        track is None
+        or len(track.times) == 1
+        or math.isclose(track.times[-1], _duration(track.flow))
+    ):
         return f"The model has no finite value at {source}. {UNDEFINED}"
     elapsed = sum(float(each.times[-1]) for each in tracks)
     sizes = track.states.abs().amax((1, 2))

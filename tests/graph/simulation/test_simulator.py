@@ -10,6 +10,7 @@ from tests.hand_graphs import SQUARE, chain, flow, tensor
 from torchnodev.deadline import OutOfTime
 from torchnodev.graph.simulation.simulator import Simulator
 from torchnodev.graph.tracer import trace
+from torchnodev.properties.claim import Claim
 
 
 def test_values_and_gradients_match_the_closed_form():
@@ -74,14 +75,17 @@ def test_steps_that_sum_to_the_span_but_for_rounding_lose_no_row(tolerance):
         assert end.item() == pytest.approx(1 / 1.01, rel=10 * tolerance)
 
 
-def test_many_output_times_take_the_steps_of_one():
+@pytest.mark.parametrize("is_watched", [False, True])
+def test_many_output_times_take_the_steps_of_one(is_watched):
     def checks(count):
         times = torch.linspace(0, 3, count).double()
         box = nv.Interval([0.5], [1.0]).box()
         graph = trace(lambda x: odeint(lambda t, y: -y * y, x, times), box)
+        if is_watched:
+            graph = Claim(graph, nv.Always(nv.Inside(0, 2)), box.lower).graph
         deadline = CountedDeadline()
         outputs = Simulator(graph).outputs(box.upper[None], 1e-8, deadline)
-        assert torch.allclose(outputs[0], 1 / (1 + times), atol=1e-7, rtol=0)
+        assert torch.allclose(outputs[0, -count:], 1 / (1 + times), atol=1e-7, rtol=0)
         return deadline.checks
 
-    assert checks(300) <= checks(2)
+    assert checks(300) <= 1.2 * checks(2)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -73,10 +74,10 @@ class Simulator:
             try:
                 ends.update(self._through(chain, start, tolerance, deadline, steps))
                 if (end := ends[chain[-1]]).isfinite().all():
-                    steps[chain[-1].end - flow.start] = end
+                    steps[_times(chain)[-1]] = end
             finally:
-                whole, times = replace(flow, end=chain[-1].end), start.new_tensor(list(steps))
-                tracks.append(Track(whole, times, torch.stack(list(steps.values()))))
+                times, states = start.new_tensor(list(steps)), torch.stack(list(steps.values()))
+                tracks.append(Track(_whole(chain), times, states))
             return ends.pop(flow)
 
         return output_value(self.graph, point, solve)
@@ -145,12 +146,12 @@ class Simulator:
         deadline: Deadline,
     ) -> dict[Flow, Tensor]:
         """Like `_through`, and the solve's steps join `tracks`."""
-        whole, steps = replace(chain[0], end=chain[-1].end), {0.0: start}
+        steps = {0.0: start}
         ends = self._through(chain, start, tolerance, deadline, steps)
-        end = steps[whole.end - whole.start] = ends[chain[-1]]
+        end = steps[_times(chain)[-1]] = ends[chain[-1]]
         states = torch.stack(list(steps.values()))
         states = states.masked_fill(end.isnan().any(1, keepdim=True), math.nan)
-        tracks.append(Track(whole, start.new_tensor(list(steps)), states))
+        tracks.append(Track(_whole(chain), start.new_tensor(list(steps)), states))
         return ends
 
     def _through(
@@ -162,9 +163,8 @@ class Simulator:
         steps: dict[float, Tensor] | None = None,
     ) -> dict[Flow, Tensor]:
         """The end states of each flow of a chain, read off the steps of one solve."""
-        first = chain[0]
-        times = start.new_tensor([0.0, *(flow.end - first.start for flow in chain)])
-        solve = self._supervisor(first, tolerance, deadline, steps, len(chain))
+        times = start.new_tensor(_times(chain))
+        solve = self._supervisor(chain[0], tolerance, deadline, steps, len(chain))
         return dict(zip(chain, solve.run(dormand_prince, start, times)[1:], strict=True))
 
     def _supervisor(
@@ -183,8 +183,24 @@ class Simulator:
 
 def _continues(before: Flow, flow: Flow) -> bool:
     """Whether one solve can stand for both, given that the second starts from the first."""
-    watches = [each.watch and (each.watch.active, each.watch.shift) for each in (before, flow)]
-    return (before.field, before.end, watches[0]) == (flow.field, flow.start, watches[1])
+    if before.field is not flow.field:
+        return False
+    if before.watch is None or flow.watch is None:
+        return before.watch is flow.watch and before.end == flow.start
+    # Each watched flow counts its own time from about 0.
+    clocks = before.end + before.watch.shift, flow.start + flow.watch.shift
+    return before.watch.active == flow.watch.active and math.isclose(*clocks, rel_tol=1e-14)
+
+
+def _times(chain: Sequence[Flow]) -> list[float]:
+    """0, and the time from the chain's start to each flow's end."""
+    return list(accumulate((flow.end - flow.start for flow in chain), initial=0.0))
+
+
+def _whole(chain: Sequence[Flow]) -> Flow:
+    return (
+        chain[0] if len(chain) == 1 else replace(chain[0], end=chain[0].start + _times(chain)[-1])
+    )
 
 
 def _is_watched(flow: Flow) -> bool:
