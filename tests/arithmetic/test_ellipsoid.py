@@ -38,7 +38,7 @@ def cancelling_image(count):
 def total(count):
     shape, generators = round_generators(count)
     other = torch.tensor(generators.astype(float)) * 0.37
-    both = ellipsoid.plus(shape, ellipsoid.around(other, metric()), metric())
+    both = ellipsoid.total([shape, ellipsoid.around(other, metric())], metric())
     return both, np.concatenate([generators, exactly(other)])
 
 
@@ -87,4 +87,4 @@ def test_a_rotation_does_not_widen_it():
 def test_no_generators_and_zero_generators_give_a_point():
     for count in 0, 3:
         shape = ellipsoid.around(torch.zeros(count, SIZE, dtype=torch.float64), metric())
-        assert (ellipsoid.hull(ellipsoid.plus(shape, shape, metric())) < 1e-60).all()
+        assert (ellipsoid.hull(ellipsoid.total([shape, shape], metric())) < 1e-60).all()

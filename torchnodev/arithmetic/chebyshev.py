@@ -123,6 +123,16 @@ def integral(polynomial: Tensor) -> Tensor:
 
 
 @constant
+def _antiderivative(terms: int) -> np.ndarray:
+    return chebyshev.chebint(np.eye(terms), lbnd=-1)
+
+
+def antiderivative(polynomial: Tensor) -> Tensor:
+    """The integral from −1, with one more term. Its norm is at most twice the polynomial's."""
+    return transform(_antiderivative(len(polynomial), polynomial.device), polynomial)
+
+
+@constant
 def _ends(terms: int) -> list[list[int]]:
     return [[(-1) ** k for k in range(terms)], [1] * terms]
 

@@ -4,9 +4,15 @@ A shape matrix P stands for the row vectors x with |x z| ≤ √(zᵀ P z) for e
 axes (..., size, size). Each function returns a shape that holds the exact result, despite rounding.
 """
 
+import math
+from collections.abc import Sequence
+
+import torch
 from torch import Tensor
 
 from torchnodev.arithmetic.rounding import gamma, outward
+
+_SQUARINGS, _SMALL = 3, 0.3  # A bound on a norm is worth no more work once it is this small.
 
 
 def around(generators: Tensor, metric: Tensor) -> Tensor:
@@ -20,18 +26,66 @@ def around(generators: Tensor, metric: Tensor) -> Tensor:
     return _covered(shape, _diagonal(shape), generators.shape[-2] + 3)
 
 
+def around_box(radii: Tensor, metric: Tensor) -> Tensor:
+    """The shape round a box with (size,) radii, as `around` would give it."""
+    lengths = outward(radii.square() * metric).sqrt()
+    return of_axes(outward(radii * (lengths.sum() / lengths).sqrt()))
+
+
+def of_axes(axes: Tensor) -> Tensor:
+    """The shape with these (size,) half axes."""
+    return outward(axes.square()).diag()
+
+
+def of_factor(factor: Tensor) -> Tensor:
+    """The shape round the vectors `factor` @ z, over all z of length at most 1."""
+    shape = factor @ factor.mT
+    return _covered(shape, _diagonal(shape), factor.shape[-1])
+
+
+def factor_of(shape: Tensor) -> Tensor:
+    """A factor whose ellipsoid holds that of a (size, size) shape, or NaN.
+
+    Cholesky's method proposes one for a slightly larger shape, with the diagonal scaled to 1. If no
+    row of the residual adds up to that margin, the difference is semidefinite (Gershgorin).
+    """
+    size, scale = len(shape), hull(shape)
+    unit, margin = shape / scale / scale.mT, gamma(64 * (len(shape) + 8) * len(shape))
+    larger = unit + margin * torch.eye(size, dtype=shape.dtype, device=shape.device)
+    factor = torch.linalg.cholesky_ex(larger).L
+    with torch.no_grad():
+        residual = (factor @ factor.mT - larger).abs()
+        # Each entry of the residual is off by at most size + 8 roundings of a number near 1.
+        holds = (residual + residual.mT).sum(1).max() / 2 + gamma(2 * (size + 8) * size) < margin
+    return (factor * scale.mT).where(holds, math.nan)
+
+
+def spectral_norm(matrix: Tensor, squarings: int = _SQUARINGS) -> Tensor:
+    """An upper bound on it, even if each entry was off by a few roundings.
+
+    The Frobenius norm is one. That of MᵀM is a closer one on its square, and so on.
+    """
+    frobenius = outward(outward(matrix.square().sum()).sqrt())
+    if not squarings or not frobenius > _SMALL ** (2 ** (_SQUARINGS - squarings)):
+        return frobenius
+    square = spectral_norm(matrix.mT @ matrix, squarings - 1)
+    return outward(outward(square + frobenius.square() * gamma(len(matrix) + 16)).sqrt())
+
+
 def image(shape: Tensor, matrix: Tensor) -> Tensor:
     """The shape round x @ matrix."""
     size = (hull(shape) @ matrix.abs()).square()
     return _covered(matrix.mT @ shape @ matrix, size, 2 * shape.shape[-1])
 
 
-def plus(first: Tensor, second: Tensor, metric: Tensor) -> Tensor:
-    """The shape round the sum of two ellipsoids, weighted as in `around`."""
-    one, other = (outward(_diagonal(shape) @ metric.mT).sqrt() for shape in (first, second))
-    total = outward(one + other)
-    shape = first * (total / one) + second * (total / other)
-    return _covered(shape, _diagonal(shape), 3)
+def total(shapes: Sequence[Tensor], metric: Tensor) -> Tensor:
+    """The shape round the sum of ellipsoids, weighted as in `around`."""
+    lengths = [outward(_diagonal(shape) @ metric.mT).sqrt() for shape in shapes]
+    whole = outward(sum(lengths[1:], lengths[0]))
+    shape = shapes[0] * (whole / lengths[0])
+    for other, length in zip(shapes[1:], lengths[1:], strict=True):
+        shape = torch.addcmul(shape, other, whole / length)
+    return _covered(shape, _diagonal(shape), len(shapes) + 1)
 
 
 def hull(shape: Tensor) -> Tensor:

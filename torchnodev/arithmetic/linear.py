@@ -8,6 +8,7 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag, pad
 
 from torchnodev.arithmetic.rounding import Ball, is_rigorous, round_up, with_rounding
 
@@ -42,6 +43,10 @@ class LinearMap(ABC):
 
     def __call__(self, values: Tensor) -> Tensor:
         return self.apply(self.weight, values)
+
+    def on_columns(self, values: Tensor) -> Tensor:
+        """The map of each column of an (inputs, columns) matrix."""
+        return self(values.T).T
 
     @cached_property
     def magnitude(self) -> Tensor:
@@ -89,6 +94,10 @@ class Dense(LinearMap):
         stretches = values.unflatten(-1, (self.repeats, weight.shape[1]))
         return torch.nn.functional.linear(stretches, weight).flatten(-2)
 
+    def on_columns(self, values: Tensor) -> Tensor:
+        stretches = values.unflatten(0, (self.repeats, self.weight.shape[1]))
+        return (self.weight @ stretches.squeeze(0)).reshape(self.shape[0], values.shape[1])
+
     def transposed(self) -> "Dense":
         error = None if self.error is None else self.error.T
         return Dense(self.weight.T, self.repeats, error=error)
@@ -108,6 +117,9 @@ class Diagonal(LinearMap):
 
     def apply(self, weight: Tensor, values: Tensor) -> Tensor:
         return values * weight
+
+    def on_columns(self, values: Tensor) -> Tensor:
+        return values * self.weight[:, None]
 
     def transposed(self) -> "Diagonal":
         return self
@@ -141,6 +153,21 @@ class Sparse(LinearMap):
     def apply(self, weight: Tensor, values: Tensor) -> Tensor:
         total = values.new_zeros(*values.shape[:-1], self.outputs)
         return total.index_add_(-1, self.rows, values.index_select(-1, self.columns) * weight)
+
+    def on_columns(self, values: Tensor) -> Tensor:
+        order, starts = self._by_row
+        if not values.numel():
+            return values.new_zeros(self.outputs, values.shape[1])
+        return embedding_bag(
+            self.columns[order], values, starts, mode="sum", per_sample_weights=self.weight[order]
+        )
+
+    @cached_property
+    def _by_row(self) -> tuple[Tensor, Tensor]:
+        """The order that sorts the coefficients by their rows, and where each row starts in it."""
+        with torch.inference_mode(False):
+            counts = self.rows.bincount(minlength=self.outputs)
+            return self.rows.argsort(stable=True), counts.cumsum(0) - counts
 
     def transposed(self) -> "Sparse":
         return replace(
@@ -183,6 +210,34 @@ class Convolution(LinearMap):
             for axis, size in enumerate(self.output_shape[2:], 2):
                 images = images.narrow(axis, 0, size)
         return images.reshape(*values.shape[:-1], self.shape[0])
+
+    def on_columns(self, values: Tensor) -> Tensor:
+        """As a matrix product for each row of the kernel, which in float64 beats torch's own."""
+        if self.is_transposed or self.groups > 1 or self.input_shape[0] > 1 or not values.numel():
+            return super().on_columns(values)
+        windows, rows = self._windows(values), self.output_shape[2]
+        images = values.new_zeros(self.output_shape[1], rows, windows.shape[2])
+        for tap, weight in enumerate(self.weight.unbind(2)):
+            # Output row i reads the input's row i · stride + shift, unless that is padding.
+            stride, shift = self.stride[0], tap * self.dilation[0] - self.padding[0]
+            first = max(-(shift // stride), 0)
+            count = min((windows.shape[1] - 1 - shift) // stride + 1, rows) - first
+            if count > 0:
+                read = windows[:, first * stride + shift :: stride][:, :count].flatten(1)
+                images[:, first : first + count].flatten(1).addmm_(weight.flatten(1), read)
+        return images.view(self.shape[0], -1)
+
+    def _windows(self, values: Tensor) -> Tensor:
+        """The kernel's windows along all axes but the first: (channels · taps, rows, all else)."""
+        axes = len(self.stride)
+        margins = [margin for margin in reversed(self.padding[1:]) for _ in range(2)]
+        windows = pad(values.unflatten(0, self.input_shape[1:]), (0, 0, *margins))
+        for axis in range(1, axes):
+            gap, kernel = self.dilation[axis], self.weight.shape[2 + axis]
+            windows = windows.unfold(1 + axis, gap * (kernel - 1) + 1, self.stride[axis])
+            windows = windows[..., ::gap].narrow(1 + axis, 0, self.output_shape[2 + axis])
+        windows = windows.permute(0, *range(axes + 2, 2 * axes + 1), *range(1, axes + 2))
+        return windows.flatten(0, axes - 1).flatten(2).contiguous()
 
     def transposed(self) -> "Convolution":
         return replace(

@@ -1,5 +1,6 @@
 """Zonotopes: sets that are affine in shared symbols, each of which ranges over [−1, 1]."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +13,7 @@ from torchnodev.arithmetic.rounding import Ball, Box, gamma, round_up
 
 # Slack below this share of an entry's size is rounding, and not worth a symbol.
 _NEGLIGIBLE = 1e-10
+_OUTSTANDING = 0.02  # A share of the entries' mean spread.
 
 
 @dataclass(frozen=True)
@@ -61,9 +63,20 @@ class Zonotope:
         """Each entry's size, or a share of the others' where it is zero, as after a ReLU."""
         return self.size + 0.01 * self.size.mean(1, keepdim=True)
 
-    def with_slack_as_symbols(self, first: int) -> "Zonotope":
-        """Give new symbols, from `first` on, to the slack that matters, so that it can cancel."""
-        matters = self.slack > _NEGLIGIBLE * self._scale()
+    def slack_that_matters(self) -> Tensor:
+        """Where the slack is more than rounding."""
+        return self.slack > _NEGLIGIBLE * self._scale()
+
+    def with_slack_as_symbols(self, first: int, most: float = math.inf) -> "Zonotope":
+        """Give new symbols, from `first` on, to the slack that matters, so that it can cancel.
+
+        If that would take more than `most`, only the slack that stands out gets them.
+        """
+        matters = self.slack_that_matters()
+        if int(matters.sum(1).max()) > most:
+            places = self.slack.topk(int(most), dim=1, sorted=False).indices
+            is_large = self.slack > _OUTSTANDING * self.spread.mean(1, keepdim=True)
+            matters = torch.zeros_like(matters).scatter(1, places, True) & is_large
         count = int(matters.sum(1).max())
         if count == 0:
             return self

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from torchnodev.arithmetic.linear import Sparse
+from torchnodev.arithmetic.linear import LinearMap, Sparse
 from torchnodev.arithmetic.rounding import (
     Ball,
     Box,
@@ -17,6 +17,8 @@ from torchnodev.arithmetic.rounding import (
 )
 from torchnodev.arithmetic.zonotope import Zonotope
 from torchnodev.graph.nodes import Affine
+
+_GENERATORS_AT_ONCE = 64
 
 
 def ball_image(node: Affine, sources: Mapping[int, Ball], bias_factor: Tensor) -> Ball:
@@ -51,6 +53,15 @@ def zonotope_image(node: Affine, sources: Mapping[int, Zonotope], ones: Tensor) 
     images = [linear(sources[source].padded(symbols)) for source, linear in node.terms]
     generators = sum(images[1:], images[0]) if images else centre.new_zeros(len(ones), 0, node.size)
     return Zonotope(centre, generators, slack)
+
+
+def box_generators(linear: LinearMap, radii: Tensor) -> tuple[Tensor, Tensor]:
+    """The image of (cells, size) boxes about 0: a generator for each entry, and their rounding."""
+    parts = []
+    for entries in torch.arange(radii.shape[1], device=radii.device).split(_GENERATORS_AT_ONCE):
+        units = radii.new_zeros(radii.shape[1], len(entries)).scatter_(0, entries[None], 1.0)
+        parts.append(linear.on_columns(units).T * radii[:, entries, None])
+    return torch.cat(parts, 1), linear.deviation(radii, torch.zeros_like(radii), 1)
 
 
 def _image(

@@ -50,7 +50,13 @@ class _ZonotopesFirst(Method):
         return IntervalMethod(self._graph, self._like)
 
     def bound(self, cells: Box, deadline: Deadline) -> Bounds:
-        box, linear, tube = bounds = self._zonotope.bound(cells, deadline)
+        return self._completed(self._zonotope.bound(cells, deadline), cells, deadline)
+
+    def settle(self, cells: Box, goal: Goal, deadline: Deadline) -> Bounds:
+        return self._completed(self._zonotope.settle(cells, goal, deadline), cells, deadline)
+
+    def _completed(self, bounds: Bounds, cells: Box, deadline: Deadline) -> Bounds:
+        box, linear, tube = bounds
         lost = (~box.is_finite()).nonzero()[:, 0]
         if not len(lost):
             return bounds
@@ -81,12 +87,13 @@ class _BoxesFirst(Method):
         return Bounds(box)
 
     def settle(self, cells: Box, goal: Goal, deadline: Deadline) -> Bounds:
-        stages = self._interval.bound, self._closer
+        stages = self._interval.bound, partial(self._closer, goal=goal)
         return escalate([partial(stage, deadline=deadline) for stage in stages], cells, goal)
 
-    def _closer(self, cells: Box, deadline: Deadline) -> Bounds | None:
+    def _closer(self, cells: Box, deadline: Deadline, goal: Goal | None = None) -> Bounds | None:
         try:
-            bounds = self._zonotope.bound(cells, deadline)
+            method = self._zonotope
+            bounds = method.settle(cells, goal, deadline) if goal else method.bound(cells, deadline)
         except TooLarge as error:
             self.size_limit = (
                 f"A size limit leaves only interval bounds, which are coarse. {error.limit} "

@@ -1,44 +1,70 @@
 """The method `zonotope`: affine arithmetic through layers, and the relaxed flow through ODEs."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial, reduce
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchnodev.arithmetic import boxes
+from torchnodev.arithmetic.linear import Diagonal, Sparse
 from torchnodev.arithmetic.monomials import Monomials
-from torchnodev.arithmetic.rounding import Ball, Box
+from torchnodev.arithmetic.rounding import Ball, Box, outward
 from torchnodev.arithmetic.zonotope import Zonotope, combination, join, relax_product, split
-from torchnodev.bounds.affine import box_image, zonotope_image
+from torchnodev.bounds.affine import box_generators, box_image, zonotope_image
 from torchnodev.bounds.flows.affine import solve_affine_flows
 from torchnodev.bounds.flows.relaxed.march import RelaxedFlow
+from torchnodev.bounds.flows.relaxed.plan import is_wide
+from torchnodev.bounds.flows.relaxed.wide.march import WideFlow
+from torchnodev.bounds.flows.relaxed.wide.noise import NoiseSymbols
 from torchnodev.bounds.flows.trajectories import join_flows, times_of
 from torchnodev.bounds.limits import CHUNK_ENTRIES, require_entries
-from torchnodev.bounds.method import Bounds, LinearPart, Method, concatenate
+from torchnodev.bounds.method import Bounds, Goal, LinearPart, Method, concatenate, escalate
 from torchnodev.bounds.monitor import Trail
 from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Node, Product
 from torchnodev.graph.rewriting import expiring
 
+# What `settle` spends on wide flows, in turn, as multiples of what `bound` does.
+_EFFORTS = 0.35, 1.0, 2.4
+_LAYER_ENTRIES = 2**26  # A layer gives its slack no symbols beyond this many entries a cell.
+
 
 class ZonotopeMethod(Method):
     def __init__(self, graph: Graph, like: Tensor) -> None:
         self.graph = join_flows(solve_affine_flows(graph, like), like)
-        fields = self.graph.with_fields[1:]
-        self.flows = {field: RelaxedFlow(field, graph.horizon, like) for field in fields}
+        self.horizon, self._like = graph.horizon, like
+        self._flows: dict[Graph, RelaxedFlow] = {}
         self.expiring = expiring(self.graph)
         self.widest = self.graph.widest
         require_entries(graph.input_size * self.widest, "A zonotope of this model")
         self.chunk = max(CHUNK_ENTRIES // (self.widest * (graph.input_size + 256)), 1)
-        self.batch = min(
-            self.batch, 4 * self.chunk, *(8 * flow.plan.cells for flow in self.flows.values())
-        )
+        self.batch = min(self.batch, 4 * self.chunk)
+        for field in self.graph.with_fields[1:]:
+            require_entries(4 * field.input_size**2, "The ellipsoid round this field's noise")
+            cells = 1 if is_wide(field, graph.input_size <= 16) else self.flow(field).plan.cells
+            self.batch = min(self.batch, 8 * cells)
 
-    def bound(self, cells: Box, deadline: Deadline) -> Bounds:
-        monomials = Monomials(cells, wanted=bool(self.flows))
+    def flow(self, field: Graph) -> RelaxedFlow:
+        if field not in self._flows:
+            self._flows[field] = RelaxedFlow(field, self.horizon, self._like)
+        return self._flows[field]
+
+    def bound(self, cells: Box, deadline: Deadline, effort: float = 1.0) -> Bounds:
+        monomials = Monomials(cells, wanted=bool(self.graph.flows))
         parts = cells.chunks(self.chunk)
-        return concatenate([_Walk(self, part, monomials, deadline).run() for part in parts])
+        return concatenate([_Walk(self, part, monomials, effort, deadline).run() for part in parts])
+
+    def settle(self, cells: Box, goal: Goal, deadline: Deadline) -> Bounds:
+        is_curved = Monomials(cells).count > 0
+        if not any(is_wide(flow.field, is_curved) for flow in self.graph.flows):
+            return self.bound(cells, deadline)
+        # With few inputs, splitting mends a loose cell more cheaply than the greatest effort.
+        efforts = _EFFORTS[:-1] if is_curved else _EFFORTS
+        stages = [partial(self.bound, deadline=deadline, effort=effort) for effort in efforts]
+        return escalate(stages, cells, goal)
 
 
 @dataclass
@@ -47,10 +73,15 @@ class _Value:
 
     zonotope: Zonotope
     known: Box | None = None
+    noise: Sequence[NoiseSymbols] = ()
+
+    def boxed(self, deadline: Deadline | None = None) -> Zonotope:
+        """With the wide flows' noise as slack. Given a `deadline`, it is read backwards."""
+        return reduce(lambda z, symbols: symbols.boxed(z, deadline), self.noise, self.zonotope)
 
     @cached_property
     def box(self) -> Box:
-        hull = self.zonotope.hull()
+        hull = self.boxed().hull()
         return hull if self.known is None else boxes.intersect(hull, self.known)
 
 
@@ -58,9 +89,15 @@ class _Walk:
     """One pass over the graph. All live values share one list of symbols, the inputs' first."""
 
     def __init__(
-        self, method: ZonotopeMethod, cells: Box, monomials: Monomials, deadline: Deadline
+        self,
+        method: ZonotopeMethod,
+        cells: Box,
+        monomials: Monomials,
+        effort: float,
+        deadline: Deadline,
     ) -> None:
         self.method, self.monomials, self.deadline = method, monomials, deadline
+        self.effort, self.noise = effort, tuple[NoiseSymbols, ...]()
         self.protected = monomials.places.stop
         self.inputs = method.graph.input_size
         self.values = {0: _Value(Zonotope.from_box(cells), cells)}
@@ -73,13 +110,13 @@ class _Walk:
         graph = self.method.graph
         for index, node in enumerate(graph.nodes[1:], 1):
             self.deadline.check()
-            self.values[index] = self._value(node)
+            self.values[index] = replace(self._value(node), noise=self.noise)
             for source in self.method.expiring[index]:
                 del self.values[source]
         output = self.values[graph.output]
         slopes = output.zonotope.padded(max(self.inputs, output.zonotope.symbols))
         linear = LinearPart(slopes[:, : self.inputs].detach(), self.blame)
-        box = self.monomials.hull(output.zonotope)
+        box = self.monomials.hull(output.boxed(self.deadline))
         box = box if output.known is None else boxes.intersect(box, output.known)
         return self.trail.complete(Bounds(box, linear))
 
@@ -100,22 +137,58 @@ class _Walk:
                 terms = [(first, left.zonotope), (second, right.zonotope)]
                 return self._relaxed(terms, rest, boxes.multiply(left.box, right.box))
         assert isinstance(node, Flow)
+        if is_wide(node.field, self.monomials.count > 0):
+            return self._wide_flow(node)
         self._reduce(min(64 + 8 * node.field.input_size, 1536))
-        start = self.values[node.source].zonotope
+        start = self.values[node.source].boxed(self.deadline)
         # The flow's new symbols must come after every symbol that a live value uses.
         start = Zonotope(start.centre, start.padded(self._symbols()), start.slack)
-        flow, monitor = self.method.flows[node.field], self.trail.monitor(node)
+        flow, monitor = self.method.flow(node.field), self.trail.monitor(node)
         end, blame = flow(start, times_of(node), self.monomials, self.deadline, monitor)
         self.blame += blame
         return _Value(end)
 
+    def _wide_flow(self, node: Flow) -> _Value:
+        monitor, size = self.trail.monitor(node), node.field.input_size
+        flow = WideFlow(node.field, times_of(node), self.method.horizon, self.effort, monitor)
+        start = self.values[node.source].zonotope
+        end, blame, noises = flow(start, self.inputs, self.protected, self.noise, self.deadline)
+        self.blame += blame
+        if self._symbols() > self.protected:
+            self._reduce(min(64 + 8 * size, 1536))
+        symbols = NoiseSymbols.of(self._symbols(), noises, start.centre[0])
+        self.noise = (*self.noise, symbols)
+        rows = pad(symbols.hulls.diag_embed(), (node.size - size, 0))
+        generators = torch.cat([end.padded(symbols.first), rows], 1)
+        return _Value(Zonotope(end.centre, generators, end.slack))
+
     def _affine(self, node: Affine) -> _Value:
         sources = {source: self.values[source] for source in node.sources}
-        image = zonotope_image(node, {i: value.zonotope for i, value in sources.items()}, self.ones)
-        image = image.with_slack_as_symbols(self._symbols())
+        image = self._with_symbols(self._image(node, {i: v.zonotope for i, v in sources.items()}))
         if all(value.known is None for value in sources.values()):
             return _Value(image)
         return _Value(image, box_image(node, {i: v.box for i, v in sources.items()}, self.ones))
+
+    def _image(self, node: Affine, sources: dict[int, Zonotope]) -> Zonotope:
+        """Slack for whose symbols a wide layer had no room gets them past a narrowing map."""
+        if len(node.terms) == 1 and not isinstance(node.terms[0].map, Sparse | Diagonal):
+            (source, linear), zonotope = node.terms[0], sources[node.terms[0].source]
+            size = linear.shape[1]
+            if size**2 > _LAYER_ENTRIES >= size * node.size and zonotope.slack_that_matters().any():
+                exact = Zonotope(zonotope.centre, zonotope.generators, zonotope.slack * 0)
+                image, (rows, error) = (
+                    zonotope_image(node, {source: exact}, self.ones),
+                    box_generators(linear, zonotope.slack),
+                )
+                generators = torch.cat([image.padded(self._symbols()), rows], 1)
+                return Zonotope(image.centre, generators, outward(image.slack + error))
+        return zonotope_image(node, sources, self.ones)
+
+    def _with_symbols(self, image: Zonotope) -> Zonotope:
+        first = max(self._symbols(), image.symbols)
+        return image.with_slack_as_symbols(
+            first, max(_LAYER_ENTRIES // max(image.centre.shape[1], 1) - first, 0)
+        )
 
     def _relaxed(self, terms: list[tuple[Tensor, Zonotope]], offset: Ball, known: Box) -> _Value:
         image = combination(terms, offset)
@@ -125,10 +198,11 @@ class _Walk:
                 feeds = source.generators[:, : self.inputs].abs()
                 share = feeds @ (harm / source.spread)[..., None]
                 self.blame[:, : feeds.shape[1]] += share[..., 0].nan_to_num(0.0, 0.0)
-        return _Value(image.with_slack_as_symbols(self._symbols()), known)
+        return _Value(self._with_symbols(image), known)
 
     def _symbols(self) -> int:
-        return max([self.protected, *(value.zonotope.symbols for value in self.values.values())])
+        ends = [symbols.first + symbols.hulls.shape[1] for symbols in self.noise]
+        return max([self.protected, *ends, *(v.zonotope.symbols for v in self.values.values())])
 
     def _make_room(self, fresh: int) -> None:
         """Keep time and memory linear in the length of the graph."""
@@ -138,15 +212,34 @@ class _Walk:
         if self.units > budget // 2:
             self.units = 0
             self._reduce(3 * budget // 2)
-        require_entries((self._symbols() + fresh) * fresh, "A zonotope of this model")
+        require_entries(self._symbols() * fresh, "A zonotope of this model")
 
     def _reduce(self, most: int) -> None:
         """Drop symbols from all live values together, so that the others keep their meaning."""
-        if self._symbols() <= self.protected + most:
+        if not self.noise and self._symbols() <= self.protected + most:
             return
         parts = [value.zonotope for value in self.values.values()]
-        whole = join(parts, -1).reduced(self.protected, most)
-        whole = whole.with_slack_as_symbols(whole.symbols)
+        whole, protected = self._noise_first(join(parts, -1))
+        whole = whole.reduced(protected, most)
+        entries = whole.centre.shape[1]
+        whole = whole.with_slack_as_symbols(whole.symbols, _LAYER_ENTRIES // entries)
         parts = split(whole, [part.centre.shape[1] for part in parts])
         for (index, value), part in zip(list(self.values.items()), parts, strict=True):
-            self.values[index] = _Value(part, value.known)
+            self.values[index] = _Value(part, value.known, self.noise)
+
+    def _noise_first(self, whole: Zonotope) -> tuple[Zonotope, int]:
+        """Put the wide flows' live symbols after the protected ones, and count them all."""
+        if not self.noise:
+            return whole, self.protected
+        generators, first, noise = whole.padded(self._symbols()), self.protected, []
+        places = torch.arange(generators.shape[1], device=generators.device)
+        order = [places[:first]]
+        for symbols in self.noise:
+            if generators[:, symbols.indices()].any():
+                order.append(symbols.indices())
+                noise.append(symbols._replace(first=first))
+                first += len(order[-1])
+        taken = torch.cat([order[0], *(symbols.indices() for symbols in self.noise)])
+        order.append(places[~torch.isin(places, taken)])
+        self.noise = tuple(noise)
+        return Zonotope(whole.centre, generators[:, torch.cat(order)], whole.slack), first

@@ -1,4 +1,4 @@
-"""The relaxed flow: a zonotope through a nonlinear ODE. docs/method.md derives it.
+"""The relaxed flow: a zonotope through a nonlinear ODE. docs/flow.md derives it.
 
 `proposal` and `control` only make choices. A poor one costs width or time, never soundness.
 """

@@ -5,15 +5,13 @@ not, which comes from the set's own size or from rounding. The first must keep t
 of the second, plus a small share of the set's width. A window far over budget is taken again.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from torchnodev.bounds.flows.relaxed.plan import Plan
+from torchnodev.bounds.flows.relaxed.clock import TICKS, Clocks
 from torchnodev.bounds.flows.relaxed.window import Window
-
-TICKS = 2**44  # Of a whole flow. Clocks count whole ticks, so that windows tile the span exactly.
 
 _INHERENT_SHARE = 0.15
 # Truncation falls with a high power of the step, so it is cheap to remove, and a shearing flow
@@ -21,12 +19,11 @@ _INHERENT_SHARE = 0.15
 _GAP_SHARE, _TRUNCATION_SHARE = 0.03, 1e-5
 # The sweep falls only in proportion to the step. It may be this share of the width.
 _SWEEP_SHARE = 0.01
-_FEEDBACK = 2.0
+_FEEDBACK = 2.0  # How strongly a step's noise adds to itself, by widening the step's ranges.
 _REJECTED = 2.5  # Times the budget.
 # Lengths times the Jacobian's spectral radius. Picard's iteration slows down in longer windows.
 _LONGEST_WINDOW, _FIRST_STEP, _LONGEST_STEP = 4.5, 0.4, 1.0
 _SWAMPED = 2.5  # A set this many times as wide as its start explains is mostly noise.
-MOST_WINDOWS = 8192
 
 
 class Review(NamedTuple):
@@ -37,11 +34,13 @@ class Review(NamedTuple):
     inherent: Tensor
     gaps: Tensor  # All that the gaps add, be it noise or polynomial.
     swamping: Tensor  # The set's width, over the part of it that the start set explains.
-    blame: Tensor  # (cells, inputs): each input's share in the noise.
+    rate: Tensor  # About the Jacobian's spectral radius.
+    is_above_rounding: Tensor  # Whether the set is wider than rounding would make it.
 
 
 @torch.no_grad()
-def review(window: Window) -> Review:
+def review(window: Window) -> tuple[Review, Tensor]:
+    """It comes with each input's share in the noise: (cells, inputs)."""
     field, final, forcing, hull = window.field, window.final, window.forcing, window.within.hull
     scale = 1 / (field.states * (hull + 0.01 * hull.mean(-1, keepdim=True)))
     harm = scale @ window.linear.influence_size.mT  # Of a remainder of 1 in each unit.
@@ -63,62 +62,51 @@ def review(window: Window) -> Review:
     inherent = (noise - truncation - sweep).maximum(0.01 * noise)
     last = slice(-window.cells, None)
     floor = 1e-7 * window.linear.end.abs().sum((1, 2))  # Rounding neither feeds itself nor swamps.
-    # A step's ranges hold all of its own noise from its start on.
-    sweep = (
-        sweep + _FEEDBACK * inherent * (hull[last].sum((1, 2)) > floor) * inherent / window.steps
-    )
-
-    explained = window.within.state.generators[last].abs().sum((1, 2))
-    explained = explained + floor
+    width = hull[last].sum((1, 2))
+    swamping = width / (window.within.state.generators[last].abs().sum((1, 2)) + floor)
+    rate = spectral_radius(window.linear.jacobian[last])
     feeds = by_unit(window.slopes[..., field.readings :].abs())
     blame = window.by_step(feeds @ (harm * forcing.remainder).mT).sum(0)[..., 0]
-    return Review(truncation, sweep, inherent, gaps, hull[last].sum((1, 2)) / explained, blame)
+    return Review(truncation, sweep, inherent, gaps, swamping, rate, width > floor), blame
 
 
-class Clocks(NamedTuple):
-    """One entry a cell. Lengths are in ticks."""
-
-    now: Tensor
-    wanted: Tensor  # The next window's length.
-    ceiling: Tensor  # Keeps windows below a length at which one failed.
-    swamping: Tensor  # As of the last window that held.
-    is_runaway: Tensor  # Noise swamps the set, and grows faster than the field turns it.
-
-    def length(self) -> Tensor:
-        """A whole length near the wanted one, such that equal windows fill what is left."""
-        left = TICKS - self.now
-        windows = (left / self.wanted.clamp(min=1) - 0.1).ceil().clamp(min=1).long()
-        return (left + windows - 1) // windows
-
-    def have_stopped(self, tries: int) -> Tensor:
-        """At the end, or without hope of getting there.
-
-        Windows that shrink against the time gone by mean a blow-up. Many short ones mean a field
-        that is too stiff for its horizon.
-        """
-        can_finish = self.now.double() * MOST_WINDOWS >= float(TICKS * (tries - 256))
-        return (self.now == TICKS) | ~(can_finish & (self.wanted > self.now.double() / 2**22 + 1))
+class Closing(Protocol):
+    is_closed: Tensor
 
 
 class Control:
-    """The step control of one flow, which is a `portion` of the horizon of all flows."""
+    """The step control of one flow, which is a `portion` of the horizon of all flows.
 
-    def __init__(self, plan: Plan, duration: float, portion: float) -> None:
-        self._steps, self._duration, self._portion = plan.steps, duration, portion
-        self._finest = TICKS / plan.finest / max(portion, 1e-9)
+    No kink or watch makes windows so short that the horizon takes more than `finest` of them.
+    """
 
-    def start(self, jacobian: Tensor) -> Clocks:
-        wanted = self._turning(jacobian, min(self._steps * _FIRST_STEP, _LONGEST_WINDOW))
-        now = torch.zeros_like(wanted, dtype=torch.long)
-        return Clocks(
-            now, wanted, torch.full_like(wanted, 4 * TICKS), torch.ones_like(wanted), now > 0
-        )
+    def __init__(
+        self,
+        steps: int,
+        finest: int,
+        duration: float,
+        portion: float,
+        *,
+        is_curved: bool = False,
+        is_wide: bool = False,
+    ) -> None:
+        self._is_wide = is_wide
+        self._steps, self._duration, self._portion = steps, duration, portion
+        self._finest, self._is_curved = TICKS / finest / max(portion, 1e-9), is_curved
+
+    def start(self, rate: Tensor) -> Clocks:
+        """`rate` is about how fast the field turns each cell."""
+        wanted = self._turning(rate, min(self._steps * _FIRST_STEP, _LONGEST_WINDOW))
+        if self._is_wide:  # Its steps cost too much to take one twice.
+            wanted = wanted.clamp(max=self._finest)
+        now, ones = torch.zeros_like(wanted, dtype=torch.long), torch.ones_like(wanted)
+        return Clocks(now, wanted, 4 * TICKS * ones, ones, now > 0)
 
     def after(
         self,
         clocks: Clocks,
         length: Tensor,
-        window: Window,
+        window: Closing,
         found: Review,
         is_blurred: Tensor | None,
     ) -> tuple[Clocks, Tensor]:
@@ -127,18 +115,23 @@ class Control:
         A window `is_blurred` if only the length of its steps keeps a watch from being proved.
         """
         share, budget = length.double() * (self._portion / TICKS), _INHERENT_SHARE * found.inherent
-        if window.monomials.count:  # With few inputs, splitting mends a loose cell more cheaply.
+        if self._is_curved:  # With few inputs, splitting mends a loose cell more cheaply.
             budget = budget * clocks.swamping.clamp(1, 3).square()
         truncation = found.truncation / (
             budget + _GAP_SHARE * found.gaps + _TRUNCATION_SHARE * share
         )
-        sweep = found.sweep / (budget + _SWEEP_SHARE * share)
+        # A step's ranges hold all of its own noise from its start on.
+        feedback = _FEEDBACK * found.inherent.square() * found.is_above_rounding / self._steps
+        if self._is_wide:  # There the inherent noise is large, and grows with any that is added.
+            budget = 0 * budget
+        sweep = (found.sweep + feedback) / (budget + _SWEEP_SHARE * share)
         is_closed = window.is_closed & (truncation + sweep).isfinite()
 
         turn = min(self._steps * _LONGEST_STEP, _LONGEST_WINDOW)
-        longest = self._turning(window.linear.jacobian[-window.cells :], turn)
+        longest = self._turning(found.rate, turn)
         is_runaway = (found.swamping > _SWAMPED) & (found.inherent * longest > 0.2 * turn * length)
-        sweep = sweep.masked_fill(is_runaway, 0.2)
+        if self._is_curved:  # A cell that will be split anyway may as well fail soon.
+            sweep = sweep.masked_fill(is_runaway, 0.2)
         if is_blurred is not None:
             sweep = sweep.masked_fill(is_blurred, 2 * _REJECTED)
         is_finest = length < 1.25 * self._finest
@@ -153,12 +146,17 @@ class Control:
         wanted = wanted.masked_fill(clocks.is_runaway & ~is_closed, 0)
         is_runaway = is_runaway.where(moves, clocks.is_runaway)
         swamping = found.swamping.where(moves, clocks.swamping)
-        return Clocks(clocks.now + length * moves, wanted, ceiling, swamping, is_runaway), moves
+        return Clocks(clocks.now, wanted, ceiling, swamping, is_runaway), moves
 
-    @torch.no_grad()
-    def _turning(self, jacobian: Tensor, turn: float) -> Tensor:
-        """The ticks over which the spectral radius adds up to `turn`, but at most all."""
-        square = jacobian @ jacobian
-        fourth = square @ square
-        ratio = (fourth @ fourth).abs().sum((1, 2)) / fourth.abs().sum((1, 2)).clamp(min=1e-300)
-        return (turn / self._duration / ratio**0.25).nan_to_num(1.0).clamp(max=1) * TICKS
+    def _turning(self, rate: Tensor, turn: float) -> Tensor:
+        """The ticks over which the rate adds up to `turn`, but at most all."""
+        return (turn / self._duration / rate).nan_to_num(1.0).clamp(max=1) * TICKS
+
+
+@torch.no_grad()
+def spectral_radius(jacobian: Tensor) -> Tensor:
+    """An estimate for each matrix, from the growth of its powers."""
+    square = jacobian @ jacobian
+    fourth = square @ square
+    ratio = (fourth @ fourth).abs().sum((1, 2)) / fourth.abs().sum((1, 2)).clamp(min=1e-300)
+    return ratio**0.25

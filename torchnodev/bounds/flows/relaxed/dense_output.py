@@ -16,11 +16,10 @@ from torch.nn.functional import pad
 from torchnodev.arithmetic import chebyshev
 from torchnodev.arithmetic.chebyshev import at_points, constant, norm, transform
 from torchnodev.arithmetic.linear import Dense
-from torchnodev.arithmetic.monomials import Monomials
 from torchnodev.arithmetic.rounding import Ball, Box, gamma, outward
 from torchnodev.arithmetic.zonotope import Zonotope
-from torchnodev.bounds.flows.relaxed.control import TICKS
-from torchnodev.bounds.flows.relaxed.state import State, read
+from torchnodev.bounds.flows.relaxed.clock import TICKS
+from torchnodev.bounds.flows.relaxed.state import read
 from torchnodev.bounds.flows.relaxed.window import Window, side_by_side
 from torchnodev.bounds.monitor import Monitor
 
@@ -32,7 +31,7 @@ class Stops:
 
     def __init__(self, times: Sequence[float], steps: int, device: torch.device) -> None:
         # Counted exactly, in a unit so fine that a window of `length` ticks has steps of `length`.
-        start = Fraction(times[0])
+        start, self._steps = Fraction(times[0]), steps
         rate = TICKS * steps / (Fraction(times[-1]) - start)
         places = [divmod((Fraction(time) - start) * rate, 1) for time in times[1:-1]]
         self._whole = torch.tensor([whole for whole, _ in places], device=device)
@@ -40,34 +39,28 @@ class Stops:
         self._fraction = torch.tensor(fractions, dtype=torch.float64, device=device)
         self._found: list[tuple[Tensor, Tensor, Tensor]] = []
 
-    def read(
-        self, window: Window, cells: Tensor, now: Tensor, length: Tensor, moves: Tensor
-    ) -> None:
-        """Take the stops that lie in the windows of the cells that move."""
-        since = self._whole - now[:, None] * window.steps
-        is_within = (since >= 0) & (since < length[:, None] * window.steps) & moves[:, None]
+    def within(
+        self, now: Tensor, length: Tensor, moves: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The stops in the windows of the cells that move: each one's cell, number, step and s."""
+        since = self._whole - now[:, None] * self._steps
+        is_within = (since >= 0) & (since < length[:, None] * self._steps) & moves[:, None]
         places, stops = is_within.nonzero().unbind(1)
         since, length = since[places, stops], length[places]
-        steps = since // length * window.cells + places
-        times = (2 * (since % length + self._fraction[stops]) / length - 1)[:, None, None]
-        path, inverse = window.linear.path[:, steps], window.linear.inverse[:, steps]
-        matrix, within = at_points(inverse, times), window.within
-        state, size = within.state.take(steps), window.field.states
-        slack = torch.baddbmm(
-            window.disturbance.direct[steps, :, :size], within.slack[steps], matrix.abs()
-        )
-        slack = slack + state.noise_radii(matrix) + read(within.fresh[steps], matrix)
-        sizes = torch.baddbmm(norm(path), within.hull[steps], norm(inverse))
-        slack = torch.add(slack, sizes, alpha=chebyshev.point_rounding(len(path)) + gamma(size + 3))
-        centre = torch.addcmul(state.centre, times, within.motion[steps])
-        centre = torch.baddbmm(at_points(path, times), centre, matrix)
-        rows = centre, state.symbols(window.monomials) @ matrix, outward(slack)
-        self._found.append((cells[places], stops, torch.cat(rows, 1)))
+        times = 2 * (since % length + self._fraction[stops]) / length - 1
+        return places, stops, since // length, times[:, None, None]
 
-    def states(self, start: State, monomials: Monomials) -> Zonotope:
-        """At all stops, one after the other. Those that a cell did not reach are NaN."""
-        count, symbols, size = start.symbols(monomials).shape
-        whole = start.centre.new_zeros(count, len(self._whole), symbols + 2, size)
+    def add(self, cells: Tensor, stops: Tensor, rows: Tensor) -> None:
+        """Each stop's rows are its centre, its generators and its slack."""
+        self._found.append((cells, stops, rows))
+
+    def states(self, like: Tensor) -> Zonotope:
+        """At all stops, one after the other. Those that a cell did not reach are NaN.
+
+        `like` has the shape of one state's generators.
+        """
+        count, symbols, size = like.shape
+        whole = like.new_zeros(count, len(self._whole), symbols + 2, size)
         whole[:, :, -1] = math.nan
         if self._found:
             cells, stops, rows = map(torch.cat, zip(*self._found, strict=True))
@@ -76,10 +69,32 @@ class Stops:
         return Zonotope(whole[:, 0], whole[:, 1:-1], whole[:, -1])
 
 
+def read_stops(
+    stops: Stops, window: Window, cells: Tensor, now: Tensor, length: Tensor, moves: Tensor
+) -> None:
+    """Take the stops that lie in the windows of the cells that move."""
+    places, found, steps, times = stops.within(now, length, moves)
+    steps = steps * window.cells + places
+    path, inverse = window.linear.path[:, steps], window.linear.inverse[:, steps]
+    matrix, within = at_points(inverse, times), window.within
+    state, size = within.state.take(steps), window.field.states
+    slack = torch.baddbmm(
+        window.disturbance.direct[steps, :, :size], within.slack[steps], matrix.abs()
+    )
+    slack = slack + state.noise_radii(matrix) + read(within.fresh[steps], matrix)
+    sizes = torch.baddbmm(norm(path), within.hull[steps], norm(inverse))
+    slack = torch.add(slack, sizes, alpha=chebyshev.point_rounding(len(path)) + gamma(size + 3))
+    centre = torch.addcmul(state.centre, times, within.motion[steps])
+    centre = torch.baddbmm(at_points(path, times), centre, matrix)
+    rows = centre, state.symbols(window.monomials) @ matrix, outward(slack)
+    stops.add(cells[places], found, torch.cat(rows, 1))
+
+
 class Tube:
     """The watch's states and rows over equal pieces of a window, for these `members` of a batch."""
 
     def __init__(self, window: Window, monitor: Monitor, members: Tensor) -> None:
+        assert _PIECES % window.steps == 0
         self._monitor, self._members, self._steps = monitor, members, window.steps
         linear, within, watch, states = (
             window.linear,
@@ -99,11 +114,10 @@ class Tube:
         slack = reading.deviation(sizes, window.disturbance.direct[..., :states])
 
         pieces, device = _PIECES // window.steps, path.device
-        shares, basis = _marks(pieces, device), _at_marks(len(path), pieces, device)
-        marks = transform(basis, path) + torch.lerp(centre[0], centre[1], shares) + bias
+        shares, (marks, bend) = _marks(pieces, device), along_pieces(path, pieces)
+        marks = marks + torch.lerp(centre[0], centre[1], shares) + bias
         widths = torch.lerp(radius[0], radius[1], shares)
-        # Between marks that are h apart, a function leaves its chord by at most h² |f''| / 8.
-        slack = slack + within.slack_of(rows) + chebyshev.taylor_bounds(path)[1] / pieces**2
+        slack = slack + within.slack_of(rows) + bend
         sizes = norm(path) + norm(centre) + norm(radius) + bias.abs()
         slack = torch.add(slack, sizes, alpha=chebyshev.point_rounding(len(path)))
         lower, upper = Ball(marks, outward(widths + slack)).box()
@@ -123,12 +137,25 @@ class Tube:
 
     def report(self, now: Tensor, length: Tensor, moves: Tensor) -> None:
         """Tell the monitor of the cells that move past the window."""
-        times = (now + _marks(_PIECES, now.device)[:, 0, 0] * length) / TICKS
+        times = piece_times(now, length, _PIECES)
         lower, upper = (end[:, moves].tensor_split([self._size], -1) for end in self._box)
         states, rows = map(Box, lower, upper)
         self._monitor.record(
             self._members[moves], times[:, moves], states, rows, self._slopes[:, moves]
         )
+
+
+def along_pieces(path: Tensor, pieces: int) -> tuple[Tensor, Tensor]:
+    """A polynomial at the ends of equal pieces, and how far it is from the chords between them."""
+    marks = transform(_at_marks(len(path), pieces, path.device), path)
+    # Between marks that are h apart, a function leaves its chord by at most h² |f''| / 8.
+    bend = chebyshev.taylor_bounds(path)[1] / pieces**2
+    return marks, torch.add(bend, norm(path), alpha=chebyshev.point_rounding(len(path)))
+
+
+def piece_times(now: Tensor, length: Tensor, pieces: int) -> Tensor:
+    """The (pieces + 1, cells) ends of the windows' pieces, as shares of the flow's span."""
+    return (now + _marks(pieces, now.device)[:, 0, 0] * length) / TICKS
 
 
 @constant

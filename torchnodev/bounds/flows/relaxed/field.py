@@ -19,7 +19,7 @@ from torchnodev.bounds.forms import forward_forms
 from torchnodev.bounds.limits import require_dense
 from torchnodev.graph.nodes import Affine, Elementwise, Graph, Product
 
-_SQUARE = ScalarFunction("power", (2,))
+SQUARE = ScalarFunction("power", (2,))
 
 
 class Weights:
@@ -203,7 +203,7 @@ def _levels(graph: Graph) -> list[dict[ScalarFunction | None, list[int]]]:
         depths.append(depth if isinstance(node, Affine) else depth + 1)
         if isinstance(node, Elementwise | Product):
             kind = node.function if isinstance(node, Elementwise) else None
-            levels[depth].setdefault(None if kind == _SQUARE else kind, []).append(index)
+            levels[depth].setdefault(None if kind == SQUARE else kind, []).append(index)
     return [
         dict(sorted(levels[depth].items(), key=lambda group: group[0] is None))
         for depth in sorted(levels)

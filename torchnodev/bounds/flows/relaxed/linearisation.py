@@ -182,7 +182,8 @@ class Linearisation:
         box = torch.baddbmm(box, error, self.influence_size)
         slip = torch.add(self._reference_error, state + speed, alpha=rounding)
         box = outward(torch.baddbmm(box, slip, self._adjoint_size))
-        largest = join([self._value_sizes, join(blocks)[:, 1:2], speed]).amax(-1, keepdim=True)
+        sizes = self._value_sizes, join(blocks)[:, 1:2], speed, self._adjoint_size.amax(1, True)
+        largest = join(sizes).amax(-1, keepdim=True)
         two = nothing.expand(2, -1, -1, -1)
         gap = join_gaps(gaps or [Gap(two, two, nothing, nothing, nothing)])
         return Disturbance(

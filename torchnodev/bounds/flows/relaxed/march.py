@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic.monomials import Monomials
-from torchnodev.arithmetic.rounding import TINY
 from torchnodev.arithmetic.zonotope import Zonotope, join
-from torchnodev.bounds.flows.relaxed.control import TICKS, Clocks, Control, review
-from torchnodev.bounds.flows.relaxed.dense_output import Stops, Tube
+from torchnodev.bounds.flows.relaxed.clock import TICKS, Clocks, half_step
+from torchnodev.bounds.flows.relaxed.control import Control, review, spectral_radius
+from torchnodev.bounds.flows.relaxed.dense_output import Stops, Tube, read_stops
 from torchnodev.bounds.flows.relaxed.field import Field
 from torchnodev.bounds.flows.relaxed.linearisation import Linearisation
 from torchnodev.bounds.flows.relaxed.noise import Added, Noise
@@ -90,14 +90,18 @@ class _March:
     ) -> None:
         self.field, self.plan, self.monomials = flow.field, flow.plan, monomials
         self.members, self.monitor, self.duration = members, monitor, times[-1] - times[0]
-        self.control = Control(flow.plan, self.duration, self.duration / flow.horizon)
+        portion, self.is_curved = self.duration / flow.horizon, monomials.count > 0
+        self.control = Control(
+            flow.plan.steps, flow.plan.finest, self.duration, portion, is_curved=self.is_curved
+        )
         self.stops = Stops(times, flow.plan.steps, members.device) if len(times) > 2 else None
 
     def run(self, start: Zonotope, deadline: Deadline) -> Flowed:
         state = State.of(start, self.monomials)
         radii, jacobian = tangent(self.field, state.centre, torch.cat(state[1:4], 1))
         cells = torch.arange(len(self.members), device=self.members.device)
-        running, ended = _Running(cells, state, self.control.start(jacobian), radii), []
+        clocks = self.control.start(spectral_radius(jacobian))
+        running, ended = _Running(cells, state, clocks, radii), []
         self.noise = Noise(cells, state)
         self.blame = start.centre.new_zeros(len(cells), self.monomials.inputs)
         for tries in count(1):
@@ -115,44 +119,38 @@ class _March:
         kept = self.plan.kept_at_end if self.stops is None else self.plan.kept
         end = end.reduced(max(start.symbols, self.monomials.places.stop), kept)
         if self.stops is not None:
-            end = join([self.stops.states(state, self.monomials), end], -1)
+            end = join([self.stops.states(state.symbols(self.monomials)), end], -1)
         return Flowed(end, self.blame)
 
     def _try_window(self, running: _Running, deadline: Deadline) -> _Running:
         """Cells whose window does not close, or is far over budget, stay put."""
         cells, state, clocks, radii = running
         field, steps, length = self.field, self.plan.steps, clocks.length()
-        half = (length.double() / (2 * TICKS * steps) * self.duration)[:, None, None]
-        half = half.masked_fill(half < TINY, math.nan)  # It may have lost digits to underflow.
+        half = half_step(length, steps, self.duration)
         path = reference_path(field, state.centre, half, steps, radii)
         guess = radii.ahead(half, steps)
-        linear = Linearisation(
-            field,
-            state.centre,
-            path,
-            half.repeat(steps, 1, 1),
-            guess,
-            self.plan,
-            self.monomials.count > 0,
-        )
+        halves = half.repeat(steps, 1, 1)
+        linear = Linearisation(field, state.centre, path, halves, guess, self.plan, self.is_curved)
         window = Window(linear, state, self.monomials, self.plan)
         window.close(deadline)
         end, noise = window.finish()
-        found = review(window)
+        found, blame = review(window)
         tube = None if self.monitor is None else Tube(window, self.monitor, self.members[cells])
         is_blurred = None if tube is None else tube.is_blurred()
-        later, moves = self.control.after(clocks, length, window, found, is_blurred)
+        choice = self.control.after(clocks, length, window, found, is_blurred)
+        later, moves = clocks.past(length, window.is_closed, choice)
         if not moves.any():
             return running._replace(clocks=later)
         if tube is not None:
             tube.report(clocks.now, length, moves)
         if self.stops is not None:
-            self.stops.read(window, cells, clocks.now, length, moves)
-        added, blame = Added(cells, window.transition, noise, window.hull), found.blame
+            read_stops(self.stops, window, cells, clocks.now, length, moves)
+        added = Added(cells, window.transition, noise, window.hull)
         grown = radii.after(window.by_step(window.final.radii), half)
         if not moves.all():
             added, blame, stays = added.take(moves), blame[moves], ~moves[:, None, None]
-            pairs = zip((*state.padded(end.kept.shape[1]), *radii), (*end, *grown), strict=True)
+            kept = max(state.kept.shape[1], end.kept.shape[1])
+            pairs = zip((*state.padded(kept), *radii), (*end.padded(kept), *grown), strict=True)
             parts = [old.where(stays, new) for old, new in pairs]
             end, grown = State(*parts[: len(end)]), Radii(*parts[len(end) :])
         self.noise.windows.append(added)

@@ -3,9 +3,33 @@
 from typing import NamedTuple
 
 from torchnodev.bounds.flows.relaxed.field import Field
-from torchnodev.bounds.limits import CHUNK_ENTRIES, MAX_ENTRIES
+from torchnodev.bounds.flows.relaxed.wide.tangent import WideField
+from torchnodev.bounds.limits import CHUNK_ENTRIES, MAX_DENSE, MAX_ENTRIES
+from torchnodev.graph.nodes import Elementwise, Graph, Product
 
 _SMALL = 32  # Up to this many states, high orders cost next to nothing.
+
+
+_WORK = 1.5e11  # The operations that a wide flow may spend on short steps, at an effort of 1.
+
+
+def is_wide(field: Graph, is_curved: bool) -> bool:
+    """Whether transition matrices would cost too much. With monomials, they are worth more."""
+    units = sum(node.size for node in field.nodes if isinstance(node, Elementwise | Product))
+    return (
+        field.input_size > (3 if is_curved else 1) * _SMALL or field.input_size + units > MAX_DENSE
+    )
+
+
+class WidePlan(NamedTuple):
+    finest: int  # No kink or watch makes steps so short that the horizon takes more than this.
+    kept: int  # The generators of noise that stay out of the ellipsoid.
+
+    @classmethod
+    def of(cls, field: WideField, symbols: int, effort: float) -> "WidePlan":
+        kept = int(min(max(field.states, 256), 512) * max(effort, 0.75))
+        work = 3 * (symbols + kept + 3 * field.states) * field.work
+        return cls(max(int(min(max(_WORK / work, 24), 64) * effort), 1), kept)
 
 
 class Plan(NamedTuple):

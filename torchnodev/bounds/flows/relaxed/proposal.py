@@ -3,6 +3,7 @@
 Nothing here is trusted. Whatever these polynomials miss is bounded afterwards, and becomes noise.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -58,12 +59,14 @@ def tangent(field: Field, centre: Tensor, generators: Tensor) -> tuple[Radii, Te
     return Radii(now, torch.zeros_like(now)), field.derivative.linear(columns)
 
 
-def reference_path(field: Field, centre: Tensor, half: Tensor, steps: int, radii: Radii) -> Tensor:
+def reference_path(
+    field: Callable[[Tensor], Tensor], centre: Tensor, half: Tensor, steps: int, radii: Radii
+) -> Tensor:
     """The (terms, steps · cells, 1, states) path from the centre, by collocation.
 
     `half` is half a step's length, with the axes (cells, 1, 1).
     """
-    width = radii.now[..., : field.states].mean(-1, keepdim=True)
+    width = radii.now[..., : centre.shape[-1]].mean(-1, keepdim=True)
     to_nodes, to_terms = _at_path_nodes(steps, half.device), _path_terms(steps, half.device)
     slopes = field(centre).expand(steps * _PATH_NODES, -1, -1, -1)
     states, is_moving = centre, torch.ones_like(half, dtype=torch.bool)

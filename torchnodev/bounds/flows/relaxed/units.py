@@ -94,7 +94,9 @@ class Products:
         self.value, self.slope = whole[: len(argument)], other[:terms]
         self._value_tail, self._slope_tail = norm(whole[len(argument) :]), norm(other[terms:])
         size = torch.mul(*norm(argument).chunk(2, -1))
-        self._rounding = size * chebyshev.product_rounding(len(whole))
+        # A square's two factors may have been rounded apart, so that d₁ d₂ can dip below zero.
+        dip = norm(left - right).square() * self._half_if_square
+        self._rounding = size * chebyshev.product_rounding(len(whole)) + dip
         self._zero = torch.zeros_like(whole[:2])
         self._one = _padded(torch.ones_like(whole[:1]), 2)
 
@@ -132,6 +134,7 @@ class Smooth:
         self, function: ScalarFunction, argument: Tensor, guess: Tensor, terms: int, is_curved: bool
     ) -> None:
         self._function, self._argument, device = function, argument, argument.device
+        assert max(len(argument), terms) <= _TIMES, "the grid must hold the value and the slope"
         self._is_curved = is_curved
         self._motion, self._size = norm(argument[1:]), norm(argument)
         guess = guess.maximum(_SHORTEST * (self._size + (function.has_unit_scale or 1e-100)))

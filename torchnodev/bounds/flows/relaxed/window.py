@@ -94,6 +94,7 @@ class Window:
         room = 0.02 * self.linear_radius
         assumed = (assumed + 0.02 * assumed.mean(-1, keepdim=True)) * extra
         going = torch.ones(self.cells, dtype=torch.bool, device=assumed.device)
+        is_carry_bounded = self._carry_size.amax((1, 2)) < _LARGEST
         for attempt in range(_PASSES):
             deadline.check()
             self.disturbance = self.linear.disturbance(self.linear_radius + assumed)
@@ -102,6 +103,7 @@ class Window:
             # No path can be the first to leave ranges that it provably stays strictly inside.
             # A NaN fails these comparisons, and so does an infinite range.
             is_bounded = self._all(join([self.disturbance.largest, self.rest]) < _LARGEST)
+            is_bounded = is_bounded & is_carry_bounded
             self.is_closed = self._all(self.rest < assumed) & is_bounded
             going = going & is_bounded & ~self.is_closed
             if attempt > 1:
@@ -133,7 +135,7 @@ class Window:
         noise, free = torch.cat(fresh, 1), self._free.take(last)
         metric = metric_of(self.within.hull[last])
         kept, others = longest(torch.cat([free.kept, noise], 1), self.plan.kept, metric)
-        shape = ellipsoid.plus(free.shape, ellipsoid.around(others, metric), metric)
+        shape = ellipsoid.total([free.shape, ellipsoid.around(others, metric)], metric)
         return State(centre, free.generators, polynomial[:, 1:], kept, shape), noise
 
     def _forcing(self, disturbance: Disturbance, assumed: Tensor) -> Forcing:

@@ -1,0 +1,257 @@
+"""One step of a wide field: assume ranges, bound what the deviation does, and check the ranges.
+
+With u the share of the step that has gone by, the state is the sum of
+
+- the reference, and a `correction` that integrates its defect and the gaps' offsets;
+- a `Series` in u of the start set's columns;
+- the fresh noise: each unit's gap at each earlier instant, carried by a series of its own;
+- a small rest, which lies in a ball.
+
+The ranges that the first two give are known at once. Those of the others are what is assumed.
+"""
+
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchnodev.arithmetic import chebyshev, ellipsoid
+from torchnodev.arithmetic.chebyshev import at_ends, norm
+from torchnodev.arithmetic.rounding import gamma, outward
+from torchnodev.bounds.flows.relaxed.control import Review
+from torchnodev.bounds.flows.relaxed.wide.noise import Added, Noise
+from torchnodev.bounds.flows.relaxed.wide.series import Series, radii_of
+from torchnodev.bounds.flows.relaxed.wide.tangent import Adjoint, Tangent
+from torchnodev.deadline import Deadline
+
+_LARGEST = 1e60  # Keeps what an underflow can lose, times any magnitude here, below TINY.
+_PASSES, _INFLATION = 4, 1.3
+_ROUNDING_ONLY = 1e-9  # A gap below this share of its unit's size gets no column.
+_RANGE_SHARE = 0.03  # What the last term of a series may always add to the ranges.
+_UNEVENNESS = 0.26  # At least ∫ |aᵏ − 1 / (k + 1)| da over [0, 1], for every k.
+
+
+class WideSet(NamedTuple):
+    """The states centre + symbols @ ξ + noise."""
+
+    centre: Tensor
+    symbols: Tensor
+    noise: Noise
+
+
+class Hints(NamedTuple):
+    """What the step before suggests. Any values are sound."""
+
+    added: Tensor  # To the readings' ranges by the fresh noise and the rest.
+    norm: float  # Of the tangent, times the step's length.
+    tolerance: float  # The share of the set's width that the series' last terms may leave as noise.
+
+
+class _Forcing(NamedTuple):
+    """The units' gaps while the assumed ranges hold."""
+
+    radii: Tensor  # Of the readings' deviations.
+    noise: dict[int, Tensor]  # For each unit's node, the bounds on the gaps that have columns.
+    columns: Tensor  # What those add to the derivative.
+    kinds: Tensor  # For the step control: each column's shares of truncation and of sweep.
+    offset: Tensor  # What the gaps' offsets add to the derivative, as a polynomial.
+    slack: Tensor  # Bounds all else that the derivative has beside the tangent's image.
+    size: Tensor  # Bounds the magnitudes of all that the passes give for the derivative, summed.
+
+
+class Step:
+    """What it holds is true if it `is_closed`."""
+
+    def __init__(self, tangent: Tangent, start: WideSet, length: Tensor, hints: Hints) -> None:
+        self.tangent, self.start, self.length, self._hints = tangent, start, length, hints
+        self.field, noise = tangent.field, start.noise
+        plain = torch.cat([start.symbols, noise.kept], 1)
+        self._width = radii_of(plain) + radii_of(noise.factor, 2)
+        self.plain = self._series(plain, 1, self._width)
+        self.round = self._series(noise.factor, 2, self._width)
+        self.known = self.plain.greatest() + self.round.greatest()
+
+    def _series(self, columns: Tensor, order: int, width: Tensor, share: float = 1) -> Series:
+        scale, hints = _weights(width) * width.mean().detach(), self._hints
+        room = max(_RANGE_SHARE, float(hints.added[: len(width)].mean() / width.mean().detach()))
+
+        def is_negligible(term: Tensor, degree: int) -> bool:
+            ball = share * float((radii_of(term.detach(), order) / scale).norm())
+            return not (ball > room or ball * hints.norm / (degree + 1) > hints.tolerance)
+
+        return Series.of(
+            columns, partial(self.tangent.push, order=order), self.length, is_negligible
+        )
+
+    def close(self, deadline: Deadline) -> None:
+        """Look for ranges that hold."""
+        assumed = self._widened(self._hints.added)
+        for _ in range(_PASSES):
+            deadline.check()
+            self.forcing = self._forcing(outward(self.known + assumed))
+            self.added = self._added(self.forcing)
+            # No path can be the first to leave ranges that it provably stays strictly inside.
+            # A NaN fails these comparisons, and so does an infinite range.
+            magnitudes = torch.cat([self.added, self.forcing.size, self._ball[None]])
+            is_bounded = (magnitudes < _LARGEST).all()
+            self.is_closed = (is_bounded & (self.added < assumed).all())[None]
+            if self.is_closed or not is_bounded:
+                break
+            assumed = self._widened(self.added).maximum(assumed)
+        if self.is_closed and 3 * self.forcing.columns.shape[1] < self.plain.terms[0].shape[1]:
+            # The ranges are proved by now, and it costs little to relax the units again on them.
+            self.forcing = self._forcing(outward(self.known + self.added))
+            self.added = self._added(self.forcing).minimum(self.added)
+
+    def _widened(self, added: Tensor) -> Tensor:
+        parts = [added[place] for place in self.field.places.values()]
+        if 0 not in self.field.arguments:  # Then the state's own range meets only rounding.
+            parts[0] = parts[0] + 2 * parts[0].mean()
+        wider = torch.cat([part + 0.2 * part.mean() for part in parts])
+        return (_INFLATION * wider + 0.003 * self.known).detach()
+
+    def _forcing(self, radii: Tensor) -> _Forcing:
+        """Relax the units in order. Each gap also moves the arguments of the units after it."""
+        tangent, field, states = self.tangent, self.field, self.field.states
+        sizes, slacks = {0: 2 * radii[:states]}, {0: torch.zeros_like(radii[:states])}
+        noise, offset = dict[int, Tensor](), radii.new_zeros(states, 2)
+        columns, kinds = [radii.new_zeros(states, 0)], [radii.new_zeros(2, 0)]
+        for index, node in enumerate(field.nodes[1:], 1):
+            size = slack = radii.new_zeros(node.size)
+            for source, linear in tangent.maps[index]:
+                room = (sizes[source] + slacks[source]) * field.rounding
+                slack = slack + linear.deviation(sizes[source], outward(slacks[source] + room))
+                size = size + linear.apply(linear.magnitude, sizes[source])
+            if index in field.units:
+                gap = tangent.gap(index, radii)
+                slack = outward(slack + gap.remainder)
+                size = size + norm(gap.offset) + slack
+                scale = norm(tangent.values[index]) + size
+                has_column = (slack > _ROUNDING_ONLY * (scale + scale.mean())) & (
+                    index not in field.pooled
+                )
+                noise[index], slack = slack * has_column, slack * ~has_column
+                shift, moved = tangent.push(gap.offset.T, first=index)
+                offset, radii = offset + shift, radii + moved
+                for units in has_column.nonzero()[:, 0].split(field.chunk):
+                    own = radii.new_zeros(node.size, len(units))
+                    own = own.scatter(0, units[None], noise[index][None, units])
+                    image, moved = tangent.push(own, first=index)
+                    radii = radii + moved
+                    columns.append(image)
+                    kinds.append(
+                        (torch.stack([gap.truncation, gap.sweep]) / noise[index])[:, units]
+                    )
+            else:
+                slack = slack + tangent.errors[index]
+            sizes[index], slacks[index] = outward(size), outward(slack)
+            if index in field.places:
+                place = field.places[index]
+                sizes[index] = 2 * radii[place]
+                padding = place.start, field.readings - place.stop
+                radii = outward(radii + pad(slacks[index], padding))
+        output = field.graph.output
+        return _Forcing(
+            radii,
+            noise,
+            torch.cat(columns, 1),
+            torch.cat(kinds, 1).detach(),
+            offset.T,
+            slacks[output],
+            sizes[output],
+        )
+
+    def _added(self, forcing: _Forcing) -> Tensor:
+        """What the correction, the fresh noise and the rest add to the readings' ranges."""
+        tangent, length, states = self.tangent, self.length, self.field.states
+        path, derivative = tangent.values[0], tangent.values[self.field.graph.output]
+        rate = (derivative + pad(forcing.offset, (0, 0, 0, len(path) - 2))) * (length / 2)
+        corrected = chebyshev.antiderivative(rate)
+        corrected = corrected + pad(self.start.centre[None], (0, 0, 0, len(path)))
+        self.centre = at_ends(corrected)[1]
+        image, added = tangent.push((corrected - pad(path, (0, 0, 0, 1))).T)
+        # The correction moves the state in turn, which is small enough to count as noise.
+        self._echo = image * length
+        fresh = torch.cat([forcing.columns * length, self._echo], 1)
+        self.fresh = self._series(fresh, 1, self._width + radii_of(fresh), share=0.5)
+        added = added + self.fresh.greatest()
+
+        width = 2 * forcing.radii[:states] + forcing.size * length
+        box = forcing.slack * length + width * self.field.rounding
+        # The rate has seven roundings, and its integral and its end one a term.
+        self._box = outward(box + (norm(rate) + norm(corrected)) * gamma(4 * len(corrected) + 16))
+        self._hull = self.known[:states] + added[:states] + self._box
+        weights, tangent_norm, readings = self._unit_ball
+        # Each series' last term is at most uᵖ times its ball, and Grönwall's inequality bounds what
+        # the box and those terms become.
+        tops = [(self.plain, 1, 0), (self.round, 2, 0), (self.fresh, 1, 1)]
+        within = fed = self._box.new_zeros(())
+        for series, order, integrals in tops:
+            top = (
+                _length(radii_of(series.terms[-1], order) / weights)
+                / (series.degree + 1) ** integrals
+            )
+            within, fed = within + top, fed + top / (series.degree + 1 + integrals)
+        growth = tangent_norm.exp() * 1.001
+        self._ball = outward((_length(self._box / weights) + tangent_norm * fed) * growth)
+        return outward(added + (within + self._ball) * readings)
+
+    @cached_property
+    def _unit_ball(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The weights of the ball's axes, the tangent's norm in them, and the readings' radii."""
+        weights = _weights(self._hull)
+        image, readings = self.tangent.push(weights.diag(), order=2)
+        return weights, ellipsoid.spectral_norm(image * (self.length / weights[:, None])), readings
+
+    def finish(self, kept: int) -> WideSet:
+        """The set at the step's end. Its noise has at most `kept` columns beside its ellipsoid."""
+        forcing, states, weights = self.forcing, self.field.states, self._unit_ball[0]
+        symbols, old = self.plain.end().tensor_split([self.start.symbols.shape[1]], 1)
+        # A gap acts on the series at its age, which is the series' mean and what departs from that.
+        first, *later = self.fresh.terms
+        columns = [old, sum((term / count for count, term in enumerate(later, 2)), first)]
+        if first.shape[1] <= states:
+            columns.append(later.pop(0) * _UNEVENNESS)
+        uneven = sum(map(radii_of, later), torch.zeros_like(weights)) * _UNEVENNESS
+        ball = outward((self._ball + _length(uneven / weights)) * weights)
+        last = radii_of(self.plain.terms[-1][:, : symbols.shape[1]]) / (self.plain.degree + 1)
+        added = Added(
+            Adjoint(self.tangent, forcing.noise),
+            self.length,
+            outward(self._box + radii_of(self._echo)),
+            outward(self._box + last),
+            outward(2 * forcing.radii[:states] + last * (self.plain.degree + 1)),
+        )
+        metric = (1 + weights.min()).square() / (1 + weights).square()
+        noise = self.start.noise.after(added, columns, self.round.end(), ball, metric, kept)
+        return WideSet(self.centre, symbols, noise)
+
+    @torch.no_grad()
+    def review(self) -> Review:
+        states, count = self.field.states, self.forcing.columns.shape[1]
+        hull = self._hull
+        scale = 1 / (states * (hull + 0.01 * hull.mean()))
+        shares = scale @ self.fresh.terms[0].abs()
+        truncation, sweep = self.forcing.kinds.clamp(max=1) @ shares[:count]
+        noise = shares.sum() + scale @ self._box
+        inherent = (noise - truncation - sweep).maximum(0.01 * noise)
+        floor = 1e-7 * self.centre.abs().sum()
+        swamping = hull.sum() / (self.start.symbols.abs().sum() + floor)
+        rate = self._unit_ball[1] / self.length
+        parts = truncation, sweep, inherent, noise, swamping, rate, hull.sum() > floor
+        return Review(*(part[None] for part in parts))
+
+    def hints(self, tolerance: float) -> Hints:
+        return Hints(self.added.detach(), float(self._unit_ball[1].detach()), tolerance)
+
+
+def _weights(width: Tensor) -> Tensor:
+    """About in proportion to the widths, with a mean near 1 and none near 0."""
+    shares = (width / (width.mean() + 1e-300)).detach()
+    return shares + 0.3 * shares.median() + 1e-4
+
+
+def _length(vector: Tensor) -> Tensor:
+    return outward(outward(vector.square().sum()).sqrt())
