@@ -3,6 +3,8 @@
 import math
 import random
 from collections import Counter
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -25,18 +27,47 @@ ATTACKS = 12  # Of one model, each on one end of one output.
 MOST_CHECKS = 1000  # Of its deadline by one bound. Most need fewer than a hundred.
 
 
+class Drawn(NamedTuple):
+    """`layers` makes the outputs of the input and of `solve`, which gives all later states."""
+
+    field: Callable
+    times: torch.Tensor
+    box: nv.Interval
+    layers: Callable = lambda solve, x: solve(x)
+
+    def model(self, tolerance):
+        def solve(x):
+            states = odeint(self.field, x, self.times, rtol=tolerance, atol=tolerance)
+            return states[1:].transpose(0, 1).flatten(1)
+
+        return lambda x: self.layers(solve, x)
+
+
 def activation(rng):
     return rng.choice(KINKED if rng.random() < 0.45 else SMOOTH)
 
 
-def network(rng, size, hidden):
+def unchanged(x):
+    return x
+
+
+def normalisation(rng, channels):
+    """A GroupNorm or a LayerNorm."""
+    scale, shift = 1 + weight(channels) / 2, weight(channels)
+    if rng.random() < 0.4:
+        return lambda x: F.layer_norm(x, x.shape[1:])
+    groups = rng.choice([count for count in (1, 2, 4) if channels % count == 0])
+    return lambda x: F.group_norm(x, groups, scale, shift)
+
+
+def network(rng, size, hidden, norm=unchanged):
     sizes = [size, *[hidden] * rng.choice([1, 1, 2])]
     layers = [(weight(hidden, inputs), weight(hidden), activation(rng)) for inputs in sizes[:-1]]
     last = weight(size, hidden)
 
     def forward(x):
         for matrix, bias, function in layers:
-            x = function(F.linear(x, matrix, bias))
+            x = function(norm(F.linear(x, matrix, bias)))
         return F.linear(x, last)
 
     return forward
@@ -75,49 +106,64 @@ def long_flow(rng):
     return field, times, random_box(rng, size, 0.1)
 
 
-def convolutions(rng):
+def convolutions(rng, is_normalised):
     channels, side = rng.choice([(1, 6), (1, 10), (1, 14), (2, 5), (2, 8), (3, 4), (3, 8), (4, 7)])
     hidden, function = rng.randint(1, 4), activation(rng)
     first = weight(hidden, channels * 9).view(hidden, channels, 3, 3)
     second, bias = weight(channels, hidden * 9).view(channels, hidden, 3, 3), weight(hidden)
+    norm = normalisation(rng, hidden) if is_normalised else unchanged
 
     def forward(x):
-        inner = function(F.conv2d(x.reshape(-1, channels, side, side), first, bias, padding=1))
-        return F.conv2d(inner, second, padding=1).flatten(1)
+        inner = F.conv2d(x.reshape(-1, channels, side, side), first, bias, padding=1)
+        return F.conv2d(function(norm(inner)), second, padding=1).flatten(1)
 
     return forward, channels * side * side
 
 
-def wide_flow(rng):
-    """A dense or convolutional network of 33 to 200 states, for a time of 0.3 to 3."""
-    if rng.random() < 0.5:
-        term, size = convolutions(rng)
+def layers_round(rng, size):
+    """Nonlinear layers before and after a solve, or after two, with or without a way past them."""
+    inputs, function, last = rng.choice([2, 20, size]), activation(rng), activation(rng)
+    first, mixing, head = weight(inputs, size), weight(size, size), weight(size, size)
+    is_twice, skip = rng.random() < 0.4, rng.choice([0, 1, -1])
+
+    def layers(solve, x):
+        start = function(x @ first)
+        end = solve(start)[:, -size:]
+        if is_twice:
+            end = solve(last(end @ mixing) + skip * end)[:, -size:] - skip * end
+        end = end + skip * start if skip else end
+        return torch.cat([end[:, :4], last(end @ head) @ mixing[:, :4]], 1)
+
+    return layers, inputs
+
+
+def wide_flow(rng, states=(33, 200)):
+    """A dense or convolutional network of many states, for a time of 0.3 to 3."""
+    is_normalised = rng.random() < 0.3
+    if rng.random() < 0.5 and states[1] >= 200:
+        term, size = convolutions(rng, is_normalised)
     else:
-        size = rng.randint(33, 200)
-        term = network(rng, size, rng.choice([16, 64, 128]))
+        size, hidden = rng.randint(*states), rng.choice([16, 64, 128])
+        norm = normalisation(rng, hidden) if is_normalised else unchanged
+        term = network(rng, size, hidden, norm)
     damping, is_timed = rng.choice([0, 0, 0.5]), rng.random() < 0.25
 
     def field(t, x):
         return term(x + t / 2 if is_timed else x) - damping * x
 
     times = output_times(rng, 0.3 * 10 ** rng.random(), [1, 1, 1, 3, 10])
-    return field, times, random_box(rng, size, 0.05)
+    widest = 0.005 if is_normalised else 0.05
+    if rng.random() < 0.6:
+        return field, times, random_box(rng, size, widest)
+    layers, inputs = layers_round(rng, size)
+    return field, times, random_box(rng, inputs, widest), layers
 
 
-def solution(field, times, tolerance):
-    def model(x):
-        states = odeint(field, x, times, rtol=tolerance, atol=tolerance)
-        return states[1:].transpose(0, 1).flatten(1)
-
-    return model
-
-
-def attacked(field, times, box):
-    """The corners to which the gradients of some outputs lead, half of them at the last time."""
-    model, (lower, upper), size = solution(field, times, 1e-4), box.box(), len(box)
-    stops = torch.randint(len(times) - 1, (ATTACKS,))
-    stops[::2] = len(times) - 2
-    outputs = (stops * size + torch.randint(size, (ATTACKS,)))[:, None]
+def attacked(model, box, size):
+    """The corners to which some outputs' gradients lead. Half are among the last `size`."""
+    (lower, upper), count = box.box(), model(box.centre[None]).shape[1]
+    outputs = torch.randint(count, (ATTACKS, 1))
+    outputs[::2] = count - 1 - outputs[::2] % min(size, count)
     signs, starts = torch.randn(ATTACKS, 1).sign(), box.centre.repeat(ATTACKS, 1)
     for _ in range(2):
         starts.requires_grad_()
@@ -129,8 +175,8 @@ def attacked(field, times, box):
 def check(generator, seed):
     """Counts for one random flow and box. Keys that begin with "escape" are faults."""
     torch.manual_seed(seed)
-    field, times, box = generator(random.Random(seed))
-    model, counts = solution(field, times, 1e-7), Counter(models=1)
+    drawn = Drawn(*generator(random.Random(seed)))
+    model, box, counts = drawn.model(1e-7), drawn.box, Counter(models=1)
     try:
         lower, upper = enclose(model, box, CountedDeadline(MOST_CHECKS)).box()
     except OutOfTime:
@@ -141,9 +187,9 @@ def check(generator, seed):
         return ((outputs < lower - slack) | (outputs > upper + slack)).any(1)
 
     counts["finite" if (upper - lower).isfinite().all() else "no bound"] += 1
-    starts = torch.cat([points(box, 24), attacked(field, times, box)])
+    starts = torch.cat([points(box, 24), attacked(drawn.model(1e-4), box, len(box))])
     # A bound can be closer than the solver's error, so a point outside it is solved again.
     suspects = starts[is_outside(model(starts))]
-    if len(suspects) and is_outside(solution(field, times, 1e-12)(suspects)).any():
+    if len(suspects) and is_outside(drawn.model(1e-12)(suspects)).any():
         counts[f"escape from {generator.__name__}, seed {seed}"] += 1
     return counts
