@@ -15,6 +15,7 @@ from torch import Tensor
 from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.rounding import Box, next_down, next_up
 from torchnodev.bounds.affine import box_image
+from torchnodev.bounds.known_ranges import argument_box, product_box
 from torchnodev.bounds.limits import CHUNK_ENTRIES
 from torchnodev.deadline import NEVER, Deadline
 from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Product
@@ -61,6 +62,7 @@ def push(graph: Graph, start: Dual, deadline: Deadline, flow: DualRule | None = 
                 dual = _affine(node, duals, start.slope.lower)
             case Elementwise():
                 value, slope = duals[node.source]
+                value = argument_box(node, value)
                 derivative = node.function.derivative_range(value)
                 dual = Dual(node.function.range(value), _scaled(slope, derivative))
             case Product():
@@ -68,7 +70,7 @@ def push(graph: Graph, start: Dual, deadline: Deadline, flow: DualRule | None = 
                 slope = boxes.add(
                     _scaled(left.slope, right.value), _scaled(right.slope, left.value)
                 )
-                dual = Dual(boxes.multiply(left.value, right.value), slope)
+                dual = Dual(product_box(node, left.value, right.value), slope)
             case Flow():
                 assert flow is not None
                 dual = flow(node, duals[node.source])

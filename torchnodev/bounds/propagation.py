@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Mapping
 
-from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.affine import box_image
+from torchnodev.bounds.known_ranges import argument_box, product_box
 from torchnodev.deadline import NEVER, Deadline
 from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Node, Product
 from torchnodev.graph.rewriting import expiring
@@ -20,9 +20,9 @@ def node_box(node: Node, known: Mapping[int, Box], flow: FlowRule | None = None)
             rows = next(iter(known.values())).lower
             return box_image(node, known, rows.new_ones(len(rows), 1))
         case Elementwise():
-            return node.function.range(known[node.source])
+            return node.function.range(argument_box(node, known[node.source]))
         case Product():
-            return boxes.multiply(known[node.left], known[node.right])
+            return product_box(node, known[node.left], known[node.right])
     assert isinstance(node, Flow) and flow is not None
     return flow(node, known[node.source])
 

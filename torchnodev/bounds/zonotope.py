@@ -12,7 +12,7 @@ from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.linear import Diagonal, Sparse
 from torchnodev.arithmetic.monomials import Monomials
 from torchnodev.arithmetic.rounding import Ball, Box, outward
-from torchnodev.arithmetic.zonotope import Zonotope, combination, join, relax_product, split
+from torchnodev.arithmetic.zonotope import Zonotope, combination, join, split
 from torchnodev.bounds.affine import box_generators, box_image, zonotope_image
 from torchnodev.bounds.flows.affine import solve_affine_flows
 from torchnodev.bounds.flows.relaxed.march import RelaxedFlow
@@ -20,6 +20,7 @@ from torchnodev.bounds.flows.relaxed.plan import is_wide
 from torchnodev.bounds.flows.relaxed.wide.march import WideFlow
 from torchnodev.bounds.flows.relaxed.wide.noise import NoiseSymbols
 from torchnodev.bounds.flows.trajectories import join_flows, times_of
+from torchnodev.bounds.known_ranges import argument_box, product_box, product_relaxation
 from torchnodev.bounds.limits import CHUNK_ENTRIES, require_entries
 from torchnodev.bounds.method import Bounds, Goal, LinearPart, Method, concatenate, escalate
 from torchnodev.bounds.monitor import Trail
@@ -127,15 +128,16 @@ class _Walk:
             case Elementwise():
                 self._make_room(node.size)
                 source = self.values[node.source]
-                slope, offset, radius = node.function.relax(source.box)
-                known = node.function.range(source.box)
+                arguments = argument_box(node, source.box)
+                slope, offset, radius = node.function.relax(arguments)
+                known = node.function.range(arguments)
                 return self._relaxed([(slope, source.zonotope)], Ball(offset, radius), known)
             case Product():
                 self._make_room(node.size)
                 left, right = self.values[node.left], self.values[node.right]
-                first, second, rest = relax_product(left.box, right.box)
+                first, second, rest = product_relaxation(node, left.box, right.box)
                 terms = [(first, left.zonotope), (second, right.zonotope)]
-                return self._relaxed(terms, rest, boxes.multiply(left.box, right.box))
+                return self._relaxed(terms, rest, product_box(node, left.box, right.box))
         assert isinstance(node, Flow)
         if is_wide(node.field, self.monomials.count > 0):
             return self._wide_flow(node)

@@ -40,6 +40,7 @@ def _pieces(value: object, known: dict[int, bytes]) -> Iterator[bytes]:
         yield b")"
     elif is_dataclass(value):
         yield type(value).__name__.encode()
-        yield from _pieces(tuple(getattr(value, field.name) for field in fields(value)), known)
+        parts = tuple(getattr(value, field.name) for field in fields(value) if field.compare)
+        yield from _pieces(parts, known)
     else:
         yield f"{value!r},".encode()

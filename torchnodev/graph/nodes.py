@@ -3,10 +3,13 @@
 Every node is a flat vector, and names its sources by their places in `Graph.nodes`. Sources come
 first, and node 0 is the input. The graph stands for a function in real arithmetic: a constant that
 float64 cannot hold, such as the 1/3 of a mean, carries a bound on its error.
+
+A field with `compare=False` states what follows from the other nodes. A method may ignore it, and
+it is no part of a graph's fingerprint.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeGuard
 
 import torch
@@ -48,11 +51,12 @@ class Affine:
 
 @dataclass(frozen=True, eq=False)
 class Elementwise:
-    """A scalar function of each entry."""
+    """A scalar function of each entry. Whatever the input, no argument is below `floor`."""
 
     size: int
     source: int
     function: ScalarFunction
+    floor: float | None = field(default=None, compare=False)
 
     @property
     def sources(self) -> tuple[int, ...]:
@@ -61,11 +65,12 @@ class Elementwise:
 
 @dataclass(frozen=True, eq=False)
 class Product:
-    """The product of two vectors, entry by entry."""
+    """The product of two vectors, entry by entry. Whatever the input, it is within ± `limit`."""
 
     size: int
     left: int
     right: int
+    limit: float | None = field(default=None, compare=False)
 
     @property
     def sources(self) -> tuple[int, ...]:

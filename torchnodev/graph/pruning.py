@@ -56,6 +56,6 @@ def renumbered(node: Node, places: Mapping[int, int]) -> Node:
         case Elementwise() | Flow():
             return replace(node, source=places[node.source])
         case Product():
-            return Product(node.size, places[node.left], places[node.right])
+            return Product(node.size, places[node.left], places[node.right], node.limit)
         case Input():
             return node

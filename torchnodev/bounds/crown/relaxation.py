@@ -14,8 +14,9 @@ from torch import Tensor
 
 from torchnodev.arithmetic.linear import LinearMap
 from torchnodev.arithmetic.rounding import Ball, Box, gamma, round_up
-from torchnodev.arithmetic.zonotope import Zonotope, relax_product
+from torchnodev.arithmetic.zonotope import Zonotope
 from torchnodev.bounds.crown.rows import Sided
+from torchnodev.bounds.known_ranges import argument_box, product_relaxation
 from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Product, is_relu
 
 _LARGEST = 1e100  # Keeps an underflowed coefficient, times the value that it meets, below TINY.
@@ -62,6 +63,7 @@ class Relaxer:
         return Lines(list(node.terms), self.band(bias, zeros))
 
     def elementwise(self, node: Elementwise, box: Box) -> Lines:
+        box = argument_box(node, box)
         slope, offset, radius = node.function.relax(box)
         if not is_relu(node):
             band = self.band(Ball(offset, radius), slope.abs() * box.magnitude())
@@ -74,7 +76,7 @@ class Relaxer:
         return Lines([(node.source, slopes)], Sided(-leak[:, None], (above + leak)[:, None]))
 
     def product(self, node: Product, left: Box, right: Box) -> Lines:
-        first, second, rest = relax_product(left, right)
+        first, second, rest = product_relaxation(node, left, right)
         size = first.abs() * left.magnitude() + second.abs() * right.magnitude()
         return Lines(
             [(node.left, _both(first)), (node.right, _both(second))], self.band(rest, size)

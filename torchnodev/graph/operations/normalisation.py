@@ -1,8 +1,10 @@
 """Rules for batch, layer and group norm."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from torchnodev.arithmetic.rounding import exact
@@ -43,9 +45,13 @@ def _batch_norm(
 
 
 def _standardised(builder: Builder, groups: Symbols, eps: float) -> Symbols:
+    """Of m deviations that sum to 0, none has a square above m − 1 times their mean square."""
     deviations = centred(builder, groups)
     variance = mean(builder, power(builder, deviations, 2), Constant(builder.constant(eps)))
-    return multiply(builder, deviations, power(builder, variance, -0.5)[..., None])
+    gains = builder.function(variance, "power", -0.5, floor=eps)[..., None]
+    # Without a positive eps the result may be undefined, or larger.
+    limit = math.nextafter(math.sqrt(max(groups.shape[-1] - 1, 0)), math.inf) if eps > 0 else None
+    return builder.product(deviations, np.broadcast_to(gains, deviations.shape), limit)
 
 
 def _rescaled(builder: Builder, x: Symbols, weight: Array | None, bias: Array | None) -> Symbols:

@@ -172,16 +172,16 @@ class Builder:
         offset = None if bias is None else Constant(bias).flat(shape).value
         return self.append(Affine(size, (Term(self.node(source), linear),), offset), shape)
 
-    def function(self, source: Symbols, name: str, *parameters: float) -> Symbols:
+    def function(self, source: Symbols, name: str, *parameters: float, floor: float | None = None) -> Symbols:
         function = ScalarFunction(name, tuple(float(value) for value in parameters))
-        return self.append(Elementwise(source.size, self.node(source), function), source.shape)
+        return self.append(Elementwise(source.size, self.node(source), function, floor), source.shape)
 
-    def product(self, left: Symbols, right: Symbols) -> Symbols:
+    def product(self, left: Symbols, right: Symbols, limit: float | None = None) -> Symbols:
         """The product of two arrays of one shape."""
         first, second = self.node(left), self.node(right)
         if first == second:
             return self.append(Elementwise(left.size, first, _SQUARE), left.shape)
-        return self.append(Product(left.size, first, second), left.shape)
+        return self.append(Product(left.size, first, second, limit), left.shape)
 
     def entries(self, node: int) -> Symbols:
         return np.arange(node << _SHIFT, (node << _SHIFT) + self.nodes[node].size, dtype=np.int64)
