@@ -19,6 +19,7 @@ from torchnodev.bounds.flows.relaxed.march import RelaxedFlow
 from torchnodev.bounds.flows.relaxed.plan import is_wide
 from torchnodev.bounds.flows.relaxed.wide.march import WideFlow
 from torchnodev.bounds.flows.relaxed.wide.noise import NoiseSymbols
+from torchnodev.bounds.flows.subspace import reduce_flows
 from torchnodev.bounds.flows.trajectories import join_flows, times_of
 from torchnodev.bounds.known_ranges import argument_box, product_box, product_relaxation
 from torchnodev.bounds.limits import CHUNK_ENTRIES, require_entries
@@ -35,7 +36,7 @@ _LAYER_ENTRIES = 2**26  # A layer gives its slack no symbols beyond this many en
 
 class ZonotopeMethod(Method):
     def __init__(self, graph: Graph, like: Tensor) -> None:
-        self.graph = join_flows(solve_affine_flows(graph, like), like)
+        self.graph = join_flows(reduce_flows(solve_affine_flows(graph, like), like), like)
         self.horizon, self._like = graph.horizon, like
         self._flows: dict[Graph, RelaxedFlow] = {}
         self.expiring = expiring(self.graph)

@@ -18,7 +18,7 @@ from torchnodev.graph.rewriting import Add, rewrite
 
 # Adds the nodes of one flow, given the node that it starts from.
 Builder = Callable[[int, Add], int]
-_SMALL = 32  # Up to this size the dense exponential is cheaper than looking for a narrow layer.
+_SMALL = 32  # Up to this size dense matrices are cheaper than looking for a narrow layer.
 
 
 def has_closed_form(flow: Flow) -> bool:
@@ -43,9 +43,7 @@ def solve_affine_flows(graph: Graph, like: Tensor) -> Graph:
         return graph
     builders = {}
     for field, lengths in spans.items():
-        centre = like.new_tensor(sorted(lengths))[:, None, None]
-        durations = Ball(centre, centre * (2 * UNIT))  # end − start was rounded.
-        waist = _waist(field)
+        durations, waist = durations_of(sorted(lengths), like), _waist(field)
         built = _dense(field, durations) if waist is None else _narrow(field, waist, durations)
         builders[field] = dict(zip(sorted(lengths), built, strict=True))
 
@@ -55,6 +53,17 @@ def solve_affine_flows(graph: Graph, like: Tensor) -> Graph:
         return add(node)
 
     return rewrite(graph, solve)
+
+
+def durations_of(lengths: list[float], like: Tensor) -> Ball:
+    """(lengths, 1, 1) balls round differences of times, which were rounded."""
+    centre = like.new_tensor(lengths)[:, None, None]
+    return Ball(centre, centre * (2 * UNIT))
+
+
+def is_narrow(field: Graph, size: int) -> bool:
+    """Whether it pays to work with this many entries in place of the field's state."""
+    return field.input_size > max(_SMALL, 2 * size)
 
 
 def _dense(field: Graph, durations: Ball) -> list[Builder]:
@@ -103,18 +112,12 @@ def _narrow(field: Graph, waist: int, durations: Ball) -> list[Builder]:
 
 def _waist(field: Graph) -> int | None:
     """The smallest node that all paths pass, if it is less than half as wide as the state."""
-    if field.input_size <= _SMALL:
-        return None
     waists, earliest = [], field.output
     reads_input = [True]
     for node in field.nodes[1:]:
         reads_input.append(any(reads_input[source] for source in node.sources))
     for index in range(field.output, 0, -1):
-        if (
-            earliest == index
-            and reads_input[index]
-            and field.nodes[index].size * 2 < field.input_size
-        ):
+        if earliest == index and reads_input[index] and is_narrow(field, field.nodes[index].size):
             waists.append(index)
         earliest = min((earliest, *field.nodes[index].sources))
     return min(waists, key=lambda index: field.nodes[index].size, default=None)

@@ -28,7 +28,7 @@ def times_of(flow: Flow) -> tuple[float, ...]:
 
 def join_flows(graph: Graph, like: Tensor) -> Graph:
     """The same output, with each long run of flows that continue one another as a `Trajectory`."""
-    runs = {run[0]: run for run in _runs(graph) if len(run) >= _FEW_TIMES}
+    runs = {run[0]: run for run in runs_of(graph) if len(run) >= _FEW_TIMES}
     if not runs:
         return graph
     nodes: list[Node] = [graph.nodes[0]]
@@ -80,7 +80,7 @@ def join_flows(graph: Graph, like: Tensor) -> Graph:
     return replace(graph, nodes=tuple(nodes), output=output, solves=(), logits=None)
 
 
-def _runs(graph: Graph) -> list[list[int]]:
+def runs_of(graph: Graph) -> list[list[int]]:
     """Neighbouring flows of which each goes on where the one before it ended."""
     runs: list[list[int]] = []
     for index, node in enumerate(graph.nodes):
