@@ -142,7 +142,10 @@ class _Walk:
         assert isinstance(node, Flow)
         if is_wide(node.field, self.monomials.count > 0):
             return self._wide_flow(node)
-        self._reduce(min(64 + 8 * node.field.input_size, 1536))
+        # A flow in a subspace leaves the whole state live, which needs the symbols of its own size.
+        self._reduce(
+            min(64 + 8 * max(v.zonotope.centre.shape[1] for v in self.values.values()), 1536)
+        )
         start = self.values[node.source].boxed(self.deadline)
         # The flow's new symbols must come after every symbol that a live value uses.
         start = Zonotope(start.centre, start.padded(self._symbols()), start.slack)

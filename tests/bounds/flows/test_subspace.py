@@ -73,8 +73,8 @@ def flows_of(model):
 
 
 def extremes(model):
-    """Outputs at random points, and at the corners that are worst for some of them."""
-    slopes = torch.func.jacrev(lambda x: x + plain(None, x))(BOX.centre)[:8].sign() * 0.01
+    """Outputs at random points, and at corners that are about the worst for some of them."""
+    slopes = (torch.eye(SIZE) + UP.weight @ DOWN.weight)[:8].sign() * 0.01
     return model(torch.cat([points(BOX, 30), BOX.centre + slopes, BOX.centre - slopes]))
 
 
@@ -125,22 +125,34 @@ def test_it_is_no_looser_than_the_whole_flow_after_many_relus(monkeypatch):
     assert (reduced.upper - reduced.lower).sum() <= 1.01 * (whole.upper - whole.lower).sum()
 
 
-@pytest.mark.parametrize("is_enclosed", [True, False])
-def test_the_rounding_of_the_merged_layers_is_enclosed(monkeypatch, is_enclosed):
+def test_few_inputs_may_be_lifted_to_the_states():
+    inputs = nv.Interval.around(BOX.centre[:3], 0.2)
+
+    def model(x):
+        return model_of(FIELDS["damped"][0])(UP(x))
+
+    values, bounds = model(points(inputs)), enclose(model, inputs)
+    assert contains(bounds, values) and looseness(bounds, values) < 1.05
+
+
+def test_trajectories_escape_if_the_loop_is_a_little_off(monkeypatch):
+    small_field, model = subspace._small_field, model_of(plain)
+
+    def weakened(field, forms, exits, loop, *rest):
+        return small_field(field, forms, exits, Ball(loop.centre * 0.999, loop.radius), *rest)
+
+    monkeypatch.setattr(subspace, "_small_field", weakened)
+    assert not contains(enclose(model, nv.Interval.around(BOX.centre, 0)), model(BOX.centre))
+
+
+def test_the_rounding_of_the_loop_is_enclosed():
     """V U is exactly 1, but it may be computed as 0."""
-    if not is_enclosed:
-        small_field = subspace._small_field
-
-        def weakened(field, forms, exits, loop, *rest):
-            return small_field(field, forms, exits, Ball(loop.centre * 0, loop.radius * 0), *rest)
-
-        monkeypatch.setattr(subspace, "_small_field", weakened)
     like = torch.zeros(1, SIZE, dtype=torch.float64)
     down, up = like.clone(), like.clone()
     down[0, :3], up[0, :3] = 1.0, torch.tensor([2.0**54, 1.0, -(2.0**54)])
     graph = trace(model_of(lambda t, x, _: (x @ down.T).relu() @ up), BOX[None].box())
     loop = subspace.reduce_flows(graph, like).flows[0].field.nodes[-1].terms[0].map
-    assert bool((loop.weight[0] - 1).abs() <= loop.error[0]) == is_enclosed
+    assert (loop.weight[0] - 1).abs() <= loop.error[0]
 
 
 def test_a_watched_flow_keeps_its_states():

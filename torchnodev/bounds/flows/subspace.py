@@ -118,7 +118,9 @@ def _subspace(field: Graph, like: Tensor) -> _Subspace | None:
 
 def _tail(field: Graph) -> set[int]:
     """The wide affine nodes and the constants from which only such nodes lead to the output."""
-    narrow = {i for i, node in enumerate(field.nodes) if node.sources and is_narrow(field, node.size)}
+    narrow = {
+        i for i, node in enumerate(field.nodes) if node.sources and is_narrow(field, node.size)
+    }
     return _affine_ancestors(field.nodes, field.output, narrow)
 
 
@@ -201,13 +203,20 @@ def _scaled_entries(linear: LinearMap) -> int:
     if (linear.error is not None and linear.error.any()) or linear.weight.requires_grad:
         return 0
     places = torch.arange(len(linear.weight), device=linear.weight.device)
-    if isinstance(linear, Sparse) and not (linear.rows.equal(places) and linear.columns.equal(places)):
+    if isinstance(linear, Sparse) and not (
+        linear.rows.equal(places) and linear.columns.equal(places)
+    ):
         return 0
     return len(places)
 
 
 def _small_field(
-    field: Graph, forms: dict[int, Affine], exits: list[int], loop: Ball, drift: Ball, rate: Ball | None
+    field: Graph,
+    forms: dict[int, Affine],
+    exits: list[int],
+    loop: Ball,
+    drift: Ball,
+    rate: Ball | None,
 ) -> Graph:
     """The field of (z, y), from the entries' forms, V U, V b and a."""
     like, (read, moved) = loop.centre, loop.centre.shape
