@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 import torchnodev as nv
+from torchnodev.benchmarks import classifiers
 from torchnodev.benchmarks.classifiers import CNODE, FNODE, ODENet
 from torchnodev.results.report import Report
 
@@ -26,6 +27,8 @@ MODELS: dict[str, tuple[Callable[[Any], nn.Module], Any, int, int]] = {
     "fnode_l": (FNODE, "l", 9757, 10_000),
     "odenet_certified": (ODENet, 32, 956, 1000),
     "odenet_standard": (ODENet, 32, 991, 1000),
+    # Looked up late, since these scripts also measure releases that lack the class.
+    "odenet_groupnorm": (lambda channels: classifiers.GroupNormODENet(channels), 64, 495, 500),
 }
 BATCH = 50  # Of a plain forward pass.
 

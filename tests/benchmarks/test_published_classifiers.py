@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchnodev as nv
-from torchnodev.benchmarks.classifiers import CNODE, FNODE, ODENet
+from torchnodev.benchmarks.classifiers import CNODE, FNODE, GroupNormODENet, ODENet
 
 # The constructor's call and the published accuracy in percent.
 MODELS = {
@@ -16,6 +16,7 @@ MODELS = {
     "fnode_l": (FNODE, "l", 97.57),
     "odenet_certified": (ODENet, 32, 95.6),
     "odenet_standard": (ODENet, 32, 99.1),
+    "odenet_groupnorm": (GroupNormODENet, 64, 99.0),
 }
 
 

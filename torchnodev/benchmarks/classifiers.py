@@ -1,7 +1,8 @@
 """MNIST classifiers with an ODE block, laid out as their published state dicts are.
 
-The CNODE and FNODE families are those of Manzanas Lopez et al. (FORMATS 2022), and the ODE-Net is
-that of Zeqiri et al. (GAINS, ICLR 2023). All take pixels in [0, 1].
+The CNODE and FNODE families are those of Manzanas Lopez et al. (FORMATS 2022). `ODENet` is that of
+Zeqiri et al. (GAINS, ICLR 2023), and `GroupNormODENet` that of Chen et al. (NeurIPS 2018). All take
+pixels in [0, 1].
 """
 
 from collections import OrderedDict
@@ -111,6 +112,40 @@ class ODENet(nn.Sequential):
             nn.Conv2d(channels, channels, 5, 2),
             nn.ReLU(),
             _Block(_ConvField(channels), tolerance),
+            nn.AdaptiveAvgPool2d(1),
+            nn.Flatten(),
+            nn.Linear(channels, 10),
+        )
+
+
+class _NormalisedField(_ConvField):
+    def __init__(self, channels: int) -> None:
+        super().__init__(channels)
+        self.norm1, self.norm2, self.norm3 = (_group_norm(channels) for _ in range(3))
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.norm3(self.conv2(t, self.norm2(self.conv1(t, self.norm1(x).relu())).relu()))
+
+
+def _group_norm(channels: int) -> nn.GroupNorm:
+    return nn.GroupNorm(min(32, channels), channels)
+
+
+class GroupNormODENet(nn.Sequential):
+    """Three convolutions and an ODE on channels × 6 × 6 states, with GroupNorm throughout."""
+
+    def __init__(self, channels: int = 64, tolerance: float = 1e-6) -> None:
+        super().__init__(
+            nn.Conv2d(1, channels, 3),
+            _group_norm(channels),
+            nn.ReLU(),
+            nn.Conv2d(channels, channels, 4, 2, 1),
+            _group_norm(channels),
+            nn.ReLU(),
+            nn.Conv2d(channels, channels, 4, 2, 1),
+            _Block(_NormalisedField(channels), tolerance),
+            _group_norm(channels),
+            nn.ReLU(),
             nn.AdaptiveAvgPool2d(1),
             nn.Flatten(),
             nn.Linear(channels, 10),

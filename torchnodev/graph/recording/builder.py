@@ -172,9 +172,13 @@ class Builder:
         offset = None if bias is None else Constant(bias).flat(shape).value
         return self.append(Affine(size, (Term(self.node(source), linear),), offset), shape)
 
-    def function(self, source: Symbols, name: str, *parameters: float, floor: float | None = None) -> Symbols:
+    def function(
+        self, source: Symbols, name: str, *parameters: float, floor: float | None = None
+    ) -> Symbols:
         function = ScalarFunction(name, tuple(float(value) for value in parameters))
-        return self.append(Elementwise(source.size, self.node(source), function, floor), source.shape)
+        return self.append(
+            Elementwise(source.size, self.node(source), function, floor), source.shape
+        )
 
     def product(self, left: Symbols, right: Symbols, limit: float | None = None) -> Symbols:
         """The product of two arrays of one shape."""
