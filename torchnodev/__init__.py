@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from torchnodev.nn.closed_loop import ClosedLoop as ClosedLoop
     from torchnodev.nn.linear_ode_block import LinearODEBlock as LinearODEBlock
     from torchnodev.nn.ode_block import ODEBlock as ODEBlock
+    from torchnodev.nn.onnx.loading import load_onnx as load_onnx
     from torchnodev.nn.weights.loading import load_weights as load_weights
     from torchnodev.properties.always import Always as Always
     from torchnodev.properties.avoid import Avoid as Avoid
@@ -55,6 +56,7 @@ _MODULES = {
     "Verdict": "results.result",
     "evaluate": "search.evaluate",
     "load": "results.files",
+    "load_onnx": "nn.onnx.loading",
     "load_weights": "nn.weights.loading",
     "reach": "search.reach",
     "tube": "search.tube",

@@ -8,7 +8,7 @@ from torchnodev.messages import suggestion
 
 IGNORED = "ignore_recorded"
 KEYS = {
-    "model": "a class_path, with init_args",
+    "model": "a class_path with init_args, or an ONNX file",
     "weights": "a safetensors or state-dict file for the model",
     IGNORED: "hyper-parameters in the weights file that may differ from the model's",
     "inputs": "centre and radius (and clip), or lower and upper",

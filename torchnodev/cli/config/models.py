@@ -16,10 +16,12 @@ import jsonargparse
 
 from torchnodev.cli.config.imports import import_object, importing_from
 from torchnodev.cli.config.keys import section
+from torchnodev.cli.config.reading import located, names_onnx
 from torchnodev.errors import SpecificationError
 from torchnodev.messages import describe
+from torchnodev.nn.onnx.loading import load_onnx
 
-# An argument of such a type is given by its import path.
+# An argument of such a type is given by its import path, or as an ONNX file.
 _IMPORTED_TYPES = re.compile(r"\b(Callable|Module|dtype|type\[|Type\[)")
 
 ABSENT: Any = object()  # In place of an argument that is not given.
@@ -47,6 +49,8 @@ def build_model(
 ) -> Callable[..., Any]:
     """The model that `data` names. Its code may lie in `folder` or in the working folder."""
     with importing_from(folder):
+        if names_onnx(data):
+            return load_onnx(located(data))
         is_path = isinstance(data, str)
         model = import_object(data) if is_path else build_instance(data, "model", construction)
         if isinstance(model, type):
@@ -74,6 +78,8 @@ def build_instance(data: Any, name: str, construction: Construction | None = Non
     }
     arguments |= {key: new for (owner, key), new in construction.changes.items() if owner == name}
     arguments = {key: value for key, value in arguments.items() if value is not ABSENT}
+    if target is load_onnx and "path" in arguments:
+        arguments["path"] = located(arguments["path"])
     try:
         inspect.signature(target).bind(**arguments)
     except TypeError as error:
@@ -104,6 +110,8 @@ def _arguments(
         types = typing.get_type_hints(target.__init__ if isinstance(target, type) else target)  # type: ignore[misc]
     except NameError:  # An annotation that only a type checker can resolve.
         types = {}
+    if target is load_onnx:
+        return given
     return {
         key: _value(value, types.get(key), f"{name}.{key}", construction)
         for key, value in given.items()
@@ -120,7 +128,7 @@ def _value(data: Any, annotation: Any, name: str, construction: Construction) ->
             key: _value(item, None, f"{name}.{key}", construction) for key, item in data.items()
         }
     if isinstance(data, str) and "." in data and _IMPORTED_TYPES.search(str(annotation)):
-        return import_object(data)
+        return load_onnx(located(data)) if names_onnx(data) else import_object(data)
     return data if annotation is None or data is None else _converted(data, annotation, name)
 
 

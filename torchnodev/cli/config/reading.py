@@ -11,6 +11,12 @@ from torchnodev.errors import SpecificationError
 from torchnodev.properties.numbers import parse_number
 
 
+class _WrittenPath(str):
+    """An ONNX file's path that stands in a config, in `folder`. A flag's is a plain string."""
+
+    folder: Path
+
+
 def read_config(
     path: Path, overrides: Mapping[str, Any], keys: Mapping[str, str], required: Sequence[str]
 ) -> dict[str, Any]:
@@ -18,6 +24,8 @@ def read_config(
     if data is None:
         raise SpecificationError(f"{path} is empty. A config needs {' and '.join(required)}.")
     data = section(data, str(path), keys)
+    if "model" in data:
+        data["model"] = _noting_folder(data["model"], path.parent)
     for key, value in overrides.items():
         data = overridden(data, key, value)
     data = section(data, "The config", keys)
@@ -47,3 +55,25 @@ def path_at(data: Mapping[str, Any], key: str, folder: Path) -> Path | None:
     if not isinstance(data[key], str | os.PathLike):
         raise SpecificationError(f"{key} must be the path of a file, not {data[key]!r:.80}.")
     return folder / Path(data[key]).expanduser()
+
+
+def names_onnx(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike) and os.fspath(value).lower().endswith(".onnx")
+
+
+def located(value: Any) -> Any:
+    """An ONNX file's path from the working folder."""
+    return value.folder / Path(value).expanduser() if isinstance(value, _WrittenPath) else value
+
+
+def _noting_folder(data: Any, folder: Path) -> Any:
+    """The text stays as it is, since a constructor that takes it as a string must get just that."""
+    if isinstance(data, dict):
+        return {key: _noting_folder(value, folder) for key, value in data.items()}
+    if isinstance(data, list):
+        return [_noting_folder(item, folder) for item in data]
+    if not names_onnx(data):
+        return data
+    written = _WrittenPath(data)
+    written.folder = folder
+    return written

@@ -28,6 +28,11 @@ def _reading(path: Path) -> Iterator[None]:
         raise SpecificationError(
             f"There is no weights file {path}. In a config, a path is relative to the config."
         )
+    if path.suffix.lower() == ".onnx":
+        raise SpecificationError(
+            f"{path} is a whole network, not a state dict. Read it with load_onnx, or in a config "
+            f"write `model: {path.name}`."
+        )
     try:
         yield
     except SpecificationError:
