@@ -97,7 +97,7 @@ def test_the_fingerprint_does_not_depend_on_the_ranges():
     assert fingerprint(graph) == fingerprint(with_limit(None)(graph))
 
 
-@pytest.mark.parametrize("method", ["interval", "auto"])
+@pytest.mark.parametrize("method", ["interval", "auto", "crown", "box-fast"])
 def test_a_field_that_ends_in_a_normalisation_has_a_finite_bound(method):
     torch.manual_seed(0)
     field = nn.Sequential(nn.Linear(6, 6), nn.ReLU(), nn.Linear(6, 6), nn.LayerNorm(6))

@@ -18,6 +18,7 @@ from torchnodev.bounds.flows.box_steps import box_steps
 from torchnodev.bounds.flows.relaxed.march import RelaxedFlow
 from torchnodev.bounds.fusion import fuse
 from torchnodev.bounds.limits import CHUNK_ENTRIES, SMALL_STATE
+from torchnodev.bounds.method import narrowed
 from torchnodev.bounds.monitor import Monitor, Trail
 from torchnodev.bounds.propagation import node_box
 from torchnodev.deadline import Deadline
@@ -42,7 +43,7 @@ class Network:
         flows = {flow.field: flow for flow in graph.flows}
         small = [flow for flow in flows.values() if flow.size <= SMALL_STATE]
         self._flows = {flow.field: RelaxedFlow(flow.field, graph.horizon, like) for flow in small}
-        self._fields = {field: fuse(field, like) for field in flows.keys() - self._flows.keys()}
+        self._fields = {field: fuse(field, like) for field in flows}
         # The nodes whose box shapes a relaxation, and whether only ReLUs read it.
         self.shaping: dict[int, bool] = {}
         self.has_relus = any(map(is_relu, graph.nodes))
@@ -130,6 +131,16 @@ class Network:
                 Monomials(start),
             )
             end = flow(Zonotope.from_box(start), times, monomials, deadline, monitor).states
-            return monomials.hull(end), self.relaxer.flow(node, start, end)
+            box = monomials.hull(end)
+            # Box steps can pass a bounded field, such as one that ends in a normalisation.
+            if len(lost := (~box.is_finite()).nonzero()[:, 0]):
+                coarse = box_steps(self._fields[node.field], start.take(lost), duration, deadline)
+                box, (centre, radius) = narrowed(box, lost, coarse), coarse.ball()
+                end = Zonotope(
+                    end.centre.index_copy(0, lost, centre),
+                    end.generators.index_fill(0, lost, 0),
+                    end.slack.index_copy(0, lost, radius),
+                )
+            return box, self.relaxer.flow(node, start, end)
         box = box_steps(self._fields[node.field], start, duration, deadline, monitor)
         return box, self.relaxer.leaf(box)
