@@ -1,7 +1,9 @@
 """A solve with many output times as one node, so that its steps need not stop at each."""
 
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cache
+from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -18,12 +20,15 @@ _FEW_TIMES = 6
 class Trajectory(Flow):
     """The states at all `times` but the first, one after the other."""
 
-    times: tuple[float, ...] = ()
+    times: tuple[Fraction, ...] = ()
     edges: tuple[float, ...] = ()  # Of the watch's slices, as shares of the span.
 
 
-def times_of(flow: Flow) -> tuple[float, ...]:
-    return flow.times if isinstance(flow, Trajectory) else (flow.start, flow.end)
+def times_of(flow: Flow) -> tuple[Fraction, ...]:
+    """Its exact output times, counted from its start."""
+    if isinstance(flow, Trajectory):
+        return flow.times
+    return Fraction(0), Fraction(flow.end) - Fraction(flow.start)
 
 
 def join_flows(graph: Graph, like: Tensor) -> Graph:
@@ -89,7 +94,7 @@ def runs_of(graph: Graph) -> list[list[int]]:
         before = graph.nodes[index - 1]
         if (
             isinstance(before, Flow)
-            and (node.source, node.field, node.start) == (index - 1, before.field, before.end)
+            and (node.source, node.field) == (index - 1, before.field)
             and (node.watch and node.watch.active) == (before.watch and before.watch.active)
         ):
             runs[-1].append(index)
@@ -99,15 +104,15 @@ def runs_of(graph: Graph) -> list[list[int]]:
 
 
 def _trajectory(flows: list[Flow], source: int) -> Trajectory:
-    first, times = flows[0], (flows[0].start, *(flow.end for flow in flows))
+    first, times = flows[0], tuple(accumulate((times_of(f)[1] for f in flows), initial=Fraction(0)))
     size, watch = first.size * len(flows), first.watch
     if watch is not None:
         watch = replace(watch, slices=sum(flow.watch.slices for flow in flows if flow.watch))
     edges = [
-        flow.start - times[0] + (flow.end - flow.start) * place / flow.watch.slices
-        for flow in flows
+        float(time) + (flow.end - flow.start) * place / flow.watch.slices
+        for flow, time in zip(flows, times, strict=False)
         if flow.watch is not None
         for place in range(flow.watch.slices)
     ]
-    shares = (*(edge / (times[-1] - times[0]) for edge in edges), 1.0)
-    return Trajectory(size, source, first.field, times[0], times[-1], watch, times, shares)
+    shares = (*(edge / float(times[-1]) for edge in edges), 1.0)
+    return Trajectory(size, source, first.field, 0.0, float(times[-1]), watch, times, shares)

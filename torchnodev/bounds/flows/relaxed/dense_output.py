@@ -29,11 +29,10 @@ _PIECES = 32  # Of a window's tube. It is a power of two, so that their ends are
 class Stops:
     """Collects the states at the times strictly within a flow."""
 
-    def __init__(self, times: Sequence[float], steps: int, device: torch.device) -> None:
+    def __init__(self, times: Sequence[Fraction], steps: int, device: torch.device) -> None:
         # Counted exactly, in a unit so fine that a window of `length` ticks has steps of `length`.
-        start, self._steps = Fraction(times[0]), steps
-        rate = TICKS * steps / (Fraction(times[-1]) - start)
-        places = [divmod((Fraction(time) - start) * rate, 1) for time in times[1:-1]]
+        self._steps, rate = steps, TICKS * steps / times[-1]
+        places = [divmod(time * rate, 1) for time in times[1:-1]]
         self._whole = torch.tensor([whole for whole, _ in places], device=device)
         fractions = [float(fraction) for _, fraction in places]
         self._fraction = torch.tensor(fractions, dtype=torch.float64, device=device)

@@ -58,6 +58,7 @@ class Linearisation:
         start, end = at_ends(adjoint)
         self.step = start.mT  # A deviation at the step's start, times this, is v(−1).
         self._read_forwards(adjoint)
+        self._crossings = self._cross() if plan.crosses_layers else None
         self._read_backwards(adjoint, end)
         self._measure_defect(centre, derivative, adjoint)
 
@@ -91,6 +92,22 @@ class Linearisation:
         round_trip = chebyshev.product(adjoint.mT, self.inverse, torch.matmul)
         round_trip[0].diagonal(dim1=1, dim2=2).sub_(1)
         self._mismatch, self._inverse_size = norm(round_trip), norm(self.inverse)
+
+    def _cross(self) -> list[Tensor]:
+        """For each layer, how far a change of the state or of a unit moves its arguments.
+
+        It follows the slopes' constant terms with their signs, where a box would wrap in each layer.
+        """
+        field, like = self.field, self.path
+        identity = torch.eye(field.states + field.units, dtype=like.dtype, device=like.device)
+        own = identity.split([field.states, *(u.value.shape[-1] for u in self._units)], 1)
+        blocks, crossings, rows = [own[0]], [], field.states
+        for layer, units, added in zip(field.layers, self._units, own[1:], strict=True):
+            arguments = layer.weights.linear(blocks)
+            crossings.append(arguments[..., :rows, :].abs())
+            blocks.append(layer.merge(arguments * units.slope[0]) + added)
+            rows += added.shape[1]
+        return crossings
 
     def _read_backwards(self, adjoint: Tensor, end: Tensor) -> None:
         """How each unit's output moves v, and what is left of the deviation's own effect on it."""
@@ -150,10 +167,13 @@ class Linearisation:
             [],
             [],
         )
-        avoidable = [direct[0]]
+        avoidable, changes = [direct[0]], [direct[0]]
         first = 0
         for place, layer in enumerate(field.layers):
             own, size, lag = layer.weights.magnitude(blocks).chunk(3, 1)
+            if self._crossings is not None and place > 1:
+                own = own.minimum(join(changes) @ self._crossings[place])
+                lag = lag.minimum(own)
             avoidable.append(lag)
             error = outward(torch.add(self._errors[place], size, alpha=rounding))
             direct.append(own + error)
@@ -167,9 +187,12 @@ class Linearisation:
                 torch.cat([direct[-1], size + error, lag, error], 1) * self._slope_sizes[place]
             )
             block = carried[:, :3] + torch.cat([gap_size, gap_size, gap.truncation + gap.sweep], 1)
-            if (tail := self._forward_tails[place]) is not None:
-                block = block + moved @ tail
-            blocks.append(block)
+            tail = self._forward_tails[place]
+            cut = 0.0 if tail is None else moved @ tail
+            blocks.append(block + cut)
+            if self._crossings is not None:
+                varying = layer.merge(norm(self._units[place].slope[1:]) * direct[-1])
+                changes.append(varying + carried[:, 3:] + gap_size + cut)
             gaps.append(gap)
             gap_sizes.append(gap_size)
             errors.append(carried[:, 3:])

@@ -6,6 +6,7 @@ cell's bound is the same in any batch.
 
 import math
 from collections.abc import Sequence
+from fractions import Fraction
 from itertools import count
 from typing import NamedTuple
 
@@ -46,7 +47,7 @@ class RelaxedFlow:
     def __call__(
         self,
         start: Zonotope,
-        times: Sequence[float],
+        times: Sequence[Fraction],
         monomials: Monomials,
         deadline: Deadline,
         monitor: Monitor | None = None,
@@ -83,13 +84,13 @@ class _March:
     def __init__(
         self,
         flow: RelaxedFlow,
-        times: Sequence[float],
+        times: Sequence[Fraction],
         monomials: Monomials,
         members: Tensor,
         monitor: Monitor | None,
     ) -> None:
         self.field, self.plan, self.monomials = flow.field, flow.plan, monomials
-        self.members, self.monitor, self.duration = members, monitor, times[-1] - times[0]
+        self.members, self.monitor, self.duration = members, monitor, float(times[-1])
         portion, self.is_curved = self.duration / flow.horizon, monomials.count > 0
         self.control = Control(
             flow.plan.steps, flow.plan.finest, self.duration, portion, is_curved=self.is_curved

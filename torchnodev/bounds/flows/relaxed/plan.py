@@ -10,6 +10,7 @@ from torchnodev.graph.nodes import Elementwise, Graph, Product
 _SMALL = 32  # Up to this many states, high orders cost next to nothing.
 
 
+_CROSSING_UNITS = 256
 _WORK = 1.5e11  # The operations that a wide flow may spend on short steps, at an effort of 1.
 
 
@@ -44,6 +45,7 @@ class Plan(NamedTuple):
     kept_at_end: int  # How many of them the end set has. The others are in a box.
     cells: int  # That go through a window together.
     remembered: int  # The windows whose noise is kept in full.
+    crosses_layers: bool  # Whether a gap's effect on later layers is followed with its signs.
 
     @classmethod
     def of(cls, field: Field) -> "Plan":
@@ -52,8 +54,9 @@ class Plan(NamedTuple):
         cells = max(CHUNK_ENTRIES // 2 // (steps * field.readings * (64 + 10 * size)), 1)
         memory = MAX_ENTRIES // (1 if size > _SMALL else 4)
         remembered = max(memory // (cells * steps * (2 * field.units + size) * size), 1)
+        crosses = len(field.layers) > 2 and field.units <= _CROSSING_UNITS
         if size > _SMALL:
             terms, at_end = 1 if is_piecewise else 2, MAX_ENTRIES // 2 // size // cells
-            return cls(steps, terms, 4, 64, field.units, size, at_end, cells, remembered)
+            return cls(steps, terms, 4, 64, field.units, size, at_end, cells, remembered, crosses)
         terms, in_step, kept = 1 if is_piecewise else 4, size * (size > 16), 64 + 8 * size
-        return cls(steps, terms, 6, 128, in_step, kept, 8 * kept, cells, remembered)
+        return cls(steps, terms, 6, 128, in_step, kept, 8 * kept, cells, remembered, crosses)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from fractions import Fraction
 from itertools import count
 from typing import NamedTuple
 
@@ -42,13 +43,13 @@ class WideFlow:
     def __init__(
         self,
         field: Graph,
-        times: Sequence[float],
+        times: Sequence[Fraction],
         horizon: float,
         effort: float,
         monitor: Monitor | None,
     ) -> None:
         self._field, self._monitor = WideField(field, monitor.watch if monitor else None), monitor
-        self._times, self._duration, self._effort = times, times[-1] - times[0], effort
+        self._times, self._duration, self._effort = times, float(times[-1]), effort
         self._portion = self._duration / horizon
 
     def __call__(
