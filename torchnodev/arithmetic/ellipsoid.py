@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchnodev.arithmetic.rounding import gamma, outward
 
+_BLOCK = 192
 _SQUARINGS, _SMALL = 3, 0.3  # A bound on a norm is worth no more work once it is this small.
 
 
@@ -22,7 +23,7 @@ def around(generators: Tensor, metric: Tensor) -> Tensor:
     generators' lengths in the `metric`, a weight for each entry, make the least ellipsoid.
     """
     lengths = outward(generators.square() @ metric.mT).sqrt()
-    shape = generators.mT @ (generators * (outward(lengths.sum(-2, keepdim=True)) / lengths))
+    shape = _symmetric(generators, generators * (outward(lengths.sum(-2, keepdim=True)) / lengths))
     return _covered(shape, _diagonal(shape), generators.shape[-2] + 3)
 
 
@@ -39,7 +40,7 @@ def of_axes(axes: Tensor) -> Tensor:
 
 def of_factor(factor: Tensor) -> Tensor:
     """The shape round the vectors `factor` @ z, over all z of length at most 1."""
-    shape = factor @ factor.mT
+    shape = _symmetric(factor.mT, factor.mT)
     return _covered(shape, _diagonal(shape), factor.shape[-1])
 
 
@@ -54,7 +55,7 @@ def factor_of(shape: Tensor) -> Tensor:
     larger = unit + margin * torch.eye(size, dtype=shape.dtype, device=shape.device)
     factor = torch.linalg.cholesky_ex(larger).L
     with torch.no_grad():
-        residual = (factor @ factor.mT - larger).abs()
+        residual = (_symmetric(factor.mT, factor.mT) - larger).abs()
         # Each entry of the residual is off by at most size + 8 roundings of a number near 1.
         holds = (residual + residual.mT).sum(1).max() / 2 + gamma(2 * (size + 8) * size) < margin
     return (factor * scale.mT).where(holds, math.nan)
@@ -68,7 +69,7 @@ def spectral_norm(matrix: Tensor, squarings: int = _SQUARINGS) -> Tensor:
     frobenius = outward(outward(matrix.square().sum()).sqrt())
     if not squarings or not frobenius > _SMALL ** (2 ** (_SQUARINGS - squarings)):
         return frobenius
-    square = spectral_norm(matrix.mT @ matrix, squarings - 1)
+    square = spectral_norm(_symmetric(matrix, matrix), squarings - 1)
     return outward(outward(square + frobenius.square() * gamma(len(matrix) + 16)).sqrt())
 
 
@@ -96,6 +97,19 @@ def hull(shape: Tensor) -> Tensor:
 def radii(shape: Tensor, columns: Tensor) -> Tensor:
     """The (..., 1, count) bounds on |x z| for (..., size, count) columns z."""
     return outward(((shape @ columns) * columns).sum(-2, keepdim=True)).sqrt()
+
+
+def _symmetric(left: Tensor, right: Tensor) -> Tensor:
+    """leftᵀ right, where that is symmetric. A large one gets half of its blocks by mirroring."""
+    size = left.shape[-1]
+    if size <= _BLOCK:
+        return left.mT @ right
+    product = left.new_empty(*left.shape[:-2], size, size)
+    for start in range(0, size, _BLOCK):
+        rows = slice(start, start + _BLOCK)
+        block = left[..., rows].mT @ right[..., : rows.stop]
+        product[..., rows, : rows.stop], product[..., :start, rows] = block, block[..., :start].mT
+    return product
 
 
 def _diagonal(shape: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from torchnodev.arithmetic.zonotope import Zonotope, combination, join, split
 from torchnodev.bounds.affine import box_generators, box_image, zonotope_image
 from torchnodev.bounds.flows.affine import solve_affine_flows
 from torchnodev.bounds.flows.relaxed.march import RelaxedFlow
-from torchnodev.bounds.flows.relaxed.plan import is_wide
+from torchnodev.bounds.flows.relaxed.plan import efforts, is_wide
 from torchnodev.bounds.flows.relaxed.wide.march import WideFlow
 from torchnodev.bounds.flows.relaxed.wide.noise import NoiseSymbols
 from torchnodev.bounds.flows.subspace import reduce_flows
@@ -29,8 +29,6 @@ from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Node, Product
 from torchnodev.graph.rewriting import expiring
 
-# What `settle` spends on wide flows, in turn, as multiples of what `bound` does.
-_EFFORTS = 0.35, 1.0, 2.4
 _LAYER_ENTRIES = 2**26  # A layer gives its slack no symbols beyond this many entries a cell.
 
 
@@ -61,11 +59,13 @@ class ZonotopeMethod(Method):
 
     def settle(self, cells: Box, goal: Goal, deadline: Deadline) -> Bounds:
         is_curved = Monomials(cells).count > 0
-        if not any(is_wide(flow.field, is_curved) for flow in self.graph.flows):
+        wide = [field for field in self.graph.with_fields[1:] if is_wide(field, is_curved)]
+        if not wide:
             return self.bound(cells, deadline)
+        tries = min((efforts(field, self.graph.input_size) for field in wide), key=len)
         # With few inputs, splitting mends a loose cell more cheaply than the greatest effort.
-        efforts = _EFFORTS[:-1] if is_curved else _EFFORTS
-        stages = [partial(self.bound, deadline=deadline, effort=effort) for effort in efforts]
+        tries = tries[:-1] if is_curved else tries
+        stages = [partial(self.bound, deadline=deadline, effort=effort) for effort in tries]
         return escalate(stages, cells, goal)
 
 

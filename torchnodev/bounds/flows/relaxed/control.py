@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchnodev.bounds.flows.relaxed.clock import TICKS, Clocks
+from torchnodev.bounds.flows.relaxed.plan import Plan, WidePlan
 from torchnodev.bounds.flows.relaxed.window import Window
 
 _INHERENT_SHARE = 0.15
@@ -19,6 +20,7 @@ _INHERENT_SHARE = 0.15
 _GAP_SHARE, _TRUNCATION_SHARE = 0.03, 1e-5
 # The sweep falls only in proportion to the step. It may be this share of the width.
 _SWEEP_SHARE = 0.01
+_SWAMPING_SHARE = 0.5  # A wide flow takes more steps than its plan's to stay below this one.
 _FEEDBACK = 2.0  # How strongly a step's noise adds to itself, by widening the step's ranges.
 _REJECTED = 2.5  # Times the budget.
 # Lengths times the Jacobian's spectral radius. Picard's iteration slows down in longer windows.
@@ -75,32 +77,38 @@ class Closing(Protocol):
 
 
 class Control:
-    """The step control of one flow, which is a `portion` of the horizon of all flows.
-
-    No kink or watch makes windows so short that the horizon takes more than `finest` of them.
-    """
+    """The step control of one flow, which is a `portion` of the horizon of all flows."""
 
     def __init__(
-        self,
-        steps: int,
-        finest: int,
-        duration: float,
-        portion: float,
-        *,
-        is_curved: bool = False,
-        is_wide: bool = False,
+        self, plan: Plan | WidePlan, duration: float, portion: float, is_curved: bool = False
     ) -> None:
-        self._is_wide = is_wide
-        self._steps, self._duration, self._portion = steps, duration, portion
-        self._finest, self._is_curved = TICKS / finest / max(portion, 1e-9), is_curved
+        self._wide = plan if isinstance(plan, WidePlan) else None
+        self._steps = plan.steps if isinstance(plan, Plan) else 1
+        self._duration, self._portion, self._is_curved = duration, portion, is_curved
+        self._finest = TICKS / plan.finest / max(portion, 1e-9)
 
     def start(self, rate: Tensor) -> Clocks:
         """`rate` is about how fast the field turns each cell."""
         wanted = self._turning(rate, min(self._steps * _FIRST_STEP, _LONGEST_WINDOW))
-        if self._is_wide:  # Its steps cost too much to take one twice.
-            wanted = wanted.clamp(max=self._finest)
+        if self._wide:  # Its steps cost too much to take one twice, the more so the laxer its plan.
+            wanted = wanted.clamp(max=self._finest / (1 + 4 * self._wide.sweep_share))
         now, ones = torch.zeros_like(wanted, dtype=torch.long), torch.ones_like(wanted)
         return Clocks(now, wanted, 4 * TICKS * ones, ones, now > 0)
+
+    def _over_budget(self, clocks: Clocks, length: Tensor, found: Review) -> tuple[Tensor, ...]:
+        """Truncation and sweep as multiples of their budgets, and the least length for the sweep."""
+        share, budget = length.double() * (self._portion / TICKS), _INHERENT_SHARE * found.inherent
+        if self._is_curved:  # With few inputs, splitting mends a loose cell more cheaply.
+            budget = budget * clocks.swamping.clamp(1, 3).square()
+        # A step's ranges hold all of its own noise from its start on.
+        feedback = _FEEDBACK * found.inherent.square() * found.is_above_rounding / self._steps
+        sweep, finest = found.sweep + feedback, torch.full_like(share, self._finest)
+        budgets = budget + _TRUNCATION_SHARE * share, budget + _SWEEP_SHARE * share
+        if self._wide:  # There the inherent noise is large, and grows with any that is added.
+            budgets = budget + _SWEEP_SHARE / 10 * share, self._wide.sweep_share * share
+            least = finest / torch.where(found.swamping < _SWAMPED**2, 4, 2)
+            finest = (length * _SWAMPING_SHARE * share / found.sweep).fmin(finest).maximum(least)
+        return found.truncation / (budgets[0] + _GAP_SHARE * found.gaps), sweep / budgets[1], finest
 
     def after(
         self,
@@ -114,17 +122,7 @@ class Control:
 
         A window `is_blurred` if only the length of its steps keeps a watch from being proved.
         """
-        share, budget = length.double() * (self._portion / TICKS), _INHERENT_SHARE * found.inherent
-        if self._is_curved:  # With few inputs, splitting mends a loose cell more cheaply.
-            budget = budget * clocks.swamping.clamp(1, 3).square()
-        truncation = found.truncation / (
-            budget + _GAP_SHARE * found.gaps + _TRUNCATION_SHARE * share
-        )
-        # A step's ranges hold all of its own noise from its start on.
-        feedback = _FEEDBACK * found.inherent.square() * found.is_above_rounding / self._steps
-        if self._is_wide:  # There the inherent noise is large, and grows with any that is added.
-            budget = 0 * budget
-        sweep = (found.sweep + feedback) / (budget + _SWEEP_SHARE * share)
+        truncation, sweep, finest = self._over_budget(clocks, length, found)
         is_closed = window.is_closed & (truncation + sweep).isfinite()
 
         turn = min(self._steps * _LONGEST_STEP, _LONGEST_WINDOW)
@@ -134,10 +132,10 @@ class Control:
             sweep = sweep.masked_fill(is_runaway, 0.2)
         if is_blurred is not None:
             sweep = sweep.masked_fill(is_blurred, 2 * _REJECTED)
-        is_finest = length < 1.25 * self._finest
+        is_finest = length < (_REJECTED * finest).clamp(max=1.25 * self._finest)
         moves = is_closed & (truncation <= _REJECTED) & ((sweep <= _REJECTED) | is_finest)
 
-        by_sweep = (length * 0.9 * sweep**-0.7).clamp(min=self._finest)
+        by_sweep = (length * 0.9 * sweep**-0.7).maximum(finest)
         wanted = (length * (0.9 * truncation**-0.25).clamp(0.1, 4)).minimum(by_sweep)
         wanted = wanted.maximum(length / 10).minimum(longest.maximum(length / 4))
         ceiling = (clocks.ceiling * 1.4).where(moves, length * torch.where(is_closed, 0.7, 0.5))

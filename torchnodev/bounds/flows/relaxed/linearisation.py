@@ -96,7 +96,7 @@ class Linearisation:
     def _cross(self) -> list[Tensor]:
         """For each layer, how far a change of the state or of a unit moves its arguments.
 
-        It follows the slopes' constant terms with their signs, where a box would wrap in each layer.
+        It follows the slopes' constant terms with their signs, as a box would wrap in each layer.
         """
         field, like = self.field, self.path
         identity = torch.eye(field.states + field.units, dtype=like.dtype, device=like.device)

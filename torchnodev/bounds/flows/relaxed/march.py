@@ -92,9 +92,7 @@ class _March:
         self.field, self.plan, self.monomials = flow.field, flow.plan, monomials
         self.members, self.monitor, self.duration = members, monitor, float(times[-1])
         portion, self.is_curved = self.duration / flow.horizon, monomials.count > 0
-        self.control = Control(
-            flow.plan.steps, flow.plan.finest, self.duration, portion, is_curved=self.is_curved
-        )
+        self.control = Control(flow.plan, self.duration, portion, self.is_curved)
         self.stops = Stops(times, flow.plan.steps, members.device) if len(times) > 2 else None
 
     def run(self, start: Zonotope, deadline: Deadline) -> Flowed:

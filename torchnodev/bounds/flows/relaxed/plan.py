@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from torchnodev.bounds.flows.relaxed.field import Field
-from torchnodev.bounds.flows.relaxed.wide.tangent import WideField
+from torchnodev.bounds.flows.relaxed.wide.field import WideField
 from torchnodev.bounds.limits import CHUNK_ENTRIES, MAX_DENSE, MAX_ENTRIES
 from torchnodev.graph.nodes import Elementwise, Graph, Product
 
@@ -23,14 +23,26 @@ def is_wide(field: Graph, is_curved: bool) -> bool:
 
 
 class WidePlan(NamedTuple):
-    finest: int  # No kink or watch makes steps so short that the horizon takes more than this.
+    finest: int  # Steps over the horizon. Only a sweep that would swamp the set gets shorter ones.
+    sweep_share: float  # Of the set's width over the horizon, that is worth no shorter steps.
     kept: int  # The generators of noise that stay out of the ellipsoid.
 
     @classmethod
     def of(cls, field: WideField, symbols: int, effort: float) -> "WidePlan":
+        affordable = _affordable_steps(field, symbols)
+        finest = max(int(min(max(affordable, 24), 64) * effort), 1)
         kept = int(min(max(field.states, 256), 512) * max(effort, 0.75))
-        work = 3 * (symbols + kept + 3 * field.states) * field.work
-        return cls(max(int(min(max(_WORK / work, 24), 64) * effort), 1), kept)
+        return cls(finest, min(max(0.01, 0.4 / affordable), 0.5) / max(effort, 1), kept)
+
+
+def efforts(field: Graph, symbols: int) -> tuple[float, ...]:
+    """What a search spends on a wide flow, in turn. The costliest gets no rough try first."""
+    return (0.35, 1.0, 2.4)[_affordable_steps(WideField(field, None), symbols) < 4 :]
+
+
+def _affordable_steps(field: WideField, symbols: int) -> float:
+    """A step takes about three passes, each over the symbols and four columns a state."""
+    return _WORK / (3 * (symbols + 4 * field.states) * field.work)
 
 
 class Plan(NamedTuple):

@@ -16,9 +16,10 @@ from torchnodev.bounds.flows.relaxed.dense_output import Stops
 from torchnodev.bounds.flows.relaxed.plan import WidePlan
 from torchnodev.bounds.flows.relaxed.proposal import Radii, reference_path
 from torchnodev.bounds.flows.relaxed.wide.dense_output import StepTube, read_stops
+from torchnodev.bounds.flows.relaxed.wide.field import WideField
 from torchnodev.bounds.flows.relaxed.wide.noise import Noise, NoiseSymbols
 from torchnodev.bounds.flows.relaxed.wide.step import Hints, Step, WideSet
-from torchnodev.bounds.flows.relaxed.wide.tangent import Tangent, WideField
+from torchnodev.bounds.flows.relaxed.wide.tangent import Tangent
 from torchnodev.bounds.monitor import Monitor
 from torchnodev.deadline import Deadline
 from torchnodev.graph.evaluation import output_value
@@ -62,7 +63,7 @@ class WideFlow:
     ) -> WideFlowed:
         """The first `shared` symbols, the `inputs` among them, are kept. Others become noise."""
         plan, device = WidePlan.of(self._field, shared, self._effort), start.centre.device
-        control = Control(1, plan.finest, self._duration, self._portion, is_wide=True)
+        control = Control(plan, self._duration, self._portion)
         stops = Stops(self._times, 1, device) if len(self._times) > 2 else None
         symbols = start.padded(max(shared, start.symbols))[:, :shared]
         used = symbols.flatten(2).ne(0).any(2).any(0).nonzero()[:, 0]
@@ -139,6 +140,6 @@ class WideFlow:
         """From the tangent at the centre."""
         path = torch.stack([state.centre, state.centre * 0])
         push = Tangent(self._field, path, path.new_zeros(self._field.readings)).push
-        now = push(torch.cat([state.symbols, state.noise.kept], 1)).radii
-        now = (now + push(state.noise.factor, order=2).radii)[None, None]
+        now = push(torch.cat([state.symbols, state.noise.kept], 1)).reading
+        now = (now + push(state.noise.factor, order=2).reading)[None, None]
         return Radii(now, torch.zeros_like(now))

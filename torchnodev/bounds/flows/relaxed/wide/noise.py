@@ -98,13 +98,15 @@ class Noise:
             deadline.check()
 
             def is_negligible(term: Tensor, degree: int, hull: Tensor = hull) -> bool:
-                return degree > 1 and not float((hull @ term.abs()).detach().sum()) > wanted
+                return not float((hull @ term.abs()).detach().sum()) > wanted
 
-            series = Series.of(columns, adjoint.pull, length, is_negligible)
+            ends = adjoint.pull_ends(columns, length)
+            series = Series.between(columns, ends, length)
+            series = series.extended(adjoint.pull, length, is_negligible)
             *sizes, residual = (term.abs() for term in series.terms)
             size, slope = sum(sizes), sum(k * part for k, part in enumerate([*sizes, residual]))
             gaps = sum(part / max(count, 2) for count, part in enumerate(series.readings, 1))
-            total = total + gaps * length + box @ size + passed @ slope
+            total = total + (gaps + ends.change / 3) * length + box @ size + passed @ slope
             total = total + hull @ (residual + (size + slope) * gamma(4 * len(sizes) + 16))
             columns = sum(series.terms[1:-1], columns)
         return outward(total + self.start.radii(columns))

@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from torchnodev.bounds.flows.relaxed.wide.tangent import Image
+from torchnodev.bounds.flows.relaxed.wide.tangent import Ends, Image
 
 _MOST_TERMS = 12
 
@@ -15,35 +14,41 @@ class Series(NamedTuple):
     """G(u) = Σ uᵏ terms[k]. Its derivative is the tangent's image of all terms but the last."""
 
     terms: list[Tensor]
-    # What the passes read: off G₀, off G₀ + G₁, and off each later term but the last.
-    readings: list[Tensor]
+    readings: list[Tensor]  # Of all terms but the last.
 
     @classmethod
-    def of(
-        cls,
-        columns: Tensor,
+    def of(cls, columns: Tensor, image: Image, length: Tensor) -> "Series":
+        """Up to the first degree, from the columns' image."""
+        return cls([columns, image.derivative * length], [image.reading])
+
+    @classmethod
+    def between(cls, columns: Tensor, ends: Ends, length: Tensor) -> "Series":
+        """Up to the second degree. Its second reading is of G₀ + G₁, their line's other end."""
+        first, last = ends.start, ends.end
+        terms = [
+            columns,
+            first.derivative * length,
+            (last.derivative - first.derivative) * (length / 2),
+        ]
+        return cls(terms, [first.reading, last.reading])
+
+    def extended(
+        self,
         apply: Callable[[Tensor], Image],
         length: Tensor,
         is_negligible: Callable[[Tensor, int], bool],
     ) -> "Series":
-        """It ends with the first term that `is_negligible` at its degree."""
-        first, read = apply(columns)
-        terms, readings = [columns, first * length], [read]
+        """Up to the first term that `is_negligible` at its degree."""
+        terms, readings = list(self.terms), list(self.readings)
         while len(terms) < _MOST_TERMS and not is_negligible(terms[-1], len(terms) - 1):
-            degree = len(terms)
-            # A line is greatest at an end, so the second pass reads the line's other end.
-            image, read = apply(columns + terms[1] if degree == 2 else terms[-1])
-            terms.append((image - first if degree == 2 else image) * (length / degree))
-            readings.append(read)
-        return cls(terms, readings)
+            derivative, reading = apply(terms[-1])
+            terms.append(derivative * (length / len(terms)))
+            readings.append(reading)
+        return Series(terms, readings)
 
     @property
     def degree(self) -> int:
         return len(self.terms) - 1
-
-    def greatest(self) -> Tensor:
-        """A bound on the readings throughout the step."""
-        return sum(self.readings[2:], torch.stack(self.readings[:2]).amax(0))
 
     def end(self) -> Tensor:
         return sum(self.terms[1:], self.terms[0])

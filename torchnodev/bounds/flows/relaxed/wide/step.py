@@ -53,7 +53,7 @@ class _Forcing(NamedTuple):
     """The units' gaps while the assumed ranges hold."""
 
     radii: Tensor  # Of the readings' deviations.
-    noise: dict[int, Tensor]  # For each unit's node, the bounds on the gaps that have columns.
+    adjoint: Adjoint  # It holds the bounds on the gaps that have columns.
     columns: Tensor  # What those add to the derivative.
     kinds: Tensor  # For the step control: each column's shares of truncation and of sweep.
     offset: Tensor  # What the gaps' offsets add to the derivative, as a polynomial.
@@ -69,11 +69,20 @@ class Step:
         self.field, noise = tangent.field, start.noise
         plain = torch.cat([start.symbols, noise.kept], 1)
         self._width = radii_of(plain) + radii_of(noise.factor, 2)
-        self.plain = self._series(plain, 1, self._width)
-        self.round = self._series(noise.factor, 2, self._width)
-        self.known = self.plain.greatest() + self.round.greatest()
+        # What each reading has beside its line, as far as that meets the slopes' tilts.
+        self.known = self._unsteady = self._width.new_zeros(self.field.readings)
+        self.plain, self.round = self._carry(plain, 1), self._carry(noise.factor, 2)
 
-    def _series(self, columns: Tensor, order: int, width: Tensor, share: float = 1) -> Series:
+    def _carry(self, columns: Tensor, order: int) -> Series:
+        """The series of some columns of the start set, whose ranges become known."""
+        ends = self.tangent.push_ends(columns, self.length, order)
+        series = self._extended(Series.between(columns, ends, self.length), order, self._width)
+        later = sum(series.readings[2:])
+        self.known = self.known + ends.start.reading.maximum(ends.end.reading) + later
+        self._unsteady = self._unsteady + ends.change / 2 + later
+        return series
+
+    def _extended(self, series: Series, order: int, width: Tensor, share: float = 1) -> Series:
         scale, hints = _weights(width) * width.mean().detach(), self._hints
         room = max(_RANGE_SHARE, float(hints.added[: len(width)].mean() / width.mean().detach()))
 
@@ -81,16 +90,14 @@ class Step:
             ball = share * float((radii_of(term.detach(), order) / scale).norm())
             return not (ball > room or ball * hints.norm / (degree + 1) > hints.tolerance)
 
-        return Series.of(
-            columns, partial(self.tangent.push, order=order), self.length, is_negligible
-        )
+        return series.extended(partial(self.tangent.push, order=order), self.length, is_negligible)
 
     def close(self, deadline: Deadline) -> None:
         """Look for ranges that hold."""
         assumed = self._widened(self._hints.added)
         for _ in range(_PASSES):
             deadline.check()
-            self.forcing = self._forcing(outward(self.known + assumed))
+            self.forcing = self._forcing(assumed)
             self.added = self._added(self.forcing)
             # No path can be the first to leave ranges that it provably stays strictly inside.
             # A NaN fails these comparisons, and so does an infinite range.
@@ -102,7 +109,7 @@ class Step:
             assumed = self._widened(self.added).maximum(assumed)
         if self.is_closed and 3 * self.forcing.columns.shape[1] < self.plain.terms[0].shape[1]:
             # The ranges are proved by now, and it costs little to relax the units again on them.
-            self.forcing = self._forcing(outward(self.known + self.added))
+            self.forcing = self._forcing(self.added)
             self.added = self._added(self.forcing).minimum(self.added)
 
     def _widened(self, added: Tensor) -> Tensor:
@@ -112,52 +119,53 @@ class Step:
         wider = torch.cat([part + 0.2 * part.mean() for part in parts])
         return (_INFLATION * wider + 0.003 * self.known).detach()
 
-    def _forcing(self, radii: Tensor) -> _Forcing:
-        """Relax the units in order. Each gap also moves the arguments of the units after it."""
+    def _forcing(self, added: Tensor) -> _Forcing:
+        """Relax the units in order. Each gap adds to the ranges of the units after it."""
         tangent, field, states = self.tangent, self.field, self.field.states
-        sizes, slacks = {0: 2 * radii[:states]}, {0: torch.zeros_like(radii[:states])}
-        noise, offset = dict[int, Tensor](), radii.new_zeros(states, 2)
-        columns, kinds = [radii.new_zeros(states, 0)], [radii.new_zeros(2, 0)]
+        sizes, slacks = {0: 2 * (self.known + added)[:states]}, {0: added.new_zeros(states)}
+        noise, tilted, offset = dict[int, Tensor](), dict[int, Tensor](), added.new_zeros(states, 2)
+        columns, kinds = [added.new_zeros(states, 0)], [added.new_zeros(2, 0)]
         for index, node in enumerate(field.nodes[1:], 1):
-            size = slack = radii.new_zeros(node.size)
-            for source, linear in tangent.maps[index]:
+            size = slack = tilt = added.new_zeros(node.size)
+            for source, linear in tangent.middle[index]:
                 room = (sizes[source] + slacks[source]) * field.rounding
                 slack = slack + linear.deviation(sizes[source], outward(slacks[source] + room))
                 size = size + linear.apply(linear.magnitude, sizes[source])
+            for source, linear in tangent.tilts.get(index, []):
+                tilt = tilt + linear((self._unsteady + added)[field.places[source]])
+                tilted[index] = linear(sizes[source] + slacks[source]) + tilted.get(index, 0)
             if index in field.units:
-                gap = tangent.gap(index, radii)
-                slack = outward(slack + gap.remainder)
+                gap = tangent.gap(index, outward(self.known + added))
+                size = size + tilted.get(index, 0)
+                slack = outward(slack + gap.remainder + tilt + size * field.rounding)
                 size = size + norm(gap.offset) + slack
                 scale = norm(tangent.values[index]) + size
-                has_column = (slack > _ROUNDING_ONLY * (scale + scale.mean())) & (
-                    index not in field.pooled
-                )
-                noise[index], slack = slack * has_column, slack * ~has_column
+                is_noisy = slack > _ROUNDING_ONLY * (scale + scale.mean())
+                noise[index] = slack * (is_noisy & (index not in field.pooled))
+                slack = slack - noise[index]
                 shift, moved = tangent.push(gap.offset.T, first=index)
-                offset, radii = offset + shift, radii + moved
-                for units in has_column.nonzero()[:, 0].split(field.chunk):
-                    own = radii.new_zeros(node.size, len(units))
+                offset, added = offset + shift, added + moved
+                shares = torch.stack([gap.truncation, gap.sweep + tilt]) / noise[index]
+                for units in noise[index].nonzero()[:, 0].split(field.chunk):
+                    own = added.new_zeros(node.size, len(units))
                     own = own.scatter(0, units[None], noise[index][None, units])
                     image, moved = tangent.push(own, first=index)
-                    radii = radii + moved
+                    added = added + moved
                     columns.append(image)
-                    kinds.append(
-                        (torch.stack([gap.truncation, gap.sweep]) / noise[index])[:, units]
-                    )
+                    kinds.append(shares[:, units].detach())
             else:
                 slack = slack + tangent.errors[index]
             sizes[index], slacks[index] = outward(size), outward(slack)
             if index in field.places:
                 place = field.places[index]
-                sizes[index] = 2 * radii[place]
-                padding = place.start, field.readings - place.stop
-                radii = outward(radii + pad(slacks[index], padding))
+                sizes[index] = 2 * (self.known + added)[place]
+                added = added + pad(slacks[index], (place.start, field.readings - place.stop))
         output = field.graph.output
         return _Forcing(
-            radii,
-            noise,
+            outward(self.known + added),
+            Adjoint(tangent, noise, tilted),
             torch.cat(columns, 1),
-            torch.cat(kinds, 1).detach(),
+            torch.cat(kinds, 1),
             offset.T,
             slacks[output],
             sizes[output],
@@ -175,8 +183,9 @@ class Step:
         # The correction moves the state in turn, which is small enough to count as noise.
         self._echo = image * length
         fresh = torch.cat([forcing.columns * length, self._echo], 1)
-        self.fresh = self._series(fresh, 1, self._width + radii_of(fresh), share=0.5)
-        added = added + self.fresh.greatest()
+        series = Series.of(fresh, tangent.push(fresh), length)
+        self.fresh = self._extended(series, 1, self._width + radii_of(fresh), share=0.5)
+        added = added + sum(part / count for count, part in enumerate(self.fresh.readings, 1))
 
         width = 2 * forcing.radii[:states] + forcing.size * length
         box = forcing.slack * length + width * self.field.rounding
@@ -212,13 +221,13 @@ class Step:
         # A gap acts on the series at its age, which is the series' mean and what departs from that.
         first, *later = self.fresh.terms
         columns = [old, sum((term / count for count, term in enumerate(later, 2)), first)]
-        if first.shape[1] <= states:
+        if 2 * first.shape[1] <= states:
             columns.append(later.pop(0) * _UNEVENNESS)
         uneven = sum(map(radii_of, later), torch.zeros_like(weights)) * _UNEVENNESS
         ball = outward((self._ball + _length(uneven / weights)) * weights)
         last = radii_of(self.plain.terms[-1][:, : symbols.shape[1]]) / (self.plain.degree + 1)
         added = Added(
-            Adjoint(self.tangent, forcing.noise),
+            forcing.adjoint,
             self.length,
             outward(self._box + radii_of(self._echo)),
             outward(self._box + last),
