@@ -96,7 +96,7 @@ class Control:
         return Clocks(now, wanted, 4 * TICKS * ones, ones, now > 0)
 
     def _over_budget(self, clocks: Clocks, length: Tensor, found: Review) -> tuple[Tensor, ...]:
-        """Truncation and sweep as multiples of their budgets, and the least length for the sweep."""
+        """Truncation and sweep over their budgets, and the least length for the sweep."""
         share, budget = length.double() * (self._portion / TICKS), _INHERENT_SHARE * found.inherent
         if self._is_curved:  # With few inputs, splitting mends a loose cell more cheaply.
             budget = budget * clocks.swamping.clamp(1, 3).square()

@@ -59,6 +59,7 @@ class _Forcing(NamedTuple):
     offset: Tensor  # What the gaps' offsets add to the derivative, as a polynomial.
     slack: Tensor  # Bounds all else that the derivative has beside the tangent's image.
     size: Tensor  # Bounds the magnitudes of all that the passes give for the derivative, summed.
+    largest: Tensor  # Bounds every magnitude that an underflow could be multiplied by.
 
 
 class Step:
@@ -101,7 +102,7 @@ class Step:
             self.added = self._added(self.forcing)
             # No path can be the first to leave ranges that it provably stays strictly inside.
             # A NaN fails these comparisons, and so does an infinite range.
-            magnitudes = torch.cat([self.added, self.forcing.size, self._ball[None]])
+            magnitudes = torch.cat([self.added, self.forcing.largest[None], self._ball[None]])
             is_bounded = (magnitudes < _LARGEST).all()
             self.is_closed = (is_bounded & (self.added < assumed).all())[None]
             if self.is_closed or not is_bounded:
@@ -169,6 +170,7 @@ class Step:
             offset.T,
             slacks[output],
             sizes[output],
+            torch.cat([*sizes.values(), *slacks.values()]).max() * self.length.clamp(min=1),
         )
 
     def _added(self, forcing: _Forcing) -> Tensor:
