@@ -16,6 +16,7 @@ from torchnodev.bounds.crown.rows import DenseRows, SparseRows
 from torchnodev.bounds.flows.affine import solve_affine_flows
 from torchnodev.bounds.flows.box_steps import box_steps
 from torchnodev.bounds.flows.relaxed.march import RelaxedFlow
+from torchnodev.bounds.flows.trajectories import times_of
 from torchnodev.bounds.fusion import fuse
 from torchnodev.bounds.limits import CHUNK_ENTRIES, SMALL_STATE
 from torchnodev.bounds.method import narrowed
@@ -125,11 +126,7 @@ class Network:
     ) -> tuple[Box, Lines]:
         duration = node.end - node.start
         if node.field in self._flows:
-            flow, times, monomials = (
-                self._flows[node.field],
-                (node.start, node.end),
-                Monomials(start),
-            )
+            flow, times, monomials = self._flows[node.field], times_of(node), Monomials(start)
             end = flow(Zonotope.from_box(start), times, monomials, deadline, monitor).states
             box = monomials.hull(end)
             # Box steps can pass a bounded field, such as one that ends in a normalisation.

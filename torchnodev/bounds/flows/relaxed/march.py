@@ -53,6 +53,7 @@ class RelaxedFlow:
         monitor: Monitor | None = None,
     ) -> Flowed:
         """The start set keeps its symbols, of which the `monomials` say what the first ones are."""
+        assert times[0] == 0
         cells = torch.arange(len(start.centre), device=start.centre.device)
         parts = []
         for part in cells.split(self.plan.cells):
