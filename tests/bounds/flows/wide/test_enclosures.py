@@ -262,6 +262,18 @@ def test_noise_from_different_places_does_not_cancel(name, monkeypatch):
     assert -2.5 < enclosure.lower <= -1 and 1 <= enclosure.upper < 2.5
 
 
+def test_slack_past_a_narrowing_map_gets_symbols_of_its_own(monkeypatch):
+    monkeypatch.setattr(zonotope, "_LAYER_ENTRIES", 60)
+    shares = torch.full((40, 1), 1e-6, dtype=torch.float64).index_fill(0, torch.tensor(0), 1)
+
+    def model(x):
+        first, wide = x[:, :1].abs(), x[:, 1:].abs()
+        return first - (wide @ shares + 9).relu() + 9
+
+    enclosure = enclose(model, nv.Interval.around(torch.zeros(41).double(), 1))
+    assert -1.01 < enclosure.lower <= -1 and 1 <= enclosure.upper < 1.01
+
+
 def test_noise_from_one_flow_cancels(monkeypatch):
     windows(0.5)(monkeypatch)
     enclosure = enclose(lambda x: many_units(y := gain(x[:, 0])) - y, nv.Interval([-1], [1]))

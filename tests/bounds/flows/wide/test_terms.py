@@ -3,11 +3,14 @@
 The closer of the forward and the backward bound counts, so a term that either one lacks shows.
 """
 
+from typing import NamedTuple
+
 import pytest
 import torch
 
 from tests.arithmetic.functions.exact import mp
 from tests.bounds.flows.exact import SINE, Solved, evenly
+from tests.bounds.flows.one_call import enclose
 from tests.bounds.flows.tampering import changed, plus, windows, zeroed
 from tests.bounds.flows.test_terms import CANCELLING, GROWTH, STILL, Case, around, integrating
 from tests.bounds.flows.wide.tampering import (
@@ -22,6 +25,7 @@ from tests.bounds.flows.wide.tampering import (
 )
 from torchnodev.arithmetic import chebyshev, ellipsoid
 from torchnodev.arithmetic.linear import LinearMap
+from torchnodev.bounds import zonotope
 from torchnodev.bounds.flows.relaxed import units
 from torchnodev.bounds.flows.relaxed.wide import dense_output, noise, reduction, step
 from torchnodev.bounds.flows.relaxed.wide.noise import Noise
@@ -90,7 +94,24 @@ def of_two(function):
     )
 
 
-def leaving_a_band(edge):
+class FromNoise(NamedTuple):
+    """A flow whose first state starts at 2 |x| − 1. For |x| ≤ 1 that is all noise."""
+
+    flow: Solved
+
+    def enclose(self, box, times):
+        solve = self.flow.model(times)
+        return enclose(lambda x: solve(torch.cat([2 * x[:, :1].abs() - 1, x[:, 1:]], 1)), box)
+
+    def escapes(self, box, times, enclosure):
+        return self.flow.escapes(box, times, enclosure)
+
+
+def sign(x):
+    return (2**20 * x).clamp(-1, 1)
+
+
+def leaving_a_band(edge, from_noise=False):
     """From |x| ≤ 1, x grows, and y integrates how far it is above the edge."""
 
     def solution(t, x, y):
@@ -98,12 +119,13 @@ def leaving_a_band(edge):
         return [x * mp.exp(t), y + end - edge - edge * mp.log(end / edge)]
 
     flow = Solved(lambda t, x, y: [x, (x - edge).relu()], solution)
+    flow = FromNoise(flow) if from_noise else flow
     flat, narrow = guess(torch.zeros_like), setting(step, "_RANGE_SHARE", 0.0)
     return (
         flow,
         around(0, 0, radius=1),
         [0.5],
-        [windows(1), long_series, flat, narrow, hints(added=lambda added: added / 50)],
+        [windows(1), long_series, flat, narrow, LOW_HINT, plan(kept=0)],
     )
 
 
@@ -111,17 +133,19 @@ def switching(idle):
     """A gap changes its sign halfway, and so does its effect on y. It holds at the time 1 alone."""
 
     def field(t, x, y, *others):
-        sign = (2**20 * (t - 0.5) + 0 * x).clamp(-1, 1)
-        return [sign, x - sign / 2, *(0 * other for other in others)]
+        slope = sign(t - 0.5 + 0 * x)
+        return [slope, x - slope / 2, *(0 * other for other in others)]
 
     flow = Solved(field, lambda t, x, y, *others: [x, y - 0.25 + mp.mpf(2) ** -40 / 3, *others])
     at_rest = path(lambda terms: torch.cat([0 * terms[..., :-1], terms[..., -1:]], -1))
-    choices = [windows(1), long_series, at_rest, guess(lambda radius: radius + 1e12)]
+    choices = [windows(1), long_series, at_rest, FLAT_SIGN]
     return flow, around(0, 0, *[0] * idle), [1.0], choices
 
 
 ONE_STEP, FOUR_STEPS = [windows(1)], [windows(0.25)]
 UNPOOLED = setting(WideField, "_is_pooled", lambda *args: False)
+LOW_HINT = hints(added=lambda added: added / 50)
+FLAT_SIGN = guess(lambda radius: radius + 1e12)  # So it has no slope, and is all gap.
 LOW_PATH = [*ONE_STEP, path(plus(-0.01))]
 SHORT = [*ONE_STEP, short_series]
 ABOUT_ONE, TWO_STILL = around(1, radius=0.1), around(0, 0, 0, radius=1)
@@ -143,6 +167,17 @@ POOLED_INTO_A_UNIT = POOLED._replace(
     field=lambda t, x, y, z: [0 * x, 0 * y, (POOLED.field(t, x, y, z)[2] + 8).relu() - 8]
 )
 NESTED = integrating(lambda x: (x.abs() - 0.875).relu(), lambda x: max(abs(x) - 0.875, 0))
+SIGN_AND_GROWTH = Solved(
+    lambda t, x, y: [0 * x, sign(x) + y], lambda t, x, y: [x, (y + x) * mp.exp(t) - x]
+)
+NESTED_SIGN = integrating(lambda x: sign(x).square(), abs)
+# Only what the step itself adds to y takes it past the kink.
+ABS_THEN_A_KINK = Solved(
+    lambda t, x, y, z: [0 * x, x.abs(), (y - 0.5).relu()],
+    lambda t, x, y, z: [x, t * abs(x), z + abs(x) * (t - 0.5) ** 2 / 2],
+)
+NOISY_GROWTH = FromNoise(Solved(lambda t, x: [(x + 9).relu() - 9], GROWTH.solution))
+ABOUT_ZERO = around(0, radius=1)
 # Each of 16 steps adds less than half a unit in the last place.
 CREEPING = Solved(lambda t, x: [(-x).relu() + 1.5e-15], lambda t, x: [x + t * 1.5e-15])
 
@@ -163,6 +198,52 @@ CASES = {
     ),
     "the reading at the line's other end": Case(first_readings(1), *leaving_a_band(1.1)),
     "the readings of the later terms": Case(first_readings(2), *leaving_a_band(1.58)),
+    "the readings of the ellipsoid": Case(first_readings(1), *leaving_a_band(1.1, from_noise=True)),
+    "the ellipsoid's series": Case(
+        changed(Series, "end", lambda end: 0.99 * end),
+        NOISY_GROWTH,
+        ABOUT_ZERO,
+        [0.25],
+        [*ONE_STEP, long_series, plan(kept=0)],
+    ),
+    "the last term of the ellipsoid's series": Case(
+        given(Noise, "after", 4, torch.zeros_like),
+        NOISY_GROWTH,
+        ABOUT_ZERO,
+        [0.25],
+        [*SHORT, plan(kept=0)],
+    ),
+    "a start's slack": Case(
+        changed(ellipsoid, "around_box", torch.zeros_like),
+        NOISY_GROWTH,
+        ABOUT_ZERO,
+        [0.25],
+        [*ONE_STEP, setting(zonotope, "_LAYER_ENTRIES", 1)],
+    ),
+    "the fresh noise within the step": Case(
+        without_fresh_columns, ABS, STILL, evenly(1.0, 8), ONE_STEP
+    ),
+    "the last term of the fresh noise": Case(
+        unread(lambda order, *_: order == 2),
+        SIGN_AND_GROWTH,
+        STILL,
+        [*evenly(0.499, 7), 0.5],
+        [*SHORT, UNPOOLED, FLAT_SIGN],
+    ),
+    "the check of what was assumed": Case(
+        changed(Step, "_added", torch.zeros_like),
+        ABS_THEN_A_KINK,
+        around(0, 0, 0, radius=[1, 0, 1]),
+        [1.0],
+        [*ONE_STEP, UNPOOLED, LOW_HINT, guess(torch.zeros_like)],
+    ),
+    "what a gap's column adds to later arguments": Case(
+        unread(lambda order, first, _: first > 0),
+        NESTED_SIGN,
+        STILL,
+        [1.0],
+        [*ONE_STEP, UNPOOLED, FLAT_SIGN],
+    ),
     "the correction": Case(
         changed(chebyshev, "antiderivative", lambda terms: 0.99 * terms),
         SINE,
@@ -274,7 +355,7 @@ CASES = {
             windows(1 / 8),
             UNPOOLED,
             long_series,
-            hints(added=lambda added: added / 50),
+            LOW_HINT,
             setting(noise, "_RESIDUAL_SHARE", 1e9),
         ],
     ),
