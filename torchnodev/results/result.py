@@ -12,6 +12,7 @@ from torchnodev.graph.nodes import Semantics
 from torchnodev.properties.base import Property
 from torchnodev.properties.numbers import plain
 from torchnodev.results.atomic import FilePath
+from torchnodev.results.deferred import Deferrable
 from torchnodev.results.documents import encode, layout, write_document
 from torchnodev.results.provenance import ModelDescription
 from torchnodev.results.time_tube import TimeTube
@@ -88,10 +89,10 @@ class Result:
     enclosure: Interval | None = None
     cell_enclosures: Interval | None = None
     samples: Tensor | None = None
-    tube: TimeTube | None = None
+    tube: Deferrable[TimeTube] = Deferrable()
     cells_tube: TimeTube | None = None
-    sample_trajectories: Tensor | None = None
-    sample_times: Tensor | None = None
+    sample_trajectories: Deferrable[Tensor] = Deferrable()
+    sample_times: Deferrable[Tensor] = Deferrable()
     warnings: tuple[str, ...] = ()
     fingerprint: str
     stats: Stats
@@ -99,6 +100,10 @@ class Result:
     decided_by: str | None = None
     trusted_cells: int = 0
     torchnodev_version: str | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """With the fields that are computed when they are first read."""
+        return {name: getattr(self, name) for name in list(vars(self))}
 
     def __bool__(self) -> bool:
         return self.verdict == Verdict.SAFE
@@ -120,7 +125,7 @@ class Result:
         """Write a JSON file that `torchnodev.load` reads back exactly."""
         layouts = {
             name: value.layout() if isinstance(value, TimeTube) else layout(value)
-            for name, value in vars(self).items()
+            for name, value in self.__getstate__().items()
             if isinstance(value, Tensor | Interval | TimeTube)
         }
         write_document(path, "result", {**self.to_data(), "layouts": layouts})

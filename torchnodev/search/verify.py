@@ -115,9 +115,8 @@ def verify(
         stopped, is_at_limit = INTERRUPTED, False
         try:
             search.attack(whole, deadline)
-            search.illustrate(whole, deadline)
             search.run(deadline, report)
-            search.check_solver(whole, deadline)
+            search.check_solver(whole, guard.run, deadline)
             limit = counted(max_iterations, "iteration")
             stopped, is_at_limit = f"The limit of {limit} was reached.", True
         except OutOfTime:
@@ -138,4 +137,4 @@ def verify(
                     stopped = search.reason(stopped, Deadline(allowed))
                 search.guard_warnings = guard.finish(search.ledger)
                 seconds = time.perf_counter() - started
-                return conclude(search, described, Interval(*box), stopped, seconds, start)
+                return conclude(search, described, Interval(*box), whole, stopped, seconds, start)

@@ -48,3 +48,18 @@ def test_an_estimate_that_runs_out_or_fails_leaves_the_proof(monkeypatch, name, 
     monkeypatch.setattr(straying, name, value)
     result = nv.verify(rotation(0.03), BOX, NEAR_END)
     assert result.verdict == "SAFE" and not result.warnings
+
+
+@pytest.mark.parametrize(("gain", "runs_again"), [(1, False), (1e4, True)])
+def test_the_guards_run_spares_the_estimate_if_the_error_is_far_below(
+    gain, runs_again, monkeypatch
+):
+    calls = []
+    monkeypatch.setattr(straying, "_distance", lambda *arguments: calls.append(arguments))
+    loop = nv.ClosedLoop(
+        lambda t, x, u: x.sin() + u * t.cos(), lambda x: -2 * x, 0.1, 5, method="bosh3", rtol=1e-5
+    )
+    point = BOX.centre
+    end = gain * loop(point)
+    result = nv.verify(lambda x: gain * loop(x), BOX, nv.Inside(end - 10, end + 10))
+    assert result.verdict == "SAFE" and bool(calls) == runs_again

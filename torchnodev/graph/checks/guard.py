@@ -37,6 +37,13 @@ class Guarded(NamedTuple):
     warnings: list[str]
 
 
+class PointRun(NamedTuple):
+    """A flat (1, size) point, and the model's run from it."""
+
+    point: Tensor
+    run: RealRun
+
+
 def guard(
     model: Model, graph: Graph, cell: Box, deadline: Deadline = NEVER, *, always: bool = False
 ) -> Guarded:
@@ -46,6 +53,13 @@ def guard(
     that the solver visits. The graph goes on from the real solver's states, so a loose solver makes
     no difference. With `always`, the graph must also hold every solve that the model runs.
     """
+    return guard_and_run(model, graph, cell, deadline, always=always)[0]
+
+
+def guard_and_run(
+    model: Model, graph: Graph, cell: Box, deadline: Deadline, *, always: bool
+) -> tuple[Guarded, PointRun | None]:
+    """Like `guard`, and gives the run too, unless it failed."""
     points, warnings = _off_centre(cell).to(graph.dtype).double(), list[str]()
     with _unless_it_cannot_run(warnings):
         check = _Check(model, graph, points[0], deadline)
@@ -53,8 +67,8 @@ def guard(
         check.compare_parts(run, always)
         if not run.output.isfinite().all():
             raise CouldNotRun("its output there is not finite")
-        return Guarded(points, run.output.to(points)[None], warnings)
-    return Guarded(points[:0], points.new_zeros(0, graph.output_size), warnings)
+        return Guarded(points, run.output.to(points)[None], warnings), PointRun(points, run)
+    return Guarded(points[:0], points.new_zeros(0, graph.output_size), warnings), None
 
 
 def judge(

@@ -71,10 +71,13 @@ class Counterpart:
                     self._ends[flow] = real.states[flow.end].to(point)[None]
         self.simulates = len(self._ends) < len(graph.flows)
 
-    def readings(self) -> list[Reading]:
+    def values(self) -> list[Tensor]:
+        """Each node's."""
         whole = self._simulator.solver([], self._tolerance, self._deadline)
-        values = node_values(self._graph, self._point[None], self._solve if self._ends else whole)
-        return self._read(values, output_value)
+        return node_values(self._graph, self._point[None], self._solve if self._ends else whole)
+
+    def readings(self) -> list[Reading]:
+        return self._read(self.values(), output_value)
 
     def allowances(self, readings: list[Reading], dtype: torch.dtype) -> list[Tensor]:
         """For each entry of each reading. It is infinite near a pole, an edge or an overflow."""

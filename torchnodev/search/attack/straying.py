@@ -1,9 +1,11 @@
 """How far the user's adaptive solver strays from the exact flow that a proof is about.
 
-This is an estimate at a few points. It runs on the graph, so the model is not touched.
+This is an estimate at a few points. The guard's run of the model mostly shows at little cost that
+the solver's error is far below the margin. Otherwise the solver runs again, on the graph.
 """
 
 import math
+from collections import defaultdict
 from contextlib import suppress
 from functools import partial
 
@@ -12,6 +14,8 @@ from torch import Tensor
 from torchdiffeq import odeint
 
 from torchnodev.deadline import Deadline, OutOfTime
+from torchnodev.graph.checks.guard import PointRun
+from torchnodev.graph.checks.guard_values import Counterpart
 from torchnodev.graph.evaluation import node_values, output_value
 from torchnodev.graph.nodes import Flow, Graph, Solve
 from torchnodev.graph.simulation.simulator import Simulator
@@ -21,14 +25,20 @@ _FIELD_CALLS = 5000  # For one solve.
 _TORCHDIFFEQ_SOLVERS = "dopri8", "dopri5", "bosh3", "fehlberg2", "adaptive_heun"
 _TIGHTER = 100
 _TIGHTEST, _LOOSEST = 1e-12, 1e-6  # The tolerance of the solve that stands for the flow.
+# How much more the solver may stray at another point, or later solves magnify an error.
+_MAGNIFICATION = 100
 
 
-def straying_warnings(claim: Claim, points: Tensor, margin: float, deadline: Deadline) -> list[str]:
+def straying_warnings(
+    claim: Claim, points: Tensor, real: PointRun | None, margin: float, deadline: Deadline
+) -> list[str]:
     """A warning if, at one of some flat points, the solver moves a row by more than `margin`."""
     solves = [s for s in claim.model.solves if s.semantics == "flow" and len(s.times) > 1]
     if not solves:
         return []
     with suppress(Exception):  # The proof stands without the estimate.
+        if real is not None and _is_far_below(claim, solves, real, margin, deadline):
+            return []
         if (distance := _distance(claim, solves, points, margin, deadline)) > margin:
             loosest = max(solves, key=lambda solve: solve.rtol + solve.atol)
             return [
@@ -40,10 +50,37 @@ def straying_warnings(claim: Claim, points: Tensor, margin: float, deadline: Dea
     return []
 
 
+def _is_far_below(
+    claim: Claim, solves: list[Solve], real: PointRun, margin: float, deadline: Deadline
+) -> bool:
+    """Whether each flow of a real run ends within a small share of the margin of its exact end.
+
+    The flows start from the real solver's states, so those that are alike are one batch.
+    """
+    graph = claim.model
+    run = Counterpart(graph, real.point[0], real.run, _LOOSEST, deadline, takes_states=True)
+    if run.simulates:  # The guard did not see some flow's end.
+        return False
+    own, alike = run.values(), defaultdict[tuple[Graph, str], list[Flow]](list)
+    for flow in graph.flows:
+        alike[flow.field, f"{flow.end - flow.start:.12g}"].append(flow)
+    allowed = margin / (_MAGNIFICATION * len(graph.flows))
+    size = max(float(own[solve.states[-1]].abs().max()) for solve in solves) + 1
+    tolerance = min(max(allowed / size / 10, _TIGHTEST), _LOOSEST)
+    simulator, ends = Simulator(graph), dict[Flow, Tensor]()
+    for flows in alike.values():
+        starts = torch.cat([own[flow.source] for flow in flows])
+        path = simulator.path(flows[0], starts, 1, tolerance, deadline)
+        ends.update(zip(flows, path[-1].split(1), strict=True))
+    exact = node_values(graph, real.point, lambda flow, start: ends[flow])
+    errors = [own[state] - exact[state] for solve in solves for state in solve.states[1:]]
+    is_small = float(torch.cat(errors, 1).abs().max()) <= allowed
+    return is_small and _largest_change(claim, solves, own, exact) <= allowed
+
+
 def _distance(
     claim: Claim, solves: list[Solve], points: Tensor, margin: float, deadline: Deadline
 ) -> float:
-    """The largest change in a row: on the output, or for `Always` at the solves' output times."""
     graph = claim.model
     own = node_values(graph, points, _UsersSolver(graph, solves, deadline))
     # The flow is needed only to within a small share of the margin, or of the solver's own error.
@@ -51,7 +88,14 @@ def _distance(
     tolerance = max(margin / size, min(solve.rtol for solve in solves)) / _TIGHTER
     tolerance = min(max(tolerance, _TIGHTEST), _LOOSEST)
     tight = partial(Simulator(graph).follow, tracks=[], tolerance=tolerance, deadline=deadline)
-    exact = node_values(graph, points, tight)
+    return _largest_change(claim, solves, own, node_values(graph, points, tight))
+
+
+def _largest_change(
+    claim: Claim, solves: list[Solve], own: list[Tensor], exact: list[Tensor]
+) -> float:
+    """In a row: on the output, or for a clause at the solves' output times."""
+    graph = claim.model
     readings = [(graph.output, claim.rows.weight[:, : claim.outputs])]
     if claim.watch is not None:
         readings += [(state, claim.watch.weight) for solve in solves for state in solve.states]

@@ -11,9 +11,12 @@ from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.method import Guarantee
 from torchnodev.graph.fingerprint import UNTRACED, fingerprint
 from torchnodev.properties.base import Property
+from torchnodev.results.deferred import Deferred
 from torchnodev.results.provenance import ModelDescription, installed_version
 from torchnodev.results.result import Result, Stats, Verdict
+from torchnodev.results.time_tube import TimeTube
 from torchnodev.search.refining.cells import gather
+from torchnodev.search.refining.illustration import deferred_samples, deferred_tube
 from torchnodev.search.refining.refinement import Refinement
 from torchnodev.search.refining.resume import Start
 
@@ -22,6 +25,7 @@ def conclude(
     search: Refinement,
     model: ModelDescription,
     inputs: Interval,
+    whole: Box,
     stopped: str,
     seconds: float,
     start: Start,
@@ -71,7 +75,7 @@ def conclude(
     before = start.stats
     return Result(
         **evidence,
-        **_over_time(search, evidence["verdict"], earlier),
+        **_over_time(search, whole, evidence["verdict"], earlier),
         semantics=problem.graph.semantics,
         method=problem.method_name,
         split=problem.split_name,
@@ -129,20 +133,23 @@ def untraced(
     )
 
 
-def _over_time(search: Refinement, verdict: Verdict, earlier: Result | None) -> dict[str, Any]:
+def _over_time(
+    search: Refinement, whole: Box, verdict: Verdict, earlier: Result | None
+) -> dict[str, Any]:
     """The tubes and the sampled trajectories of a property with `Always`."""
     slices, verified = search.problem.slices, search.ledger.verified_tube
     if slices is None:
         return {}
-    tube = slices.tube(verified if verdict == Verdict.SAFE else search.tube)
-    if verdict != Verdict.SAFE and search.tube is None and earlier is not None:
+    tube: TimeTube | Deferred = slices.tube(verified if verdict == Verdict.SAFE else search.tube)
+    if verdict == Verdict.FALSIFIED and not search.reach_calls:
+        tube = deferred_tube(search.problem, slices, whole)
+    elif verdict != Verdict.SAFE and search.tube is None and earlier is not None:
         tube = earlier.tube or tube
-    times, trajectories = search.trajectories or (None, None)
     return {
         "tube": tube,
         "cells_tube": slices.tube(verified) if verified and verdict != Verdict.SAFE else None,
-        "sample_times": times,
-        "sample_trajectories": trajectories,
+        # If even the attack's runs did not finish in time, these might never.
+        **({} if search.samples is None else deferred_samples(search.problem, whole)),
     }
 
 

@@ -3,7 +3,7 @@
 from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.deadline import Deadline
-from torchnodev.graph.checks.guard import Guarded, guard, judge
+from torchnodev.graph.checks.guard import Guarded, PointRun, guard_and_run, judge
 from torchnodev.graph.nodes import Graph
 from torchnodev.graph.recording.run import Model
 from torchnodev.search.problem import Problem
@@ -20,7 +20,7 @@ class SearchGuard:
         self, model: Model, graph: Graph, problem: Problem, whole: Box, deadline: Deadline
     ) -> None:
         self._model, self._graph, self._problem, self._deadline = model, graph, problem, deadline
-        self._first = self._guard(whole)
+        self._first, self.run = self._guard(whole)
 
     def finish(self, ledger: Ledger) -> list[str]:
         """Hold the real output against its verified cell's bounds. Gives the warnings."""
@@ -29,7 +29,7 @@ class SearchGuard:
             return []
         if warnings and ledger.open_count:  # It may have failed in a part that is not proved.
             largest = cells.box.take(cells.share.argmax()[None])
-            points, outputs, warnings = self._guard(largest)
+            points, outputs, warnings = self._guard(largest)[0]
         # The bounds are of the logits if the property has dropped a softmax.
         if warnings or self._problem.graph is not self._graph:
             return warnings
@@ -39,9 +39,9 @@ class SearchGuard:
         bounds = boxes.concatenate(list(ledger.verified_outputs)).take(rows)
         return judge(self._model, self._graph, points, outputs, self._soon(), bounds=bounds)
 
-    def _guard(self, cell: Box) -> Guarded:
+    def _guard(self, cell: Box) -> tuple[Guarded, PointRun | None]:
         always = bool(self._problem.claim.clauses)
-        return guard(self._model, self._graph, cell, self._soon(), always=always)
+        return guard_and_run(self._model, self._graph, cell, self._soon(), always=always)
 
     def _soon(self) -> Deadline:
         return self._deadline.at_least(_LEAST_SECONDS)

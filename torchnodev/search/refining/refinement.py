@@ -13,6 +13,7 @@ from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.limits import MAX_CELL_ENTRIES
 from torchnodev.deadline import Deadline
 from torchnodev.errors import UnsupportedModelError
+from torchnodev.graph.checks.guard import PointRun
 from torchnodev.results.wording import brief
 from torchnodev.search.attack.falsifier import Counterexample
 from torchnodev.search.attack.straying import straying_warnings
@@ -22,16 +23,14 @@ from torchnodev.search.parallel.workers import Workers
 from torchnodev.search.problem import Examined, Problem
 from torchnodev.search.refining.batching import Budget, Pace
 from torchnodev.search.refining.cells import Cells, Ledger, gather
-from torchnodev.search.refining.slices import hull, sample_trajectories
+from torchnodev.search.refining.slices import hull
 
 # Once a proof is out of reach, a counterexample may still turn up in this many more iterations.
 _GRACE = 8
 _SHORT_GRACE = 1  # Past a size limit each cell is slow, and NaN everywhere violates nothing.
 # Past a size limit, the share of the gap to a proof that the first halvings must close.
 _LEAST_GAIN = 0.02
-# A counterexample waits no longer than this for the tube that is drawn round it.
-_TUBE_SECONDS = 3.0
-# Nor a proof for the estimate of the solver's error.
+# A proof waits no longer than this for the estimate of the solver's error.
 _SOLVER_SECONDS = 10.0
 
 
@@ -63,7 +62,6 @@ class Refinement:
         self.samples: torch.Tensor | None = None
         self.enclosure: Box | None = None
         self.tube: Box | None = None  # Over the unsplit box, like the enclosure.
-        self.trajectories: tuple[torch.Tensor, torch.Tensor] | None = None
         self.counterexample: Counterexample | None = None
         self.obstacle: str | None = None  # Why no proof can be found, once that is known.
         self.warnings: list[str] = []
@@ -83,20 +81,6 @@ class Refinement:
             attack = self.problem.falsifier.attack(whole, deadline, thorough=True)
         self.samples, self.counterexample = attack.outputs, attack.counterexample
         self._closest, self.failed_runs = attack.closest, attack.failures
-
-    def illustrate(self, whole: Box, deadline: Deadline) -> None:
-        """For an `Always`: sample trajectories, and bound the tube if no search will follow."""
-        problem = self.problem
-        if problem.slices is None:
-            return
-        with errors_as_faults():
-            self.trajectories = sample_trajectories(problem.claim, whole, problem.seed, deadline)
-            if self.counterexample is not None:
-                with suppress(UnsupportedModelError):
-                    self.tube = problem.tube(
-                        whole, Deadline(min(_TUBE_SECONDS, deadline.remaining))
-                    )
-                    self.reach_calls += 1
 
     def run(self, deadline: Deadline, report: Callable[[], None]) -> None:
         """Go on until the queue is empty, a counterexample is found or a limit is reached."""
@@ -121,7 +105,7 @@ class Refinement:
                     self.budget.limit = min(self.budget.limit, self.budget.iterations + grace)
             report()
 
-    def check_solver(self, whole: Box, deadline: Deadline) -> None:
+    def check_solver(self, whole: Box, real: PointRun | None, deadline: Deadline) -> None:
         """After a proof: warn if the model's own solver strays by more than the margin."""
         if self.counterexample is not None or self.ledger.open_count:
             return
@@ -129,7 +113,7 @@ class Refinement:
         points = centre if self._closest is None else torch.cat([centre, self._closest])
         margin = torch.cat([cells.margin for cells in self.ledger.verified]).min().item()
         soon = Deadline(min(_SOLVER_SECONDS, deadline.remaining))
-        self.warnings += straying_warnings(self.problem.claim, points, margin, soon)
+        self.warnings += straying_warnings(self.problem.claim, points, real, margin, soon)
 
     def reason(self, limit: str, deadline: Deadline) -> str:
         """Why there is no proof, for a search that has stopped at a limit."""
