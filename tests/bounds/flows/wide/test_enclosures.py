@@ -280,7 +280,6 @@ def test_noise_from_one_flow_cancels(monkeypatch):
     assert enclosure.radius < 1e-6
 
 
-@pytest.mark.xfail(reason="The backward reading underflows at a node whose deviation is huge.")
 def test_a_huge_weight_before_a_tiny_one(monkeypatch):
     windows(0.5)(monkeypatch)
     up, down = torch.zeros(2, 2, 1).double(), torch.eye(2).double()[..., None] / 1e300

@@ -27,11 +27,12 @@ from torchnodev.arithmetic import chebyshev, ellipsoid
 from torchnodev.arithmetic.linear import LinearMap
 from torchnodev.bounds import zonotope
 from torchnodev.bounds.flows.relaxed import units
-from torchnodev.bounds.flows.relaxed.wide import dense_output, noise, reduction, step
+from torchnodev.bounds.flows.relaxed.wide import dense_output, noise, reduction, step, tangent
+from torchnodev.bounds.flows.relaxed.wide.field import WideField
 from torchnodev.bounds.flows.relaxed.wide.noise import Noise
 from torchnodev.bounds.flows.relaxed.wide.series import Series
 from torchnodev.bounds.flows.relaxed.wide.step import Step
-from torchnodev.bounds.flows.relaxed.wide.tangent import Adjoint, Tangent, WideField
+from torchnodev.bounds.flows.relaxed.wide.tangent import Tangent
 
 
 def unread(is_chosen):
@@ -43,7 +44,7 @@ def unread(is_chosen):
         def weaker(self, columns, order=1, first=0):
             image = push(self, columns, order, first)
             is_correction = columns.shape[1] == len(self.values[0]) + 1
-            return zeroed("radii")(image) if is_chosen(order, first, is_correction) else image
+            return zeroed("reading")(image) if is_chosen(order, first, is_correction) else image
 
         monkeypatch.setattr(Tangent, "push", weaker)
 
@@ -55,12 +56,14 @@ def backwards_without(name):
 
 
 def without_fresh_columns(monkeypatch):
-    series = Step._series
+    extended = Step._extended
 
-    def weaker(self, columns, *args, **named):
-        return series(self, columns * ("share" not in named), *args, **named)
+    def weaker(self, series, *args, **named):
+        if "share" in named:
+            series = Series(*([0 * part for part in parts] for parts in series))
+        return extended(self, series, *args, **named)
 
-    monkeypatch.setattr(Step, "_series", weaker)
+    monkeypatch.setattr(Step, "_extended", weaker)
 
 
 def without_errors(monkeypatch):
@@ -78,8 +81,12 @@ def without_growth(norm):
     return norm.new_tensor(float(mp.lambertw(norm.item())))
 
 
-def first_readings(count):
-    return given(Series, "greatest", 0, lambda s: s._replace(readings=s.readings[:count]))
+def without_the_ends_reading(ends):
+    return ends._replace(end=zeroed("reading")(ends.end))
+
+
+def without_later_readings(series):
+    return series._replace(readings=series.readings[:2])
 
 
 def gap(*names):
@@ -144,6 +151,7 @@ def switching(idle):
 
 ONE_STEP, FOUR_STEPS = [windows(1)], [windows(0.25)]
 UNPOOLED = setting(WideField, "_is_pooled", lambda *args: False)
+ALL_POOLED = [*FOUR_STEPS, setting(WideField, "_is_pooled", lambda *args: True)]
 LOW_HINT = hints(added=lambda added: added / 50)
 FLAT_SIGN = guess(lambda radius: radius + 1e12)  # So it has no slope, and is all gap.
 LOW_PATH = [*ONE_STEP, path(plus(-0.01))]
@@ -176,6 +184,11 @@ ABS_THEN_A_KINK = Solved(
     lambda t, x, y, z: [0 * x, x.abs(), (y - 0.5).relu()],
     lambda t, x, y, z: [x, t * abs(x), z + abs(x) * (t - 0.5) ** 2 / 2],
 )
+# The slope 1 − 2 t meets an argument that moves too.
+TILTED = Solved(
+    lambda t, x, y, z: [0 * x, x, (1 - 2 * t) * (y - x / 2) + x / 2],
+    lambda t, x, y, z: [x, y + t * x, z + (t - t * t) * y + x * (t * t - 2 * t**3 / 3)],
+)
 NOISY_GROWTH = FromNoise(Solved(lambda t, x: [(x + 9).relu() - 9], GROWTH.solution))
 ABOUT_ZERO = around(0, radius=1)
 # Each of 16 steps adds less than half a unit in the last place.
@@ -196,9 +209,16 @@ CASES = {
     "the last term within the step": Case(
         unread(lambda order, *_: order == 2), GROWTH, ABOUT_ONE, evenly(0.25, 8), SHORT
     ),
-    "the reading at the line's other end": Case(first_readings(1), *leaving_a_band(1.1)),
-    "the readings of the later terms": Case(first_readings(2), *leaving_a_band(1.58)),
-    "the readings of the ellipsoid": Case(first_readings(1), *leaving_a_band(1.1, from_noise=True)),
+    "the reading at the line's other end": Case(
+        changed(Tangent, "push_ends", without_the_ends_reading), *leaving_a_band(1.1)
+    ),
+    "the readings of the later terms": Case(
+        changed(Series, "extended", without_later_readings), *leaving_a_band(1.58)
+    ),
+    "the readings of the ellipsoid": Case(
+        changed(Tangent, "push_ends", without_the_ends_reading),
+        *leaving_a_band(1.1, from_noise=True),
+    ),
     "the ellipsoid's series": Case(
         changed(Series, "end", lambda end: 0.99 * end),
         NOISY_GROWTH,
@@ -244,6 +264,13 @@ CASES = {
         [1.0],
         [*ONE_STEP, UNPOOLED, FLAT_SIGN],
     ),
+    "a tilt times the change between the passes": Case(
+        changed(Tangent, "push_ends", zeroed("change")),
+        TILTED,
+        around(0, 0, 0, radius=1),
+        [1.0],
+        [*ONE_STEP, UNPOOLED, long_series],
+    ),
     "the correction": Case(
         changed(chebyshev, "antiderivative", lambda terms: 0.99 * terms),
         SINE,
@@ -260,7 +287,7 @@ CASES = {
     ),
     "the echo": Case(without_fresh_columns, GROWTH, around(1), [0.25], LOW_PATH),
     "the echo, backwards": Case(backwards_without("box"), GROWTH, around(1), [0.25], LOW_PATH),
-    "the unevenness, as columns": Case(setting(step, "_UNEVENNESS", 0.24), *switching(10)),
+    "the unevenness, as columns": Case(setting(step, "_UNEVENNESS", 0.24), *switching(20)),
     "the unevenness, in the ball": Case(setting(step, "_UNEVENNESS", 0.0), *switching(0)),
     "a kink's gap": Case(gap("remainder"), ABS, STILL, [1.0]),
     "a function's offset": Case(
@@ -292,8 +319,12 @@ CASES = {
         [1.0],
         [*FOUR_STEPS, guess(torch.zeros_like)],
     ),
-    "pooled slack": Case(changed(Step, "_forcing", zeroed("slack")), POOLED, TWO_STILL, [0.02]),
-    "pooled slack, backwards": Case(backwards_without("box"), POOLED, TWO_STILL, [0.02]),
+    "pooled slack": Case(
+        changed(Step, "_forcing", zeroed("slack")), POOLED, TWO_STILL, [0.02], ALL_POOLED
+    ),
+    "pooled slack, backwards": Case(
+        backwards_without("box"), POOLED, TWO_STILL, [0.02], ALL_POOLED
+    ),
     "pooled slack in the next unit's gap": Case(
         changed(LinearMap, "deviation", torch.zeros_like), POOLED_INTO_A_UNIT, TWO_STILL, [0.02]
     ),
@@ -333,7 +364,7 @@ CASES = {
         [*FOUR_STEPS, plan(kept=0)],
     ),
     "the gaps, backwards": Case(
-        changed(Adjoint, "pull", lambda image: image._replace(radii=0.5 * image.radii)),
+        changed(tangent, "_met", lambda met: met / 2),
         CUBE_AND_GROWTH,
         around(0, 0, radius=1),
         [1.0],
