@@ -50,6 +50,8 @@ def test_counts_with_ctmm(name, split, calls, cells):
         (lambda x: 7 * BLOCK(BLOCK(x)), [0.5, 6]),  # The first field's Jacobian.
         (nv.ODEBlock(lambda t, x: x.flip(-1) * SCALES + 100 * t), [0.5, 6]),
         (lambda x: BLOCK(2 * x), [2, 12]),  # The whole model's, 2 (I + J).
+        # A loop's too, since the layers between its flows may read what the field does not.
+        (lambda x: BLOCK(2 * BLOCK(x)), [5, 24]),
         (lambda x: 9 * x[1:] + (x[:1] - 1.5).log(), [0, 2]),  # No bound: the longest side.
     ],
 )
@@ -58,6 +60,14 @@ def test_msir_scores(model, scores):
     if scores[0]:
         assert found.tolist() == pytest.approx(scores)
     assert found.argmax() == torch.tensor(scores).argmax()
+
+
+def test_ing_cannot_prove_the_nonlinear_spiral():
+    model, inputs, property, _ = load_problem("spiral_nonlinear")
+    result = nv.verify(model, inputs, property, method="ctmm", split="ing", max_iterations=2)
+    assert (result.open_cells.radius[:, 1] >= 0.2).all()
+    edge = nv.reach(model, nv.Interval([1.8, -0.2], [1.8, 0.2]), method="ctmm")
+    assert edge.lower[1] == pytest.approx(0.98, abs=0.01)  # The safe set starts at 1.2.
 
 
 def test_ing_is_the_gradient_of_the_summed_widths():

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.rounding import Box
+from torchnodev.bounds.ctmm_loop import is_loop
 from torchnodev.bounds.forms import forward_forms
 from torchnodev.bounds.jacobian import Dual, jacobian, push
 from torchnodev.graph.nodes import Flow, Graph
@@ -25,7 +26,7 @@ def msir(undecided: Undecided) -> Tensor:
 
 
 def _jacobian(undecided: Undecided) -> Box:
-    """The field's if the model starts with a flow, and otherwise the whole model's."""
+    """The field's if the model starts with a flow and is no loop, or else the whole model's."""
     graph, cells, deadline = undecided.graph, undecided.cells, undecided.deadline
 
     def field(flow: Flow, start: Dual) -> Dual:
@@ -37,7 +38,8 @@ def _jacobian(undecided: Undecided) -> Box:
         moves = (Box(duration * rate.lower, duration * rate.upper) for rate in field(flow, start))
         return Dual(*map(boxes.add, start, moves))
 
-    first = _leading_flow(graph, cells.lower)
+    # In a loop, a controller may read a side that the field does not.
+    first = None if is_loop(graph) else _leading_flow(graph, cells.lower)
     if first is None:
         return jacobian(graph, cells, deadline, euler_step)
     return jacobian(
