@@ -96,6 +96,23 @@ def test_old_versions_keep_their_meaning(tmp_path):
     torch.testing.assert_close(network(x), expected.view_as(x))
 
 
+def test_torchs_softplus_is_read_as_one_operator_and_no_other_branch_is(tmp_path):
+    def load(divisor):
+        nodes = [
+            make_node("Mul", ["x", "beta"], ["scaled"]),
+            make_node("Softplus", ["scaled"], ["soft"]),
+            make_node("Div", ["soft", divisor], ["curve"]),
+            make_node("Greater", ["scaled", "threshold"], ["large"]),
+            make_node("Where", ["large", "x", "curve"], ["y"]),
+        ]
+        return nv.load_onnx(built(tmp_path / "n.onnx", nodes, [1, 9], beta=2.0, threshold=3.0))
+
+    x = torch.linspace(-4, 4, 9)
+    torch.testing.assert_close(load("beta")(x), nn.Softplus(2, 3)(x))
+    with pytest.raises(nv.UnsupportedModelError, match="Greater, Where"):
+        load("threshold")
+
+
 class Convolutional(nn.Module):
     def __init__(self):
         super().__init__()

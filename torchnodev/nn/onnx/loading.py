@@ -31,6 +31,7 @@ def load_onnx(path: str | os.PathLike[str]) -> nn.Module:
     graph = model.graph
     version = next((s.version for s in model.opset_import if s.domain in _STANDARD_DOMAINS), 1)
     outputs = [output.name for output in graph.output]
+    _restore_softplus(graph)
     protos, needed = _needed(graph.node, outputs)
     names = [
         n.op_type if n.domain in _STANDARD_DOMAINS else f"{n.domain}.{n.op_type}" for n in protos
@@ -78,6 +79,34 @@ def _read(path: Path) -> Any:
     if not model.graph.input or not model.graph.output:
         raise SpecificationError(f"{path} holds no ONNX graph with an input and an output.")
     return model
+
+
+def _restore_softplus(graph: Any) -> None:
+    """torch writes `x if β x > threshold else softplus(β x) / β`, and no branch is traced."""
+    from onnx import helper
+
+    makers = {node.output[0]: node for node in graph.node if node.output}
+    scalars = {tensor.name: tensor for tensor in graph.initializer if not tensor.dims}
+
+    def operands(name: str, operator: str) -> list[str]:
+        node = makers.get(name)
+        return list(node.input) if node is not None and node.op_type == operator else []
+
+    for node in graph.node:
+        if node.op_type != "Where" or len(node.input) != 3:
+            continue
+        condition, x, curve = node.input
+        scaled, threshold = operands(condition, "Greater") or ("", "")
+        settings = {"threshold": threshold}
+        if scaled != x:
+            curve, settings["beta"] = operands(curve, "Div") or ("", "")
+            if operands(scaled, "Mul") != [x, settings["beta"]]:
+                continue
+        if operands(curve, "Softplus") == [scaled] and scalars.keys() >= set(settings.values()):
+            values = {key: float(_tensor(scalars[name])) for key, name in settings.items()}
+            # An attribute is float32, and another number would give another function.
+            if all(float(torch.tensor(value).float()) == value for value in values.values()):
+                node.CopyFrom(helper.make_node("Softplus", [x], list(node.output), **values))
 
 
 def _needed(nodes: Any, outputs: list[str]) -> tuple[list[Any], set[str]]:
