@@ -103,7 +103,9 @@ def _restore_softplus(graph: Any) -> None:
             if operands(scaled, "Mul") != [x, settings["beta"]]:
                 continue
         if operands(curve, "Softplus") == [scaled] and scalars.keys() >= set(settings.values()):
-            values = {key: float(_tensor(scalars[name])) for key, name in settings.items()}
+            values: dict[str, Any] = {
+                key: float(_tensor(scalars[name])) for key, name in settings.items()
+            }
             # An attribute is float32, and another number would give another function.
             if all(float(torch.tensor(value).float()) == value for value in values.values()):
                 node.CopyFrom(helper.make_node("Softplus", [x], list(node.output), **values))
