@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from torchnodev.errors import TorchNODEVError as TorchNODEVError
     from torchnodev.errors import UnsupportedModelError as UnsupportedModelError
     from torchnodev.nn.closed_loop import ClosedLoop as ClosedLoop
+    from torchnodev.nn.disturbance import Disturbance as Disturbance
     from torchnodev.nn.linear_ode_block import LinearODEBlock as LinearODEBlock
     from torchnodev.nn.ode_block import ODEBlock as ODEBlock
     from torchnodev.nn.onnx.loading import load_onnx as load_onnx
@@ -39,6 +40,7 @@ _MODULES = {
     "Bounded": "training.bounded",
     "ClosedLoop": "nn.closed_loop",
     "CertifiedLoss": "training.certified_loss",
+    "Disturbance": "nn.disturbance",
     "HalfSpaces": "properties.half_spaces",
     "Inside": "properties.inside",
     "Interval": "arithmetic.interval",

@@ -15,6 +15,7 @@ from torchnodev.bounds.limits import CHUNK_ENTRIES, require_entries
 from torchnodev.bounds.method import Bounds, concatenate
 from torchnodev.bounds.monitor import Trail
 from torchnodev.deadline import NEVER, Deadline
+from torchnodev.errors import UnsupportedModelError
 from torchnodev.graph.nodes import Flow, Graph
 
 _STRETCHES = 16  # Over all flows together, of which each has at least one.
@@ -24,6 +25,10 @@ class CtmmMethod(BoxFastMethod):
     guarantee = "numerical"
 
     def __init__(self, graph: Graph, like: Tensor) -> None:
+        if any(flow.field.disturbances for flow in graph.flows):
+            raise UnsupportedModelError(
+                "The method ctmm cannot bound a field with a Disturbance. Use method='auto'."
+            )
         # The decomposition function evaluates the field at two corners for each state.
         entries = max((2 * flow.size * flow.field.widest for flow in graph.flows), default=1)
         require_entries(entries, "CTMM's embedding of this field")

@@ -10,6 +10,7 @@ it is no part of a graph's fingerprint.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal, NamedTuple, TypeGuard
 
 import torch
@@ -61,6 +62,36 @@ class Elementwise:
     @property
     def sources(self) -> tuple[int, ...]:
         return (self.source,)
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """A `Disturbance`, called with a time or without. `number` is that of its `Signal`.
+
+    The bounds have the module's shape. The flat `centre` ± `radius` holds them.
+    """
+
+    number: int
+    is_timed: bool
+    lower: Tensor
+    upper: Tensor
+    centre: Tensor
+    radius: Tensor
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Disturbed(Elementwise):
+    """Any values in [−1, 1], whatever the source and the other nodes. In a field, they may change
+    at every instant. A simulation takes 0, which is the channel's centre.
+
+    Only a counterexample needs the rest: the number of a `call` without a time, or else the time,
+    which is `time` + `rate` · the field's own.
+    """
+
+    channel: Channel
+    call: int
+    time: float
+    rate: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,6 +209,15 @@ class Graph:
     def with_fields(self) -> list["Graph"]:
         """Itself, then each of its flows' fields once."""
         return [self, *dict.fromkeys(flow.field for flow in self.flows)]
+
+    @cached_property
+    def disturbances(self) -> list[Disturbed]:
+        """Its own nodes of that kind, its fields' aside."""
+        return [node for node in self.nodes if isinstance(node, Disturbed)]
+
+    @property
+    def is_disturbed(self) -> bool:
+        return any(part.disturbances for part in self.with_fields)
 
     @property
     def widest(self) -> int:

@@ -14,6 +14,7 @@ from torchnodev.results.documents import decode_interval, decode_tensor, read_do
 from torchnodev.results.provenance import ModelDescription
 from torchnodev.results.report import RECORD, Example, Outcome, Report
 from torchnodev.results.result import Result, Stats, Verdict
+from torchnodev.results.signals import signal_from_data
 from torchnodev.results.time_tube import TimeTube
 
 
@@ -60,6 +61,7 @@ def _read_result(data: dict[str, Any]) -> Result:
         witness=optional("witness", decode_tensor),
         witness_output=optional("witness_output", decode_tensor),
         witness_time=None if data.get("witness_time") is None else float(data["witness_time"]),
+        disturbances=tuple(map(signal_from_data, data.get("disturbances", ()))),
         trajectory=optional("trajectory", decode_tensor),
         trajectory_times=optional("trajectory_times", decode_tensor),
         cells=required("cells", decode_interval),

@@ -20,6 +20,7 @@ from torchnodev.results.atomic import FilePath
 from torchnodev.results.caption import caption
 from torchnodev.results.panel import Panel
 from torchnodev.results.result import Result
+from torchnodev.results.signal_plot import draw_signal
 from torchnodev.results.style import (
     AMBER,
     AVOIDED,
@@ -63,10 +64,10 @@ def draw(result: Result, coordinates: tuple[int, int] = (0, 1)) -> Figure:
     titles = ["Inputs"] + ["Trajectory"] * (result.trajectory is not None)
     titles += ["Outputs"] * (outputs > 0)
     margins = 0 if result.tube is None else min(result.tube.margins.shape[1], _MOST_MARGINS)
-    figure = Figure(
-        figsize=(max(4.4 * len(titles), 9.6), 5.2 + 2.8 * margins), layout="constrained"
-    )
-    grid = figure.add_gridspec(1 + margins, len(titles), height_ratios=[3.4] + [2.2] * margins)
+    signals = result.disturbances[:_MOST_MARGINS]
+    rows = margins + len(signals)
+    figure = Figure(figsize=(max(4.4 * len(titles), 9.6), 5.2 + 2.8 * rows), layout="constrained")
+    grid = figure.add_gridspec(1 + rows, len(titles), height_ratios=[3.4] + [2.2] * rows)
     axes = {title: figure.add_subplot(grid[0, place]) for place, title in enumerate(titles)}
     for title, one in axes.items():
         style_axes(one, title)
@@ -77,6 +78,8 @@ def draw(result: Result, coordinates: tuple[int, int] = (0, 1)) -> Figure:
         _draw_trajectory(axes["Trajectory"], result, coordinates)
     for index in range(margins):
         draw_margin(figure.add_subplot(grid[1 + index, :]), result, index)
+    for index, signal in enumerate(signals, 1 + margins):
+        draw_signal(figure.add_subplot(grid[index, :]), signal)
     caption(figure, result)
     return figure
 

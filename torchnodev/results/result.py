@@ -1,5 +1,7 @@
 """What a verification found."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, fields
 from enum import StrEnum
 from typing import Any
@@ -8,13 +10,17 @@ from torch import Tensor
 
 from torchnodev.arithmetic.interval import Interval
 from torchnodev.bounds.method import Guarantee
+from torchnodev.errors import SpecificationError
+from torchnodev.graph.libraries.jumps import jumping_at
 from torchnodev.graph.nodes import Semantics
+from torchnodev.nn.disturbance import Signal, replaying
 from torchnodev.properties.base import Property
 from torchnodev.properties.numbers import plain
 from torchnodev.results.atomic import FilePath
 from torchnodev.results.deferred import Deferrable
 from torchnodev.results.documents import encode, layout, write_document
 from torchnodev.results.provenance import ModelDescription
+from torchnodev.results.signals import signal_to_data
 from torchnodev.results.time_tube import TimeTube
 
 
@@ -46,6 +52,7 @@ class Result:
         witness: An input that violates the property, shaped like `inputs`, in the model's dtype.
         witness_output: The model's flat output there.
         witness_time: When the witness fails an `Always` worst. None if it fails none.
+        disturbances: What the model's disturbances give in the counterexample. See `replaying`.
         trajectory: The witness's ODE state, (times, state size), at `trajectory_times`.
         cells: The verified cells, (cells, input size).
         cells_guarantee: The guarantee for `cells`, whatever the verdict. None if there are none.
@@ -79,6 +86,7 @@ class Result:
     witness: Tensor | None = None
     witness_output: Tensor | None = None
     witness_time: float | None = None
+    disturbances: tuple[Signal, ...] = ()
     trajectory: Tensor | None = None
     trajectory_times: Tensor | None = None
     cells: Interval
@@ -116,6 +124,17 @@ class Result:
         from torchnodev.results.result_text import summary
 
         return summary(self)
+
+    @contextmanager
+    def replaying(self) -> Iterator[None]:
+        """A context for one call of the model, in which it meets the witness's disturbances."""
+        if self.witness is None:
+            raise SpecificationError(
+                f"A result that is {self.verdict} has no counterexample. Replay a FALSIFIED one."
+            )
+        jumps = [time for signal in self.disturbances for time in signal.jumps()]
+        with replaying(self.disturbances), jumping_at(jumps):
+            yield
 
     def to_data(self) -> dict[str, Any]:
         """The fields as strict JSON data. Tensors are lists; infinities are "inf" and "-inf"."""
@@ -162,5 +181,7 @@ def _to_data(value: Any) -> Any:
         case float():
             return plain(value)
         case tuple():
-            return list(value)
+            return [_to_data(item) for item in value]
+        case Signal():
+            return signal_to_data(value)
     return value

@@ -34,6 +34,9 @@ def _evidence(result: Result) -> list[tuple[str, str]]:
     rows = []
     if result.witness is not None:
         rows.append(("witness", brief(result.witness)))
+    if result.disturbances:
+        signals = counted(len(result.disturbances), "disturbance")
+        rows.append(("under", f"{signals}. Call the model within `result.replaying()`."))
     if result.witness_time is not None:
         rows.append(("fails at", f"t = {result.witness_time:.6g}"))
     if result.witness_output is not None:

@@ -24,6 +24,7 @@ TRACING = (
     "The model was still being traced. Allow more time, or use fewer fixed solver steps or an "
     "adaptive solver."
 )
+DISTURBED = "Splitting the inputs cannot shrink the disturbance's share of the bounds."
 UNDEFINED = "Look for a NaN weight, or a log, root or division at the edge of its domain."
 
 _TOLERANCE = 1e-5
@@ -76,6 +77,15 @@ def obstacle_at(problem: Problem, point: Tensor, deadline: Deadline) -> str | No
     return survey.failure or _at_a_point(problem, point, bounds.box, survey)
 
 
+def disturbance_at(problem: Problem, point: Tensor, deadline: Deadline) -> str | None:
+    """Why no splitting can help, if a disturbed model is undecided at a (1, inputs) point."""
+    box = problem.method.settle(Box(point, point), problem.goal, deadline).box
+    if problem.claim.combine(problem.goal.values(box)) >= 0:
+        return None
+    survey = _Survey.of(problem.graph, Box(point, point), deadline)
+    return survey.failure or _at_a_point(problem, point, box, survey)
+
+
 def trouble_at(graph: Graph, cell: Box, deadline: Deadline) -> str | None:
     """What real points of a (1, inputs) cell show to stand in the way of a bound."""
     survey = _Survey.of(graph, cell, deadline)
@@ -90,6 +100,9 @@ def _at_a_point(problem: Problem, point: Tensor, box: Box, survey: "_Survey") ->
         seen = f"Even the single input {brief(point)} is undecided, with bounds {width:.2g} wide."
     if cause := problem.method.size_limit or survey.slowness:
         return f"{seen} {cause}"
+    if problem.graph.is_disturbed:
+        other = ", or use method='auto'" * (problem.method_name not in ("auto", "zonotope"))
+        return f"{seen} {DISTURBED} Narrow its bounds, or loosen the property{other}."
     if width <= 1e-6 * float(box.magnitude().max()) < math.inf:
         return f"{seen} The property holds with no margin there, if at all. Loosen it a little."
     if problem.graph.solves and problem.method_name not in ("auto", "zonotope"):

@@ -21,6 +21,7 @@ from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Graph
 from torchnodev.properties.base import Property
 from torchnodev.properties.claim import Claim
+from torchnodev.search.attack.disturbed import DisturbedFalsifier
 from torchnodev.search.attack.falsifier import Counterexample, Falsifier
 from torchnodev.search.attack.targeted import TargetedAttack
 from torchnodev.search.refining.cells import Cells
@@ -78,7 +79,9 @@ class Problem:
         return METHODS[self.method_name](graph, self.claim.rows.bias)
 
     @cached_property
-    def falsifier(self) -> Falsifier:
+    def falsifier(self) -> Falsifier | DisturbedFalsifier:
+        if self.graph.is_disturbed:
+            return DisturbedFalsifier(self.graph, self.property, self.seed)
         return Falsifier(self.claim, self.seed)
 
     @cached_property
@@ -127,7 +130,8 @@ class Problem:
         self, cell: Box, deadline: Deadline, *, thorough: bool = False
     ) -> Counterexample | None:
         """Attack each row of the property in a (1, inputs) cell."""
-        if self.claim.clauses:  # The targeted attack sees only their placeholders.
+        # The targeted attack sees only the clauses' placeholders, and the disturbances' centres.
+        if self.claim.clauses or self.graph.is_disturbed:
             return self.falsifier.attack(cell, deadline, thorough=True).counterexample
         points = self._targeted.candidates(cell, deadline, thorough=thorough)
         return self.falsifier.confirm(points, cell, deadline, quick=True)

@@ -14,7 +14,7 @@ from torchnodev.graph.checks.guard import guard, judge
 from torchnodev.graph.samples import SampleGraph, output_shape, trace_samples
 from torchnodev.graph.time_limit import tracing_until
 from torchnodev.search.devices import beside
-from torchnodev.search.diagnosis import TRACING, trouble_at
+from torchnodev.search.diagnosis import DISTURBED, TRACING, trouble_at
 from torchnodev.search.enclosing.narrowing import Narrowing, Stop
 from torchnodev.search.faults import memory_errors_as_refusals
 from torchnodev.search.modes import plain_torch
@@ -105,6 +105,8 @@ def _shortfall(
         stop, excess = max(search.shortfalls.values(), key=lambda shortfall: shortfall[1])
         stop = Stop.TIME if search.is_out_of_time else stop
         parts = [f"The tolerance of {tolerance:g} was not met, since {stop.value}."]
+        if samples.graph.is_disturbed and stop != Stop.UNDEFINED:
+            parts.append(DISTURBED)
         if stop == Stop.CELLS and timeout is None:
             parts.append("Give a timeout to go on for longer.")
         if not unbounded and excess < math.inf:

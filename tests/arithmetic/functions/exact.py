@@ -79,6 +79,7 @@ PARAMETERS = {
     "thresholded_softplus": [(1, 20), (3, 1), (-2, 2), (0.5, -1)],
     "elu": [(1, 1, 1), (1.6732632423543772, 1.0507009873554805, 1), (-0.3, -2, 3)],
 }
+PARAMETERS["disturbance"] = []  # It has no one value.
 FUNCTIONS = [ScalarFunction(name, p) for name in TABLE for p in PARAMETERS.get(name, [()])]
 
 

@@ -9,6 +9,7 @@ from functools import lru_cache
 from torch import Tensor
 
 from torchnodev.arithmetic.functions import (
+    disturbance,
     exponentials,
     gated,
     piecewise,
@@ -46,6 +47,7 @@ TABLE: dict[str, Callable[..., Row]] = {
     "silu": gated.silu,
     "gelu": gated.gelu,
     "gelu_tanh": gated.gelu_tanh,
+    "disturbance": disturbance.disturbance,
 }
 
 

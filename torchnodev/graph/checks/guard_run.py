@@ -5,11 +5,9 @@ a few of them are kept. Fixed steps need no watching, since the tracer has run t
 """
 
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from functools import wraps
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -22,6 +20,7 @@ from torchdiffeq._impl.solvers import AdaptiveStepsizeODESolver
 
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.libraries import torchdyn, torchode
+from torchnodev.graph.libraries.switching import wrapped
 from torchnodev.graph.preservation import preserved
 from torchnodev.graph.reachable import Slot
 from torchnodev.graph.recording.run import Model, output_tensors
@@ -143,7 +142,7 @@ class _Watcher:
             others.append((module.AutoDiffAdjoint, "solve", self._torchode))
         with ExitStack() as stack:
             for place in (*places, *others):
-                stack.enter_context(_wrapped(*place))
+                stack.enter_context(wrapped(*place))
             yield
 
     def _tightened(self, tolerance: Any, share: float = 1.0) -> Any:
@@ -255,24 +254,3 @@ def _by_time(times: list[float], states: Tensor) -> dict[float, Tensor]:
     if len(times) != len(states):
         return {}
     return dict(zip(times, _flat(states).view(len(times), -1), strict=True))
-
-
-@contextmanager
-def _wrapped(owner: Any, name: str, stand_in: Callable[..., Any]) -> Iterator[None]:
-    """In this thread, calls of `owner.name` go to `stand_in(original, ...)`."""
-    original, threads = getattr(owner, name), {threading.get_ident()}
-
-    @wraps(original)
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
-        if threading.get_ident() in threads:
-            return stand_in(original, *args, **kwargs)
-        return original(*args, **kwargs)
-
-    setattr(owner, name, wrapper)
-    try:
-        yield
-    finally:
-        threads.clear()
-        # Another thread's trace may have wrapped it since, and must not lose its own wrapper.
-        if getattr(owner, name) is wrapper:
-            setattr(owner, name, original)

@@ -73,6 +73,27 @@ def switched(owner: Any, name: str, stand_in: Callable[..., Any]) -> Iterator[No
         setattr(owner, name, original)
 
 
+@contextmanager
+def wrapped(owner: Any, name: str, stand_in: Callable[..., Any]) -> Iterator[None]:
+    """In this thread, calls of `owner.name` go to `stand_in(original, ...)`."""
+    original, threads = getattr(owner, name), {threading.get_ident()}
+
+    @wraps(original)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        if threading.get_ident() in threads:
+            return stand_in(original, *args, **kwargs)
+        return original(*args, **kwargs)
+
+    setattr(owner, name, wrapper)
+    try:
+        yield
+    finally:
+        threads.clear()
+        # Another thread's trace may have wrapped it since, and must not lose its own wrapper.
+        if getattr(owner, name) is wrapper:
+            setattr(owner, name, original)
+
+
 def refusing(cause: str, hint: str) -> Callable[..., NoReturn]:
     """A stand-in for what no model may reach."""
 

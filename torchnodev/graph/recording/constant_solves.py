@@ -14,24 +14,30 @@ from torchdiffeq import odeint
 
 from torchnodev.graph.libraries.calls import SolverCall
 from torchnodev.graph.libraries.interception import not_intercepting
-from torchnodev.graph.nodes import Input, Node
+from torchnodev.graph.nodes import Disturbed, Flow, Input, Node
 
 _MOST_CALLS = 5000
 _ADAPTIVE_METHODS = "dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun"
 
 
 def depends_on_input(nodes: Sequence[Node], node: int, known: set[int]) -> bool:
-    """`known` holds nodes that do. They keep the search short in a long chain of solves."""
+    """Or on a disturbance. `known` holds nodes that do, and keeps the search short."""
     pending, seen = [node], {node}
     while pending:
         index = pending.pop()
-        if index in known or isinstance(nodes[index], Input):
+        if index in known or _varies(nodes[index]):
             known.add(node)
             return True
         sources = set(nodes[index].sources) - seen
         pending += sources
         seen |= sources
     return False
+
+
+def _varies(node: Node) -> bool:
+    if isinstance(node, Flow):
+        return bool(node.field.disturbances)
+    return isinstance(node, Input | Disturbed)
 
 
 def real_solution(call: SolverCall, times: Tensor) -> Tensor | None:

@@ -13,10 +13,12 @@ from torchnodev.graph.nodes import Graph, Input
 from torchnodev.graph.preservation import Writes
 from torchnodev.graph.pruning import starting_at
 from torchnodev.graph.recording.builder import Builder
+from torchnodev.graph.recording.disturbances import RecordedDisturbances
 from torchnodev.graph.recording.leaks import LeakGuard
 from torchnodev.graph.recording.recorder import Recorder
 from torchnodev.graph.recording.solves import RecordedSolves, TracedField
 from torchnodev.graph.refusals import Refusal, model_failure
+from torchnodev.nn.disturbance import reader
 
 Model = Callable[[Tensor], Any]
 
@@ -98,8 +100,9 @@ def _leaves(result: object) -> list[Tensor]:
 
 def _run(model: Model, argument: Tensor, recorder: Recorder, solves: RecordedSolves) -> Any:
     given = argument.detach()
+    disturbances = RecordedDisturbances(recorder)
     try:
-        with intercepting(solves), LeakGuard(recorder), recorder:
+        with intercepting(solves), reader.set_to(disturbances.read), LeakGuard(recorder), recorder:
             result = model(argument)
     except Exception as error:
         if recorder.refusal is None:

@@ -22,6 +22,7 @@ class FieldScope:
         self._builder = builder
         self.first = len(builder.nodes)
         self.state = builder.append(Input(math.prod(shape)), shape)
+        self.clock = len(builder.nodes)
         self.time = builder.append(Input(1), ())
         # The addresses of the tensors that the field is called with.
         self.arguments: set[int] = set()
@@ -49,10 +50,9 @@ class FieldScope:
         builder = self._builder
         output = builder.node(derivative)
         live = ancestors(builder.nodes, [output])
-        clock = self.first + 1
-        is_timed = clock in live
+        is_timed = self.clock in live
         captures = [node for node in self._captured if node in live]
-        inputs = [self.first, *([clock] if is_timed else []), *captures]
+        inputs = [self.first, *([self.clock] if is_timed else []), *captures]
         extras = [self._captured[node] for node in captures]
         size = sum(builder.nodes[node].size for node in inputs)
         nodes: list[Node] = [Input(size)]

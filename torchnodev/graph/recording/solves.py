@@ -140,7 +140,7 @@ class RecordedSolves:
                 states.append(len(builder.nodes) - 1)
                 rows.append(entries[: start.size].reshape(start.shape))
             solution = stub_solution(call.start, len(instants))
-            if field is not None and not depends_on_input(builder.nodes, states[0], self._varying):
+            if field is not None and not depends_on_input(builder.nodes, states[-1], self._varying):
                 self.has_constant_flow = True
                 if (real := real_solution(call, times)) is not None:
                     solution = torch.cat([solution[:1], real[1:]])

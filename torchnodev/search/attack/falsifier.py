@@ -47,6 +47,7 @@ class Falsifier:
         self._generator = torch.Generator().manual_seed(seed)
         self._replay = Replay(self._runner, self._generator)
         self._lowest_margin = math.inf
+        self.worst_point: Tensor | None = None  # Where that margin was met.
         self._at_once = points_at_once(claim.graph)
 
     def attack(
@@ -92,7 +93,7 @@ class Falsifier:
         margins = self._margins(values).flatten()
         # During refinement a descent is worth its price only from a new low that is close to 0.
         promising = (margins < self._lowest_margin) & (scores < 0.5) | thorough
-        self._lowest_margin = min(self._lowest_margin, float(margins.min()))
+        self._note_lowest(points, margins)
         starts = _lowest(scores, promising & scores.isfinite(), min(_STARTS, self._at_once))
         if len(starts):
             owners = starts % len(spread)
@@ -144,10 +145,14 @@ class Falsifier:
             points, slopes = trials.where(better, points), trial_slopes.where(better, slopes)
             scores, readings = trial_scores.minimum(scores), trial_readings.where(better, readings)
             stride = stride.where(better, stride / 3)
-        lowest = float(self._margins(self._runner.values(readings)).min())
-        self._lowest_margin = min(self._lowest_margin, lowest)
+        self._note_lowest(points, self._margins(self._runner.values(readings)))
         moved = (points != starts).any(1)
         return self._confirm(points[moved], readings[moved], deadline)
+
+    def _note_lowest(self, points: Tensor, margins: Tensor) -> None:
+        margin, place = margins.min(0)
+        if margin < self._lowest_margin:
+            self._lowest_margin, self.worst_point = float(margin), points[place]
 
     def _score(
         self, points: Tensor, spread: Tensor, deadline: Deadline

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchnodev.arithmetic.rounding import TINY, gamma
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.simulation.trajectories import trajectories
+from torchnodev.nn.disturbance import Signal
 from torchnodev.search.attack.runs import Failure, Runner
 from torchnodev.search.attack.shaking import LOOSER, ShakenRunner
 from torchnodev.search.attack.ties import exact_rows
@@ -29,6 +30,7 @@ class Counterexample(NamedTuple):
     trajectory: Tensor | None
     times: Tensor | None
     time: float | None = None  # When an `Always` fails worst.
+    disturbances: tuple[Signal, ...] = ()
 
 
 class Replay:

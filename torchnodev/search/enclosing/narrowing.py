@@ -13,6 +13,7 @@ from torchnodev.bounds.method import Bounds, Method, concatenate
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.nodes import Graph
 from torchnodev.graph.simulation.simulator import Simulator
+from torchnodev.search.attack.disturbed import ExtremeRuns
 from torchnodev.search.enclosing.partition import Aim, Partition
 from torchnodev.search.sizes import FEW_INPUTS, points_at_once
 from torchnodev.search.splits.rule import Undecided
@@ -71,6 +72,10 @@ class Narrowing:
     @cached_property
     def _simulator(self) -> Simulator:
         return Simulator(self._graph)
+
+    @cached_property
+    def _extremes(self) -> ExtremeRuns:
+        return ExtremeRuns(self._graph)
 
     def _bound_once(self) -> Bounds:
         """Under a time limit a part at a time, so that the samples that are done are kept."""
@@ -136,6 +141,11 @@ class Narrowing:
     def _sample(self, partitions: list[Partition]) -> None:
         points = [partition.promising_points(_ENDS) for partition in partitions]
         accuracy = min(map(_accuracy, partitions))
+        if self._graph.is_disturbed:
+            for partition, own in zip(partitions, points, strict=True):
+                runs = self._extremes.outputs(own, accuracy, self._deadline) if len(own) else own
+                partition.note_outputs(runs)
+            return
         outputs = [
             self._simulator.outputs(part, accuracy, self._deadline)
             for part in torch.cat(points).split(points_at_once(self._graph))

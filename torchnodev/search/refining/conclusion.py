@@ -48,6 +48,7 @@ def conclude(
             "witness": witness,
             "witness_output": found.output,
             "witness_time": found.time,
+            "disturbances": found.disturbances,
             "trajectory": found.trajectory,
             "trajectory_times": found.times,
         }

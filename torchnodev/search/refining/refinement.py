@@ -15,9 +15,10 @@ from torchnodev.deadline import Deadline
 from torchnodev.errors import UnsupportedModelError
 from torchnodev.graph.checks.guard import PointRun
 from torchnodev.results.wording import brief
+from torchnodev.search.attack.disturbed import FINE_PIECES, DisturbedFalsifier
 from torchnodev.search.attack.falsifier import Counterexample
 from torchnodev.search.attack.straying import straying_warnings
-from torchnodev.search.diagnosis import explain, obstacle_at
+from torchnodev.search.diagnosis import disturbance_at, explain, obstacle_at
 from torchnodev.search.faults import Fault, errors_as_faults
 from torchnodev.search.parallel.workers import Workers
 from torchnodev.search.problem import Examined, Problem
@@ -73,7 +74,7 @@ class Refinement:
         verified = gather(ledger.verified)
         self.verified_cells, self.verified_fraction = verified.number, verified.share.sum().item()
         self._pace = Pace()
-        self._next_probe = 2
+        self._next_probe = self._next_point = 2
         self._closest: torch.Tensor | None = None
 
     def attack(self, whole: Box, deadline: Deadline) -> None:
@@ -171,6 +172,10 @@ class Refinement:
         self.verified_fraction += examined.verified.share.sum().item()
 
     def _find_obstacle(self, examined: Examined, deadline: Deadline) -> str | None:
+        if self.problem.graph.is_disturbed and (
+            cause := self._blame_disturbance(examined, deadline)
+        ):
+            return cause
         if examined.stuck.number:
             return (
                 f"The cell at {brief(examined.stuck.lower[0])} is undecided and too small to "
@@ -185,6 +190,19 @@ class Refinement:
         if self.size_limit is not None and self._halving_is_futile():
             return f"{self.size_limit} Halving gains next to nothing in so many inputs."
         return obstacle_at(self.problem, doubtful.middle[-1:], deadline)
+
+    def _blame_disturbance(self, examined: Examined, deadline: Deadline) -> str | None:
+        """Now and then, try a single point. If that is undecided, attack it with finer signals."""
+        cells, iterations = gather([examined.halves, examined.stuck]), self.budget.iterations
+        if not cells.number or not (examined.stuck.number or iterations >= self._next_point):
+            return None
+        self._next_point = 2 * iterations
+        problem, point = self.problem, cells.middle[cells.margin.argmin()][None]
+        if cause := disturbance_at(problem, point, deadline):
+            finer = DisturbedFalsifier(problem.graph, problem.property, problem.seed, FINE_PIECES)
+            cell = cells.box.take(cells.margin.argmin()[None])
+            self.counterexample = finer.attack(cell, deadline, thorough=True).counterexample
+        return cause
 
     def _halving_is_futile(self) -> bool:
         """Whether many inputs vary, and halving has closed hardly any of the first bound's gap."""
