@@ -14,11 +14,13 @@ if TYPE_CHECKING:
     from torchnodev.nn.ode_block import ODEBlock as ODEBlock
     from torchnodev.nn.onnx.loading import load_onnx as load_onnx
     from torchnodev.nn.weights.loading import load_weights as load_weights
-    from torchnodev.properties.always import Always as Always
     from torchnodev.properties.avoid import Avoid as Avoid
     from torchnodev.properties.half_spaces import HalfSpaces as HalfSpaces
     from torchnodev.properties.inside import Inside as Inside
     from torchnodev.properties.label import Label as Label
+    from torchnodev.properties.satisfies import Satisfies as Satisfies
+    from torchnodev.properties.temporal import Always as Always
+    from torchnodev.properties.temporal import Eventually as Eventually
     from torchnodev.results.files import load as load
     from torchnodev.results.report import Report as Report
     from torchnodev.results.result import Result as Result
@@ -35,12 +37,13 @@ if TYPE_CHECKING:
 
 # Each name is imported on first use, so that the command line starts without torch.
 _MODULES = {
-    "Always": "properties.always",
+    "Always": "properties.temporal",
     "Avoid": "properties.avoid",
     "Bounded": "training.bounded",
     "ClosedLoop": "nn.closed_loop",
     "CertifiedLoss": "training.certified_loss",
     "Disturbance": "nn.disturbance",
+    "Eventually": "properties.temporal",
     "HalfSpaces": "properties.half_spaces",
     "Inside": "properties.inside",
     "Interval": "arithmetic.interval",
@@ -52,6 +55,7 @@ _MODULES = {
     "RobustnessCallback": "training.robustness_callback",
     "SafetyCallback": "training.safety_callback",
     "SafetyLoss": "training.safety_loss",
+    "Satisfies": "properties.satisfies",
     "SpecificationError": "errors",
     "TorchNODEVError": "errors",
     "UnsupportedModelError": "errors",

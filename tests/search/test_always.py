@@ -12,8 +12,10 @@ from tests.hand_graphs import tensor
 from tests.problems import RAY
 from tests.search.rotations import INF, below, rotating, verify
 from torchnodev import Always, Avoid, Inside, Interval, SpecificationError
+from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.monitor import Monitor
-from torchnodev.properties.parts import clauses, margins_at
+from torchnodev.properties.parts import clauses
+from torchnodev.properties.values import margins_at
 
 
 def discarding(x):
@@ -101,9 +103,9 @@ def test_every_method_bounds_the_time_between_the_ends(method, split):
 def test_a_monitor_that_sees_only_the_first_step_is_caught(monkeypatch):
     record = Monitor.record
 
-    def careless(self, cells, times, states, rows, slopes=None):
-        first = type(rows)(*(end[:1].expand_as(end) for end in rows))
-        record(self, cells, times, states, first, slopes)
+    def careless(self, reading):
+        first = Box(*(end[:1].expand_as(end) for end in reading.margins))
+        record(self, reading._replace(margins=first))
 
     monkeypatch.setattr(Monitor, "record", careless)
     result = verify(rotating(0, 3), RAY, below(1.2))

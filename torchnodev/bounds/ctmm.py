@@ -84,4 +84,4 @@ def _record(flow: Flow, tube: FlowTube, trail: Trail) -> None:
         rows = torch.arange(len(end.lower), device=times.device)
         shares = torch.linspace(0, 1, len(times), dtype=times.dtype, device=times.device)
         steps = Box(*(part.transpose(0, 1) for part in swept))
-        monitor.record_boxes(rows, shares[:, None].expand(-1, len(rows)), steps)
+        monitor.record_boxes(rows, shares[:, None].expand(-1, len(rows)), steps, steps)

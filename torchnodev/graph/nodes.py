@@ -110,11 +110,12 @@ class Product:
 
 @dataclass(frozen=True, eq=False)
 class Watch:
-    """Conditions, the clauses, that a flow's state must meet at every instant.
+    """Conditions, the clauses, that a flow's state must meet at every instant, or at some.
 
-    `combine` maps the rows `weight @ state + bias` to a margin for each clause, and rises with
-    every row. All flows of a graph have the same rows and clauses. The graph's first outputs are
-    placeholders, one a clause, for its least margin over the flows in which it is `active`.
+    The rows are `weight @ state + bias`, and then `function(state)`. `combine` maps them to a
+    margin for each clause, and rises with every row. All flows of a graph have the same rows and
+    clauses. The graph's first outputs are placeholders, one a clause, for its least margin over the
+    flows in which it is `active`, or for its greatest if it is `eventual`.
     """
 
     weight: Tensor
@@ -123,6 +124,9 @@ class Watch:
     active: tuple[bool, ...]
     slices: int  # The equal stretches of time in which the flow's tube is reported.
     shift: float = 0.0  # The clock of all solves, less the flow's own time.
+    function: "Graph | None" = None
+    eventual: tuple[bool, ...] = ()
+    fringe: float = 0.0  # The most time by which an active flow passes either end of its window.
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,9 @@ from torchnodev.arithmetic.rounding import TINY
 from torchnodev.errors import SpecificationError
 
 if TYPE_CHECKING:
-    from torchnodev.properties.always import Always
+    from torchnodev.graph.nodes import Graph
+    from torchnodev.properties.satisfies import Satisfies
+    from torchnodev.properties.temporal import Temporal
 
 
 class Margins(NamedTuple):
@@ -31,13 +33,18 @@ class Margins(NamedTuple):
 # It is exact and rises with every value, so it maps lower bounds to a lower bound.
 Combiner = Callable[[Tensor], Tensor]
 
+# What is to stand for a `Satisfies`, given the clause that it is within, if any.
+Substitute = Callable[["Satisfies", "Temporal | None"], "Property"]
+
 
 class Book(Protocol):
     """Gathers the rows of a property's parts."""
 
     def add(self, part: "LinearProperty") -> Combiner: ...
 
-    def add_always(self, part: "Always") -> Combiner: ...
+    def add_function(self, function: "Graph") -> Combiner: ...
+
+    def add_clause(self, part: "Temporal") -> Combiner: ...
 
 
 class Property(ABC):
@@ -56,6 +63,10 @@ class Property(ABC):
     def to_data(self) -> dict[str, Any]:
         """Plain data that `properties.table.from_data` turns back into this property."""
 
+    def substituted(self, substitute: Substitute, clause: "Temporal | None" = None) -> "Property":
+        """With each `Satisfies` in it replaced. Without any, it is this very object."""
+        return self
+
     def __and__(self, other: "Property") -> "Property":
         from torchnodev.properties.logic import AllOf
 
@@ -73,7 +84,7 @@ class Property(ABC):
 
 
 class LinearProperty(Property):
-    """A condition on one flat vector: the model's output, or within `Always` the state."""
+    """A condition on one flat vector: the model's output, or within a clause the state."""
 
     @abstractmethod
     def margins(self, size: int) -> Margins:

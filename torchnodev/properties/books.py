@@ -1,4 +1,4 @@
-"""Gathering the rows of a property's parts: on the output, and within `Always` on the state."""
+"""Gathering the rows of a property's parts: on the output, and within a clause on the state."""
 
 from dataclasses import dataclass
 
@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from torchnodev.errors import SpecificationError
-from torchnodev.graph.nodes import Graph
-from torchnodev.properties.always import Always
+from torchnodev.graph.nodes import Graph, Watch
+from torchnodev.properties.assembly import side_by_side
 from torchnodev.properties.base import Combiner, LinearProperty, Margins, Property
-from torchnodev.properties.logic import Least
+from torchnodev.properties.logic import Greatest, Least, Stacked
+from torchnodev.properties.parts import clauses
+from torchnodev.properties.temporal import Eventually, Temporal
 from torchnodev.properties.timeline import Timeline, Window
 
 _MAX_ENTRIES = 2**25  # Of the rows' matrix.
@@ -17,10 +19,10 @@ _MAX_ENTRIES = 2**25  # Of the rows' matrix.
 
 @dataclass(frozen=True)
 class Clause:
-    """One `Always`. Its combiner reads the rows of the watch."""
+    """One `Always` or `Eventually`."""
 
     window: Window
-    combiner: Combiner
+    is_eventual: bool
     # From the claim's rows to the (..., steps) margins at the window's fixed steps, if it has any.
     at_steps: Combiner | None
 
@@ -31,7 +33,7 @@ class _Part:
 
     combine: Combiner
     start: int
-    stop: int
+    stop: int | None
 
     def __call__(self, values: Tensor) -> Tensor:
         return self.combine(values[..., self.start : self.stop])
@@ -49,99 +51,138 @@ class _EachStep:
 
 
 @dataclass(frozen=True)
-class _WorstStep:
+class _DecisiveStep:
     at_steps: Combiner
+    is_eventual: bool
 
     def __call__(self, values: Tensor) -> Tensor:
-        return self.at_steps(values).amin(-1)
+        margins = self.at_steps(values)
+        return margins.amax(-1) if self.is_eventual else margins.amin(-1)
 
 
-def _only(values: Tensor) -> Tensor:
-    return values[..., 0]
+def _least(values: Tensor) -> Tensor:
+    return values.amin(-1)
 
 
 class StateBook:
+    """The linear rows come first. The functions' follow, and are counted from the end."""
+
     def __init__(self, size: int) -> None:
-        self.size, self.rows = size, 0
-        self._parts: list[Margins] = []
+        self.size, self._linear_rows, self._function_rows = size, 0, 0
+        self.functions: list[Graph] = []
+        self._parts = [Margins(*(torch.zeros(s, dtype=torch.float64) for s in ((0, size), (0,))))]
+        self._combiners: list[Combiner] = []
+        self._clauses: list[Temporal] = []
+
+    @property
+    def rows(self) -> int:
+        return self._linear_rows + self._function_rows
+
+    def enter(self, clause: Temporal) -> Combiner:
+        self._clauses.append(clause)
+        self._combiners.append(clause.property.enter(self))
+        return self._combiners[-1]
 
     def add(self, part: LinearProperty) -> Combiner:
         try:
             self._parts.append(part.margins(self.size))
         except SpecificationError as error:
             message = str(error).replace("the model's output", "the ODE's state")
-            raise SpecificationError(f"Within Always: {message}") from None
-        first, self.rows = self.rows, self.rows + len(self._parts[-1].bias)
-        return _Part(part.combine, first, self.rows)
+            raise SpecificationError(f"Within {self._clauses[-1].name}: {message}") from None
+        first = self._linear_rows
+        self._linear_rows += len(self._parts[-1].bias)
+        return _Part(part.combine, first, self._linear_rows)
 
-    def add_always(self, part: Always) -> Combiner:
-        raise SpecificationError("Always stands within Always. Join two of them with & instead.")
+    def add_function(self, function: Graph) -> Combiner:
+        self.functions.insert(0, function)
+        after = self._function_rows
+        self._function_rows += function.output_size
+        return _Part(_least, -self._function_rows, -after or None)
+
+    def add_clause(self, part: Temporal) -> Combiner:
+        raise SpecificationError(
+            f"{part.name} stands within {self._clauses[-1].name}. Join the two with & instead, "
+            "each with its own window."
+        )
 
     def margins(self) -> Margins:
         columns = zip(*self._parts, strict=True)  # The parts may lie on different devices.
         return Margins(*(torch.cat([part.cpu() for part in column]) for column in columns))
 
-
-class _Counter:
-    """Counts the `Always` parts, whose placeholders must come first."""
-
-    clauses = 0
-
-    def add(self, part: LinearProperty) -> Combiner:
-        return part.combine
-
-    def add_always(self, part: Always) -> Combiner:
-        self.clauses += 1
-        return _only
+    def watch(self, like: Tensor) -> Watch:
+        """The clauses that have entered, as yet for no flow."""
+        return Watch(
+            *self.margins().to(like.device),
+            Stacked(tuple(self._combiners)),
+            active=(),
+            slices=0,
+            function=side_by_side(self.functions, like) if self.functions else None,
+            eventual=tuple(isinstance(clause, Eventually) for clause in self._clauses),
+        )
 
 
 class OutputBook:
+    """Its columns are the output, the fixed steps' states, and then the `functions`' values."""
+
     def __init__(self, graph: Graph, property: Property) -> None:
-        property.enter(counter := _Counter())
-        self.timeline = Timeline(graph) if counter.clauses else None
-        self.state = StateBook(self.timeline.size if self.timeline else 0)
+        temporal = clauses(property)  # Their placeholders must come first.
+        self.timeline = timeline = Timeline(graph, temporal[0].name) if temporal else None
+        self.state = StateBook(timeline.size if timeline else 0)
         self.clauses: list[Clause] = []
-        self._outputs, self._rows = graph.output_size, 0
+        self.functions: list[tuple[Graph, int]] = []  # Each with the node that it reads.
+        self.output_functions: list[Graph] = []
+        self._output, self._outputs, self._rows = graph.output, graph.output_size, 0
+        self._columns = self._outputs + (len(timeline.steps) * timeline.size if timeline else 0)
         self._blocks: list[tuple[int, Margins]] = []  # Each with its first column.
-        placeholders = torch.full((counter.clauses,), -1.0, dtype=torch.float64)
-        self._append(0, Margins(placeholders.new_zeros(counter.clauses, 0), placeholders))
+        placeholders = torch.full((len(temporal),), -1.0, dtype=torch.float64)
+        self._append(0, Margins(placeholders.new_zeros(len(temporal), 0), placeholders))
 
     def add(self, part: LinearProperty) -> Combiner:
         first = self._rows
         self._append(0, part.margins(self._outputs))
         return _Part(part.combine, first, self._rows)
 
-    def add_always(self, part: Always) -> Combiner:
-        timeline, place = self.timeline, len(self.clauses)
+    def add_function(self, function: Graph) -> Combiner:
+        first = self._rows
+        self._append_function(function, self._output)
+        self.output_functions.append(function)
+        return _Part(_least, first, self._rows)
+
+    def add_clause(self, part: Temporal) -> Combiner:
+        timeline, place, is_eventual = (
+            self.timeline,
+            len(self.clauses),
+            isinstance(part, Eventually),
+        )
         assert timeline is not None
-        window = timeline.window(part.window)
-        on_state, at_steps = part.property.enter(self.state), None
+        window, at_steps = timeline.window(part.window), None
+        self.state.enter(part)
         margins: list[Combiner] = []
         if any(flow.meets(window) for flow in timeline.flows.values()):
-            margins.append(_Part(_only, place, place + 1))
+            margins.append(_Part(_least, place, place + 1))
         if steps := timeline.steps_within(window):
             first, own = self._rows, StateBook(timeline.size)
-            combiner = part.property.enter(own)
+            combiner = own.enter(part)
             for step in steps:
                 self._append(self._outputs + step * timeline.size, own.margins())
+                for function in own.functions:
+                    self._append_function(function, timeline.steps[step][1])
             at_steps = _Part(_EachStep(combiner, own.rows), first, self._rows)
-            margins.append(_WorstStep(at_steps))
+            margins.append(_DecisiveStep(at_steps, is_eventual))
         if not margins:
             raise SpecificationError(
                 f"The window {part.window} holds none of the solver's fixed steps. "
                 "Widen it, or use an adaptive solver, which stands for the flow at all times."
             )
-        self.clauses.append(Clause(window, on_state, at_steps))
-        return Least(tuple(margins))
+        self.clauses.append(Clause(window, is_eventual, at_steps))
+        return (Greatest if is_eventual else Least)(tuple(margins))
 
     def margins(self) -> Margins:
-        size = self._outputs + (
-            len(self.timeline.steps) * self.timeline.size if self.timeline else 0
-        )
+        size = self._columns
         if self.timeline and self._rows * size > _MAX_ENTRIES:
             raise SpecificationError(
-                f"Always at every fixed step needs {self._rows:,} rows on {size:,} values, and the "
-                f"limit is {_MAX_ENTRIES:,} entries. Use fewer steps, or an adaptive solver."
+                f"A property at every fixed step needs {self._rows:,} rows on {size:,} values, and "
+                f"the limit is {_MAX_ENTRIES:,} entries. Use fewer steps, or an adaptive solver."
             )
         weights = [
             torch.nn.functional.pad(weight.cpu(), (first, size - first - weight.shape[1]))
@@ -152,3 +193,9 @@ class OutputBook:
     def _append(self, column: int, margins: Margins) -> None:
         self._blocks.append((column, margins))
         self._rows += len(margins.bias)
+
+    def _append_function(self, function: Graph, source: int) -> None:
+        ones = torch.ones(function.output_size, dtype=torch.float64)
+        self._append(self._columns, Margins(ones.diag(), 0 * ones))
+        self.functions.append((function, source))
+        self._columns += len(ones)

@@ -8,13 +8,13 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from torchnodev.arithmetic.linear import Sparse
-from torchnodev.graph.nodes import Affine, Flow, Graph, Node, Term, Watch
+from torchnodev.graph.evaluation import output_value
+from torchnodev.graph.nodes import Flow, Graph, Node, Watch
 from torchnodev.graph.pruning import prune
 from torchnodev.graph.rewriting import Add, rewrite
+from torchnodev.properties.assembly import apply, concatenate
 from torchnodev.properties.base import Property
 from torchnodev.properties.books import OutputBook
-from torchnodev.properties.logic import Stacked
 from torchnodev.properties.timeline import Stretch, Timeline
 
 _SLICES = 64  # Of the tube over the whole horizon. Each flow has at least one.
@@ -28,10 +28,12 @@ def subject(graph: Graph, property: Property) -> Graph:
 
 
 class Claim:
-    """Any property as rows on the output of `graph`: the model's, then the fixed steps' states.
+    """Any property as rows on the output of `graph`: the model's, the fixed steps' states, and then
+    the values of the property's functions on those.
 
-    The first rows are placeholders, one for each `Always`, which fail as they stand. Whoever solves
-    the watched flows puts each clause's least margin in their place.
+    The first rows are placeholders, one for each clause, which fail as they stand. Whoever solves
+    the watched flows puts each clause's margin over time in their place: the least for an `Always`,
+    the greatest for an `Eventually`.
     """
 
     def __init__(self, graph: Graph, property: Property, like: Tensor) -> None:
@@ -42,26 +44,42 @@ class Claim:
         # The start and the end of each slice of the flows' tube, as the user counts time.
         self.slice_times: list[tuple[float, float]] = []
         self.watch: Watch | None = None
+        self._output_functions = book.output_functions
         self.rows = book.margins().to(like.device)
+        if self.timeline is not None or book.functions:
+            self.graph = _with_columns(graph, book, like)
         if self.timeline is not None:
-            rows = book.state.margins().to(like.device)
-            combine = Stacked(tuple(clause.combiner for clause in self.clauses))
-            self.watch = Watch(*rows, combine, (), 0)
-            self.graph = _with_steps(self._watched(graph), self.timeline, like)
+            self.watch = book.state.watch(like)
+            self.graph = self._watched(self.graph)
+
+    def output_rows(self, outputs: Tensor) -> Tensor:
+        """What the rows read of (points, size) outputs of the model, without their constants."""
+        values = [output_value(function, outputs) for function in self._output_functions]
+        return torch.cat([outputs @ self.rows.weight[:, : self.outputs].T, *values], 1)
+
+    def step_states(self, outputs: Tensor) -> Tensor:
+        """The (..., steps, size) states of the fixed steps, from outputs of `graph`."""
+        assert self.timeline is not None
+        steps, size = len(self.timeline.steps), self.timeline.size
+        return outputs[..., self.outputs : self.outputs + steps * size].unflatten(-1, (steps, size))
 
     def _watched(self, graph: Graph) -> Graph:
         timeline, watch = self.timeline, self.watch
         assert timeline is not None and watch is not None
         windows = [clause.window for clause in self.clauses]
+        # A goal may be met at the last instant alone, which a whole step's bound would blur.
+        instants = [clause.window[1] for clause in self.clauses if clause.is_eventual]
 
         def attach(index: int, node: Node, add: Add) -> int:
             if not isinstance(node, Flow):
                 return add(node)
             source = node.source
-            for stretch in timeline.cut(timeline.flows[index], windows):
+            for stretch in timeline.cut(timeline.flows[index], windows, instants):
                 active = tuple(stretch.meets(window) for window in windows)
                 slices, shift = self._slice(stretch, timeline), float(stretch.shift)
-                own = replace(watch, active=active, slices=slices, shift=shift)
+                own = replace(
+                    watch, active=active, slices=slices, shift=shift, fringe=timeline.fringe
+                )
                 source = add(Flow(node.size, source, node.field, stretch.start, stretch.end, own))
             return source
 
@@ -78,24 +96,11 @@ class Claim:
         return count
 
 
-def _with_steps(graph: Graph, timeline: Timeline, like: Tensor) -> Graph:
-    """The graph with the fixed steps' states after its output, joined in pairs to stay cheap."""
-    nodes = list(graph.nodes)
-    solves = [s for s in graph.solves if s.semantics == "solver" and len(s.times) > 1]
-    parts = [(graph.output, graph.output_size)]
-    parts += [(state, timeline.size) for solve in solves for state in solve.states]
-    while len(parts) > 1:
-        joined = []
-        for pair in zip(parts[::2], parts[1::2], strict=False):
-            total, terms = sum(size for _, size in pair), []
-            for first, (source, size) in zip((0, pair[0][1]), pair, strict=True):
-                entries = torch.arange(size, device=like.device)
-                copy = Sparse(
-                    like.new_ones(size), entries + first, entries, total, nodes[source].size
-                )
-                terms.append(Term(source, copy))
-            nodes.append(Affine(total, tuple(terms)))
-            joined.append((len(nodes) - 1, total))
-        parts = joined + parts[2 * len(joined) :]
-    output, size = parts[0]
+def _with_columns(graph: Graph, book: OutputBook, like: Tensor) -> Graph:
+    """The graph with the fixed steps' states and the functions' values after its output."""
+    nodes, parts = list(graph.nodes), [(graph.output, graph.output_size)]
+    if book.timeline is not None:
+        parts += [(state, book.timeline.size) for _, state in book.timeline.steps]
+    parts += [apply(nodes, function, source, like) for function, source in book.functions]
+    output, size = concatenate(nodes, parts, like)
     return replace(graph, nodes=tuple(nodes), output=output, output_shape=(size,), logits=None)

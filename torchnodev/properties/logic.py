@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchnodev.errors import SpecificationError
-from torchnodev.properties.base import Book, Combiner, Property
+from torchnodev.properties.base import Book, Combiner, Property, Substitute
+from torchnodev.properties.temporal import Temporal
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,10 @@ class _Joined(Property):
 
     def enter(self, book: Book) -> Combiner:
         return self._combiner(tuple(part.enter(book) for part in self.parts))
+
+    def substituted(self, substitute: Substitute, clause: Temporal | None = None) -> Property:
+        parts = tuple(part.substituted(substitute, clause) for part in self.parts)
+        return self if parts == self.parts else type(self)(parts)
 
     def to_data(self) -> dict[str, Any]:
         return {self._key: [part.to_data() for part in self.parts]}

@@ -6,13 +6,14 @@ from typing import Any
 
 from torchnodev.errors import SpecificationError
 from torchnodev.messages import suggestion
-from torchnodev.properties.always import Always
 from torchnodev.properties.avoid import Avoid
 from torchnodev.properties.base import Property
 from torchnodev.properties.half_spaces import HalfSpaces
 from torchnodev.properties.inside import Inside
 from torchnodev.properties.label import Label
 from torchnodev.properties.logic import AllOf, AnyOf
+from torchnodev.properties.satisfies import Satisfies
+from torchnodev.properties.temporal import Always, Eventually
 
 # The keys under a name are its constructor's parameters.
 PROPERTIES: dict[str, Callable[..., Property]] = {
@@ -20,14 +21,19 @@ PROPERTIES: dict[str, Callable[..., Property]] = {
     "half_spaces": HalfSpaces,
     "label": Label,
     "avoid": Avoid,
+    "satisfies": Satisfies.stored,
     "always": Always,
+    "eventually": Eventually,
     "all_of": AllOf,
     "any_of": AnyOf,
 }
 
 
 def from_data(data: Any) -> Property:
-    """The property that data such as {"inside": {"lower": [0, 1], "upper": "inf"}} states."""
+    """The property that data such as {"inside": {"lower": [0, 1], "upper": "inf"}} states.
+
+    Nothing is imported, so a `Satisfies` has its function's name alone.
+    """
     if not isinstance(data, Mapping) or len(data) != 1:
         raise SpecificationError(
             f"A property has exactly one of the keys {', '.join(PROPERTIES)}, as in "
@@ -39,8 +45,10 @@ def from_data(data: Any) -> Property:
         if not isinstance(arguments, list):
             raise SpecificationError(f"{name} takes a list of properties, not {arguments!r:.80}.")
         return PROPERTIES[name]([from_data(part) for part in arguments])
-    if name == "always" and isinstance(arguments, Mapping):
-        arguments = _always_arguments(arguments)
+    if name in ("always", "eventually") and isinstance(arguments, Mapping):
+        arguments = _clause_arguments(name, arguments)
+    if name == "satisfies" and not isinstance(arguments, Mapping):
+        arguments = {"function": arguments}
     parameters = inspect.signature(PROPERTIES[name]).parameters
     if not isinstance(arguments, Mapping) and len(parameters) == 1:
         arguments = dict.fromkeys(parameters, arguments)  # As in {label: 3}.
@@ -56,10 +64,10 @@ def from_data(data: Any) -> Property:
     return PROPERTIES[name](**arguments)
 
 
-def _always_arguments(data: Mapping[Any, Any]) -> dict[str, Any]:
+def _clause_arguments(name: str, data: Mapping[Any, Any]) -> dict[str, Any]:
     """The inner property stands beside `window`, as in {always: {inside: …, window: [0, 1]}}."""
     for key in data:
-        _check_key(key, [*PROPERTIES, "window"], "the property always")
+        _check_key(key, [*PROPERTIES, "window"], f"the property {name}")
     inner = from_data({key: value for key, value in data.items() if key != "window"})
     return {"property": inner, "window": data.get("window")}
 

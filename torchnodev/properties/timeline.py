@@ -32,16 +32,17 @@ class Stretch(NamedTuple):
 
 
 class Timeline:
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, clause: str = "Always") -> None:
+        """`clause` is the name that a refusal blames."""
         solves = [solve for solve in graph.solves if len(solve.times) > 1]
         if not solves:
             raise SpecificationError(
-                "Always is about the state of an ODE, but the model solves none. "
-                "State the property of the output, without Always."
+                f"{clause} is about the state of an ODE, but the model solves none. "
+                f"State the property of the output, without {clause}."
             )
         if len(sizes := sorted({solve.size for solve in solves})) > 1:
             raise SpecificationError(
-                f"Always needs one state, but the model's ODEs have states of the sizes {sizes}. "
+                f"{clause} needs one state, but the model's ODEs have states of the sizes {sizes}. "
                 "Verify a part of the model whose states all have one size."
             )
         self.size, self.sign = sizes[0], -1 if all(solve.backwards for solve in solves) else 1
@@ -61,6 +62,11 @@ class Timeline:
                 self.flows[node] = Stretch(start, end, shift)
         self._solves, self._shifts = solves, shifts
         self._turns = len({solve.backwards for solve in solves}) > 1
+
+    @property
+    def fringe(self) -> float:
+        """The most time by which a stretch from `cut` passes the end of a window that it meets."""
+        return 2 * resolution(float(self.end - self.start))
 
     def window(self, ends: tuple[float, float] | None) -> Window:
         """The user's window on this clock. An infinite end stands for the horizon's."""
@@ -85,14 +91,17 @@ class Timeline:
         first, last = window
         return [place for place, (time, _) in enumerate(self.steps) if first <= time <= last]
 
-    def cut(self, flow: Stretch, windows: list[Window]) -> list[Stretch]:
-        """The flow in stretches, each inside or outside each window but for a rounding."""
+    def cut(self, flow: Stretch, windows: list[Window], instants: list[Fraction]) -> list[Stretch]:
+        """The flow in stretches, each inside or outside each window but for a rounding.
+
+        Each of the `instants` gets a stretch of its own, which is as short as a rounding.
+        """
         # Counted from about 0, the flow's times are as fine on a late clock as on an early one.
         length = Fraction(flow.end) - Fraction(flow.start)
         start, end = float(Fraction(float(length)) - length), float(length)
         shift = flow.shift + Fraction(flow.start) - Fraction(start)
         marks = set()
-        for window in windows:
+        for window in [*windows, *((time, time) for time in instants)]:
             for time, outwards in zip(window, (-1, 1), strict=True):
                 # Cuts go just outside a window, so that the stretches beside it do not meet it.
                 room = Fraction(resolution(float(time - shift)))

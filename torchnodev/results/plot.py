@@ -10,12 +10,12 @@ from matplotlib.figure import Figure
 
 from torchnodev.arithmetic.interval import Interval
 from torchnodev.errors import SpecificationError
-from torchnodev.properties.always import Always
 from torchnodev.properties.avoid import Avoid
 from torchnodev.properties.base import Property
 from torchnodev.properties.half_spaces import HalfSpaces
 from torchnodev.properties.inside import Inside
 from torchnodev.properties.parts import parts
+from torchnodev.properties.temporal import Temporal
 from torchnodev.results.atomic import FilePath
 from torchnodev.results.caption import caption
 from torchnodev.results.panel import Panel
@@ -217,7 +217,7 @@ def _draw_trajectory(axes: Axes, result: Result, coordinates: tuple[int, int]) -
 
 def _state_shapes(property: Property) -> Shapes:
     """What each `Always` asks of the state."""
-    clauses = [(part, needed) for part, needed in parts(property) if isinstance(part, Always)]
+    clauses = [(part, needed) for part, needed in parts(property) if isinstance(part, Temporal)]
     return [shape for clause, needed in clauses for shape in parts(clause.property, needed)]
 
 

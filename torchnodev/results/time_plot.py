@@ -11,10 +11,11 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchnodev.errors import SpecificationError
-from torchnodev.properties.always import Always
 from torchnodev.properties.avoid import Avoid
 from torchnodev.properties.base import LinearProperty
-from torchnodev.properties.parts import clauses, margins_at, parts
+from torchnodev.properties.parts import clauses, parts
+from torchnodev.properties.temporal import Temporal
+from torchnodev.properties.values import margins_at
 from torchnodev.results.caption import caption
 from torchnodev.results.result import Result
 from torchnodev.results.style import (
@@ -107,13 +108,14 @@ def _draw_state(axes: Axes, result: Result, index: int) -> None:
 
 def _limits(part: Any, size: int, index: int) -> np.ndarray:
     """The levels of the rows that involve this state alone."""
-    assert isinstance(part, LinearProperty)
+    if not isinstance(part, LinearProperty):
+        return np.empty(0)
     weight, bias = map(to_array, part.margins(size))
     alone = (weight[:, index] != 0) & (np.count_nonzero(weight, axis=1) == 1)
     return -bias[alone] / weight[alone, index]
 
 
-def _shade_window(axes: Axes, clause: Always) -> tuple[float, float]:
+def _shade_window(axes: Axes, clause: Temporal) -> tuple[float, float]:
     horizon = sorted(axes.get_xlim())
     start, end = np.clip(clause.window or horizon, horizon[0], horizon[1])
     if clause.window is not None:

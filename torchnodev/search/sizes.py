@@ -3,10 +3,10 @@
 from torchnodev.bounds.limits import MAX_ROW_ENTRIES
 from torchnodev.errors import SpecificationError
 from torchnodev.graph.nodes import Graph
-from torchnodev.properties.always import Always
 from torchnodev.properties.base import Combiner, LinearProperty, Property
 from torchnodev.properties.box import BoxProperty
 from torchnodev.properties.half_spaces import HalfSpaces
+from torchnodev.properties.temporal import Temporal
 
 FEW_INPUTS = 8  # If no more vary, a few hundred cells make a box much smaller.
 _RUN_ENTRIES = 2**24  # The values of all nodes, at the points that are run together.
@@ -32,13 +32,22 @@ class _RowCounter:
             self._rows += finite if part.lower.ndim else finite * self._size
         else:
             self._rows += len(part.A) if isinstance(part, HalfSpaces) else self._size
-        if self._rows * self._size > MAX_ROW_ENTRIES:
+        self._require_room(self._size)
+        return part.combine
+
+    def add_function(self, function: Graph) -> Combiner:
+        """Each of its values is a row, and a column too."""
+        self._rows += function.output_size
+        self._require_room(self._size + function.output_size)
+        return lambda values: values
+
+    def add_clause(self, part: Temporal) -> Combiner:
+        return part.property.enter(_RowCounter(self._state, 0))
+
+    def _require_room(self, columns: int) -> None:
+        if self._rows * columns > MAX_ROW_ENTRIES:
             raise SpecificationError(
-                f"The property has {self._rows:,} conditions on {self._size:,} values, and the "
+                f"The property has {self._rows:,} conditions on {columns:,} values, and the "
                 f"limit on their product is {MAX_ROW_ENTRIES:,}. Constrain fewer entries at a "
                 "time, or compare the bounds from reach() with your limits."
             )
-        return part.combine
-
-    def add_always(self, part: Always) -> Combiner:
-        return part.property.enter(_RowCounter(self._state, 0))

@@ -14,6 +14,7 @@ from torchnodev.graph.samples import trace_samples
 from torchnodev.graph.time_limit import tracing_until
 from torchnodev.properties.base import Property
 from torchnodev.properties.claim import subject
+from torchnodev.properties.satisfies import with_graphs
 from torchnodev.results.atomic import FilePath
 from torchnodev.results.provenance import describe_model
 from torchnodev.results.result import Result
@@ -98,6 +99,7 @@ def verify(
             result = untraced(describe_model(model), box, property, method, split, reason, seconds)
             return result if earlier is None else left_as_it_was(earlier, result)
         graph = subject(traced.graph, property)
+        property = with_graphs(property, graph, box.lower.device)
         problem = Problem(graph, property, method, split, seed, box.lower.device)
         _ = problem.claim  # Refuses a property that does not fit, before any work.
         whole, described = traced.cells, describe_model(model)

@@ -21,6 +21,7 @@ from torchnodev.graph.samples import trace_samples
 from torchnodev.graph.simulation.simulator import Simulator
 from torchnodev.properties.base import Property
 from torchnodev.properties.claim import Claim, subject
+from torchnodev.properties.satisfies import with_graphs
 from torchnodev.search.attack.runs import row_values
 from torchnodev.search.attack.sampling import scattered_points
 from torchnodev.search.devices import beside
@@ -75,7 +76,8 @@ class SafetyLoss(nn.Module):
             )
             self._checked, cell = True, traced.cells
             graph = subject(traced.graph, self._property)
-            claim = Claim(graph, self._property, cell.lower)
+            property = with_graphs(self._property, graph, cell.lower.device, training=True)
+            claim = Claim(graph, property, cell.lower)
             same_each_call = torch.Generator().manual_seed(0)
             points = scattered_points(cell, _CORNERS // 2, 0, same_each_call)[:, 0]
             sampled = claim.combine(row_values(claim, points, _TOLERANCE))

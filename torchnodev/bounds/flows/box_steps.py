@@ -9,7 +9,6 @@ import math
 import torch
 from torch import Tensor
 
-from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.rounding import TINY, Box, gamma, round_up
 from torchnodev.bounds.monitor import Monitor
 from torchnodev.bounds.propagation import propagate
@@ -51,8 +50,9 @@ def box_steps(
             cells = moved[:, 0].nonzero()[:, 0]
             times = torch.stack([_TICKS - left, _TICKS - left + ticks])[:, cells, 0].double()
             # X + s f(B) lies between X and X + h f(B).
-            swept = boxes.hull(state, end)
-            monitor.record_boxes(cells, times / _TICKS, swept.take(cells[None]))
+            monitor.record_boxes(
+                cells, times / _TICKS, state.take(cells[None]), end.take(cells[None])
+            )
         state = _where(moved, end, state)
         slope = _where(moved | (~failed & found.is_finite()[:, None]), found, slope)
         left = torch.where(moved, left - ticks, left)

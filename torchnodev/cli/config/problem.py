@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 
 from torchnodev.arithmetic.interval import Interval
 from torchnodev.cli.config.bundled import find_config
+from torchnodev.cli.config.imports import import_object, importing_from
 from torchnodev.cli.config.keys import KEYS, OPTIONS, section
 from torchnodev.cli.config.reading import option, path_at, read_config
 from torchnodev.cli.config.trained import load_model
 from torchnodev.errors import SpecificationError
 from torchnodev.properties.base import Property
 from torchnodev.properties.numbers import parse_tensor
+from torchnodev.properties.satisfies import Satisfies
 from torchnodev.properties.table import from_data
 
 
@@ -42,7 +44,7 @@ def read_problem(
     path, overrides = find_config(config), overrides or {}
     data = read_config(path, overrides, KEYS, ("model", "inputs"))
     inputs = _inputs(data["inputs"])
-    property = from_data(data["property"]) if "property" in data else None
+    property = _property(data["property"], path.parent) if "property" in data else None
     options = {key: option(key, data[key], kind) for key, kind in kinds.items() if key in data}
 
     def file(key: str) -> Path | None:
@@ -52,6 +54,14 @@ def read_problem(
         options["resume"] = file("resume")
     model = load_model(data, path.parent, file("weights"), lambda: inputs.centre)
     return Problem(model, inputs, property, options)
+
+
+def _property(data: Any, folder: Path) -> Property:
+    def imported(part: Satisfies, clause: object) -> Property:
+        with importing_from(folder):
+            return Satisfies(import_object(part.name))
+
+    return from_data(data).substituted(imported)
 
 
 def _inputs(data: Any) -> Interval:

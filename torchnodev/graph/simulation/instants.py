@@ -1,4 +1,4 @@
-"""The instant at which simulated flows come closest to failing a clause. Nothing here is a bound.
+"""The instant at which simulated flows decide a clause. Nothing here is a bound.
 
 Cubics through the solver's steps only say where to look. The state there is solved for.
 """
@@ -27,7 +27,10 @@ class Track(NamedTuple):
 
 
 class Instant(NamedTuple):
-    """For each point, a clause's least margin, its time on the clock and the ODE's state then."""
+    """For each point, a clause's margin, its time on the clock and the ODE's state then.
+
+    The margin is the least over time, or for an eventual clause the greatest.
+    """
 
     margin: Tensor
     time: Tensor
@@ -45,19 +48,26 @@ def resolution(time: float) -> float:
 
 def clause_margins(watch: Watch, states: Tensor) -> Tensor:
     """(..., clauses) margins at (..., size) states."""
-    return watch.combine(_project(watch, states) + watch.bias)
+    return watch.combine(rows_at(watch, states))
+
+
+def rows_at(watch: Watch, states: Tensor) -> Tensor:
+    """The watch's (..., rows) values at (..., size) states."""
+    return _rows(watch, _project(watch, states))
 
 
 def worst_instant(tracks: list[Track], clause: int, advance: Advance) -> Instant | None:
-    """The worst instant in the flows in which the clause is active, if there are any."""
+    """The decisive instant in the flows in which the clause is active, if there are any."""
     tracks = [track for track in tracks if track.flow.watch and track.flow.watch.active[clause]]
     if not tracks:
         return None
     watch = tracks[0].flow.watch
     assert watch is not None
 
-    def margin(rows: Tensor) -> Tensor:
-        return watch.combine(rows)[..., clause]
+    sign = -1 if watch.eventual[clause] else 1
+
+    def margin(readings: Tensor) -> Tensor:
+        return sign * watch.combine(_rows(watch, readings))[..., clause]
 
     with torch.no_grad():
         cubics = torch.cat([_cubics(watch, track) for track in tracks], 1)
@@ -81,18 +91,28 @@ def worst_instant(tracks: list[Track], clause: int, advance: Advance) -> Instant
         state = advance(flow, path[step, own], lapse)
         states = states.index_copy(0, own, state[:, : states.shape[1]])
         times[own] = flow.watch.shift + flow.start + marks[step] + lapse
-    rows = _project(watch, states) + watch.bias
-    return Instant(_following_kinks(margin, rows, speeds), times, states)
+    return Instant(sign * _following_kinks(margin, _project(watch, states), speeds), times, states)
 
 
 def _project(watch: Watch, states: Tensor) -> Tensor:
-    return states[..., : watch.weight.shape[1]] @ watch.weight.T
+    """The readings, which are linear in the state: the linear rows', and the function's input."""
+    own = states[..., : watch.weight.shape[1]]
+    linear = own @ watch.weight.T
+    return linear if watch.function is None else torch.cat([linear, own], -1)
+
+
+def _rows(watch: Watch, readings: Tensor) -> Tensor:
+    if watch.function is None:
+        return readings + watch.bias
+    linear, states = readings.tensor_split([len(watch.bias)], -1)
+    values = output_value(watch.function, states.reshape(-1, states.shape[-1]))
+    return torch.cat([linear + watch.bias, values.reshape(*states.shape[:-1], -1)], -1)
 
 
 def _cubics(watch: Watch, track: Track) -> Tensor:
-    """The (4, steps, points, rows) coefficients of each row in the share of its step (Hermite)."""
+    """The (4, steps, points, rows) Hermite coefficients of each reading in its step's share."""
     slopes = output_value(track.flow.field, track.states.flatten(0, 1)).reshape(track.states.shape)
-    rows, slopes = _project(watch, track.states) + watch.bias, _project(watch, slopes)
+    rows, slopes = _project(watch, track.states), _project(watch, slopes)
     lengths = track.times.diff()[:, None, None]
     rise, first, last = rows.diff(dim=0), lengths * slopes[:-1], lengths * slopes[1:]
     return torch.stack([rows[:-1], first, 3 * rise - 2 * first - last, first + last - 2 * rise])

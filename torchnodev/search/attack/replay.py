@@ -10,6 +10,7 @@ from torchnodev.arithmetic.rounding import TINY, gamma
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.simulation.trajectories import trajectories
 from torchnodev.nn.disturbance import Signal
+from torchnodev.search.attack.misses import Misses
 from torchnodev.search.attack.runs import Failure, Runner
 from torchnodev.search.attack.shaking import LOOSER, ShakenRunner
 from torchnodev.search.attack.ties import exact_rows
@@ -36,7 +37,7 @@ class Counterexample(NamedTuple):
 class Replay:
     def __init__(self, runner: Runner, generator: torch.Generator) -> None:
         self._runner, self._claim, self._simulator = runner, runner.claim, runner.simulator
-        self._generator = generator
+        self._generator, self._misses = generator, Misses(runner.claim)
 
     def confirm(
         self, points: Tensor, deadline: Deadline, *, quick: bool = False
@@ -105,4 +106,5 @@ class Replay:
         error = _SAFETY * ((shaken - readings) @ weight.T).abs().amax(0)
         error += gamma(weight.shape[1] + 2) * (self._runner.magnitudes(readings) + bias.abs())
         # `combine` rises with every row, so this is the most that the margin can be.
-        return self._claim.combine(self._runner.values(readings) + error) < 0
+        highest = self._misses.proved(points, self._runner.values(readings) + error, deadline)
+        return self._claim.combine(highest) < 0

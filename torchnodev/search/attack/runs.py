@@ -1,4 +1,4 @@
-"""A claim at single points, each `Always` at its worst instant. Nothing here is a bound."""
+"""A claim at single points, each clause at its decisive instant. Nothing here is a bound."""
 
 import math
 from typing import NamedTuple
@@ -32,7 +32,7 @@ def row_values(
 
 
 class Runner:
-    """A run's readings are the output of the claim's graph, then each clause's least margin over
+    """A run's readings are the output of the claim's graph, then each clause's margin over
     the flows. `rows` are the claim's, with the placeholders reading those margins.
     """
 
@@ -64,18 +64,22 @@ class Runner:
         """About how large the terms of each row are, to which a solver's error is in proportion."""
         sizes = readings.abs() @ self.rows.weight.abs().T
         if self.claim.watch is not None:
-            sizes[..., : len(self.claim.clauses)] += self.claim.watch.bias.abs().max()
+            # A function's terms are not known, and count as 1.
+            terms = [*self.claim.watch.bias.abs().tolist(), self.claim.watch.function is not None]
+            sizes[..., : len(self.claim.clauses)] += max(terms)
         return sizes
 
     def failure(self, output: Tensor, instants: dict[int, Instant], run: int) -> Failure | None:
-        """The worst failure of a clause in one of some runs, given that run's output."""
+        """The worst failure of an `Always` in one of some runs, given that run's output."""
         claim, timeline = self.claim, self.claim.timeline
         if timeline is None or claim.watch is None:
             return None
-        states = output[claim.outputs :].reshape(-1, timeline.size)
-        at_steps = clause_margins(claim.watch, states)
+        states = claim.step_states(output)
+        at_steps = clause_margins(claim.watch, states) if len(states) else states
         seen: list[tuple[float, float, Tensor]] = []
         for place, clause in enumerate(claim.clauses):
+            if clause.is_eventual:
+                continue
             for step in timeline.steps_within(clause.window):
                 time = float(timeline.steps[step][0])
                 seen.append((float(at_steps[step, place]), time, states[step]))
@@ -83,5 +87,5 @@ class Runner:
                 margin, when, state = (part[run] for part in instants[place])
                 time = float(when.clamp(*map(float, clause.window)))
                 seen.append((float(margin), time, state))
-        least, time, state = min(seen, key=lambda entry: entry[:2])
+        least, time, state = min(seen, key=lambda entry: entry[:2], default=(0, 0, output))
         return Failure(timeline.sign * time + 0.0, state) if least < 0 else None

@@ -18,6 +18,7 @@ from torchnodev.graph.checks.guard import PointRun
 from torchnodev.graph.checks.guard_values import Counterpart
 from torchnodev.graph.evaluation import node_values, output_value
 from torchnodev.graph.nodes import Flow, Graph, Solve
+from torchnodev.graph.simulation.instants import rows_at
 from torchnodev.graph.simulation.simulator import Simulator
 from torchnodev.properties.claim import Claim
 
@@ -96,10 +97,10 @@ def _largest_change(
 ) -> float:
     """In a row: on the output, or for a clause at the solves' output times."""
     graph = claim.model
-    readings = [(graph.output, claim.rows.weight[:, : claim.outputs])]
-    if claim.watch is not None:
-        readings += [(state, claim.watch.weight) for solve in solves for state in solve.states]
-    changes = [(own[node] - exact[node])[:, : rows.shape[1]] @ rows.T for node, rows in readings]
+    changes = [claim.output_rows(own[graph.output]) - claim.output_rows(exact[graph.output])]
+    if (watch := claim.watch) is not None:
+        states = (state for solve in solves for state in solve.states)
+        changes += [rows_at(watch, own[node]) - rows_at(watch, exact[node]) for node in states]
     return float(torch.cat(changes, 1).abs().nan_to_num(0.0, math.inf).max())
 
 

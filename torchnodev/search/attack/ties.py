@@ -36,12 +36,14 @@ def exact_rows(claim: Claim, point: Tensor) -> Tensor:
     with suppress(_TooLong, RecursionError, OverflowError, ValueError):
         exact, first = _Exact(graph, point), len(claim.clauses)
         values[first:] = exact.rows(graph.output, weight[first:], bias[first:]).to(values)
-        # A clause's least margin is at most its margin where the first flow starts.
+        # An `Always`'s margin is at most its margin where the first flow starts.
         flow = next(iter(graph.flows), None)
         if watch is not None and flow is not None and flow.watch is not None:
-            at_start = watch.combine(exact.rows(flow.source, watch.weight, watch.bias).to(values))
-            active = torch.tensor(flow.watch.active, device=values.device)
-            values[:first] = at_start.where(active, math.inf)
+            rows = exact.rows(flow.source, watch.weight, watch.bias).to(values)
+            unknown = 0 if watch.function is None else watch.function.output_size
+            at_start = watch.combine(torch.nn.functional.pad(rows, (0, unknown), value=math.inf))
+            counts = torch.tensor(flow.watch.active) & ~torch.tensor(watch.eventual)
+            values[:first] = at_start.where(counts.to(values.device), math.inf)
     return values
 
 

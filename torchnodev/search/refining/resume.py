@@ -14,6 +14,7 @@ from torchnodev.errors import SpecificationError
 from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.graph.nodes import Graph
 from torchnodev.graph.simulation.simulator import Simulator
+from torchnodev.properties.satisfies import is_same, may_be_same
 from torchnodev.results.files import load
 from torchnodev.results.provenance import ModelDescription
 from torchnodev.results.result import Result, Stats, Verdict
@@ -61,7 +62,7 @@ def restore(
     device = whole.lower.device
     same_box = _has_box(earlier, whole)
     same_graph = earlier.fingerprint == fingerprint(problem.graph)
-    same_property = earlier.property.to_data() == problem.property.to_data()
+    same_property = is_same(earlier.property, problem.property)
     # Stored outputs can be compared only for the box and the property that they were made for.
     same_model = same_graph or (
         not _has_other_weights(earlier, model)
@@ -91,7 +92,7 @@ def left_as_it_was(earlier: Result, untraced: Result) -> Result:
     _require_same(
         box=_has_box(earlier, untraced.inputs.box()),
         model=not _has_other_weights(earlier, untraced.model),
-        property=earlier.property.to_data() == untraced.property.to_data(),
+        property=may_be_same(earlier.property, untraced.property),
     )
     stats = replace(earlier.stats, seconds=earlier.stats.seconds + untraced.stats.seconds)
     return replace(earlier, reason=untraced.reason, stats=stats)

@@ -9,7 +9,7 @@ import torch
 from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.method import Bounds
-from torchnodev.bounds.monitor import watched_rows
+from torchnodev.bounds.pieces import watched_rows
 from torchnodev.deadline import Deadline
 from torchnodev.graph.simulation.trajectories import Trajectories, trajectories
 from torchnodev.properties.claim import Claim
@@ -45,8 +45,7 @@ class Slices:
         return TimeTube.enclosing(self.times, box, len(self._claim.clauses))
 
     def _at_steps(self, box: Box, rows: int) -> Box:
-        first, watch = rows + self._claim.outputs, self._watch
-        states = Box(*(end[:, first:].unflatten(1, (-1, self._timeline.size)) for end in box))
+        watch, states = self._watch, Box(*(self._claim.step_states(end[:, rows:]) for end in box))
         margins = Box(*map(watch.combine, watched_rows(watch, states)))
         # Within a window the rows were bounded themselves, which is closer.
         for place, clause in enumerate(self._claim.clauses):

@@ -18,10 +18,12 @@ from torchnodev.arithmetic.chebyshev import at_points, constant, norm, transform
 from torchnodev.arithmetic.linear import Dense
 from torchnodev.arithmetic.rounding import Ball, Box, gamma, outward
 from torchnodev.arithmetic.zonotope import Zonotope
+from torchnodev.bounds.conditions import Form
 from torchnodev.bounds.flows.relaxed.clock import TICKS
-from torchnodev.bounds.flows.relaxed.state import read
+from torchnodev.bounds.flows.relaxed.state import read, spread
 from torchnodev.bounds.flows.relaxed.window import Window, side_by_side
 from torchnodev.bounds.monitor import Monitor
+from torchnodev.bounds.pieces import Pieces, Section
 
 _PIECES = 32  # Of a window's tube. It is a power of two, so that their ends are exact.
 
@@ -92,23 +94,27 @@ def read_stops(
 class Tube:
     """The watch's states and rows over equal pieces of a window, for these `members` of a batch."""
 
-    def __init__(self, window: Window, monitor: Monitor, members: Tensor) -> None:
+    def __init__(
+        self, window: Window, monitor: Monitor, members: Tensor, now: Tensor, length: Tensor
+    ) -> None:
         assert _PIECES % window.steps == 0
-        self._monitor, self._members, self._steps = monitor, members, window.steps
+        self._monitor, self._window, self._steps = monitor, window, window.steps
         linear, within, watch, states = (
             window.linear,
             window.within,
             monitor.watch,
             window.field.states,
         )
-        self._size = size = watch.weight.shape[1]
+        size, inputs = watch.weight.shape[1], window.monomials.inputs
         weight = torch.cat([watch.weight.new_ones(size).diag(), watch.weight])
         reading, bias = Dense(pad(weight, (0, states - size))), pad(watch.bias, (size, 0))
         path, rows = reading(linear.path), linear.as_line(reading(linear.inverse))
-        state, columns = within.state, side_by_side(rows.ends)
-        others = torch.cat([state.generators, state.curved, within.motion, within.fresh], 1)
-        radius = torch.stack((read(others, columns) + state.noise_radii(columns)).chunk(2, -1))
-        centre = state.centre @ rows.ends
+        state, self._ends = within.state, rows.ends[..., :size]
+        on_inputs = state.generators[:, :inputs] @ rows.ends
+        others = state.generators[:, inputs:], state.curved, within.motion, within.fresh
+        self._others = torch.cat(others, 1)
+        noise = torch.stack(self._noise_radii(side_by_side(rows.ends)).chunk(2, -1))
+        centre, radius = state.centre @ rows.ends, spread(on_inputs) + noise
         sizes = torch.baddbmm(norm(linear.path), within.hull, norm(linear.inverse))
         slack = reading.deviation(sizes, window.disturbance.direct[..., :states])
 
@@ -119,29 +125,51 @@ class Tube:
         slack = slack + within.slack_of(rows) + bend
         sizes = norm(path) + norm(centre) + norm(radius) + bias.abs()
         slack = torch.add(slack, sizes, alpha=chebyshev.point_rounding(len(path)))
-        lower, upper = Ball(marks, outward(widths + slack)).box()
-        ends = lower[:-1].minimum(lower[1:]), upper[:-1].maximum(upper[1:])
-        self._box = Box(*(self._in_order(end[:, :, 0]) for end in ends))
-        self._sharp = self._in_order((marks - widths)[:, :, 0, size:])
-        slopes = state.generators[:, : window.monomials.inputs] @ rows.ends[1, ..., size:]
-        self._slopes = self._in_order(slopes.detach().mT.expand(pieces, -1, -1, -1))
+        box = Box(*(end[:, :, 0] for end in Ball(marks, outward(widths + slack)).box()))
+        sharp_box = Box((marks - widths)[:, :, 0], (marks + widths)[:, :, 0])
+        form = sharp_form = None
+        if watch.function is not None:
+            centres, noises, slacks = (
+                part.expand_as(marks)[:, :, 0, :size]
+                for part in (marks, outward(torch.lerp(noise[0], noise[1], shares)), outward(slack))
+            )
+            generators = torch.lerp(on_inputs[0], on_inputs[1], shares)[..., :size]
+            form = Form(centres, generators, noises, slacks)
+            sharp_form = form._replace(slack=torch.zeros_like(slacks))
+        exact, self._sharp = Pieces.between(Section(box, form)), Section(sharp_box, sharp_form)
+        exact = exact.map(self._in_order)._replace(noise_radii=self._noise_along)
+        slopes = self._in_order(on_inputs[1, ..., size:].detach().mT.expand(pieces, -1, -1, -1))
+        self._reading = monitor.read(members, piece_times(now, length, _PIECES), exact, slopes)
 
     def _in_order(self, values: Tensor) -> Tensor:
         """From (pieces, steps · cells, …) to (steps · pieces, cells, …)."""
         return values.unflatten(1, (self._steps, -1)).transpose(0, 1).flatten(0, 1)
 
-    def is_blurred(self) -> Tensor:
-        rows = self._box.lower[..., self._size :]
-        return self._monitor.is_blurred(self._members, rows, self._sharp[None])
+    def _noise_radii(self, columns: Tensor) -> Tensor:
+        """What all but the inputs' symbols add to v @ columns."""
+        return read(self._others, columns) + self._window.within.state.noise_radii(columns)
 
-    def report(self, now: Tensor, length: Tensor, moves: Tensor) -> None:
+    def _noise_along(self, directions: Tensor) -> Tensor:
+        """The same for the state on each piece, along (steps · pieces, cells, size, count) rows."""
+        pieces, count = _PIECES // self._steps, directions.shape[-1]
+        by_step = directions.unflatten(0, (self._steps, pieces)).permute(0, 2, 3, 1, 4)
+        columns = by_step.flatten(0, 1).flatten(2)
+        radii = torch.stack(self._noise_radii(side_by_side(self._ends @ columns)).chunk(2, -1))
+        sizes = self._window.within.hull @ self._ends.abs() @ columns.abs()
+        radii = torch.add(radii, sizes, alpha=self._window.field.rounding)
+        start, end = radii[:, :, 0].unflatten(2, (pieces, count)).transpose(1, 2)
+        # The bound is a line in time, so it is greatest at one of a piece's ends.
+        shares = _marks(pieces, start.device)[..., 0]
+        ends = (torch.lerp(start, end, share) for share in (shares[:-1], shares[1:]))
+        return self._in_order(outward(torch.maximum(*ends)))
+
+    def is_blurred(self) -> Tensor:
+        sharp = Pieces.between(self._sharp)
+        return self._monitor.is_blurred(self._reading, lambda: sharp.map(self._in_order))
+
+    def report(self, moves: Tensor) -> None:
         """Tell the monitor of the cells that move past the window."""
-        times = piece_times(now, length, _PIECES)
-        lower, upper = (end[:, moves].tensor_split([self._size], -1) for end in self._box)
-        states, rows = map(Box, lower, upper)
-        self._monitor.record(
-            self._members[moves], times[:, moves], states, rows, self._slopes[:, moves]
-        )
+        self._monitor.record(self._reading.take(moves))
 
 
 def along_pieces(path: Tensor, pieces: int) -> tuple[Tensor, Tensor]:

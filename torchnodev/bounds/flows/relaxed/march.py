@@ -135,14 +135,16 @@ class _March:
         window.close(deadline)
         end, noise = window.finish()
         found, blame = review(window)
-        tube = None if self.monitor is None else Tube(window, self.monitor, self.members[cells])
+        tube = None
+        if self.monitor is not None:
+            tube = Tube(window, self.monitor, self.members[cells], clocks.now, length)
         is_blurred = None if tube is None else tube.is_blurred()
         choice = self.control.after(clocks, length, window, found, is_blurred)
         later, moves = clocks.past(length, window.is_closed, choice)
         if not moves.any():
             return running._replace(clocks=later)
         if tube is not None:
-            tube.report(clocks.now, length, moves)
+            tube.report(moves)
         if self.stops is not None:
             read_stops(self.stops, window, cells, clocks.now, length, moves)
         added = Added(cells, window.transition, noise, window.hull)

@@ -6,10 +6,12 @@ from torch import Tensor
 from torchnodev.arithmetic import chebyshev
 from torchnodev.arithmetic.chebyshev import at_points, norm
 from torchnodev.arithmetic.rounding import Ball, Box, outward
+from torchnodev.bounds.conditions import Form
 from torchnodev.bounds.flows.relaxed.dense_output import Stops, along_pieces, piece_times
 from torchnodev.bounds.flows.relaxed.wide.series import radii_of
 from torchnodev.bounds.flows.relaxed.wide.step import Step
 from torchnodev.bounds.monitor import Monitor
+from torchnodev.bounds.pieces import Pieces, Section
 
 _PIECES = 8  # Of a step's tube.
 
@@ -35,29 +37,61 @@ class StepTube:
     """The watch's states and rows over equal pieces of a step, for this `member` of a batch."""
 
     def __init__(
-        self, step: Step, monitor: Monitor, member: Tensor, used: Tensor, inputs: int
+        self,
+        step: Step,
+        monitor: Monitor,
+        member: Tensor,
+        used: Tensor,
+        inputs: int,
+        now: Tensor,
+        length: Tensor,
     ) -> None:
         """The step's symbols are the `used` ones of a zonotope, whose first are the `inputs`."""
-        self._monitor, self._member, weight = monitor, member, monitor.watch.weight
-        self._states, _ = self._boxes(step, 0)
-        self._rows, self._sharp = self._boxes(step, len(step.field.nodes) - 1)
-        slopes = weight @ step.start.symbols[: weight.shape[1], used < inputs].detach()
-        slopes = slopes.new_zeros(len(weight), inputs).index_copy(1, used[used < inputs], slopes)
-        self._slopes = slopes.expand(_PIECES, 1, -1, -1)
-
-    @staticmethod
-    def _boxes(step: Step, reading: int) -> tuple[Box, Tensor]:
-        """Over each piece, and the lower ends that steps of no length would give."""
-        path = step.tangent.values[reading][:, None]
-        marks, bend = along_pieces(path, _PIECES)
-        place = step.field.places[reading]
-        lower, upper = Ball(marks, outward(step.forcing.radii[place] + bend)).box()
-        box = Box(lower[:-1].minimum(lower[1:]), upper[:-1].maximum(upper[1:]))
-        return box, marks - step.known[place]
+        self._monitor, weight = monitor, monitor.watch.weight
+        size, own = weight.shape[1], used < inputs
+        readings = _reading(step, 0, size), _reading(step, len(step.field.nodes) - 1, len(weight))
+        marks, radii, known = (torch.cat(pair, -1) for pair in zip(*readings, strict=True))
+        form = sharp_form = None
+        if monitor.watch.function is not None:
+            form = _form(step, size, used, inputs)
+            sharp_form = form._replace(slack=torch.zeros_like(form.slack))
+        pieces = Pieces.between(Section(Ball(marks, radii).box(), form))
+        self._sharp = Section(Box(marks - known, marks + known), sharp_form)
+        slopes = weight @ step.start.symbols[:size, own].detach()
+        slopes = slopes.new_zeros(len(weight), inputs).index_copy(1, used[own], slopes)
+        times = piece_times(now, length, _PIECES)
+        self._reading = monitor.read(member, times, pieces, slopes.expand(_PIECES, 1, -1, -1))
 
     def is_blurred(self) -> Tensor:
-        return self._monitor.is_blurred(self._member, self._rows.lower, self._sharp[None])
+        return self._monitor.is_blurred(self._reading, lambda: Pieces.between(self._sharp))
 
-    def report(self, now: Tensor, length: Tensor) -> None:
-        times = piece_times(now, length, _PIECES)
-        self._monitor.record(self._member, times, self._states, self._rows, self._slopes)
+    def report(self) -> None:
+        self._monitor.record(self._reading)
+
+
+def _reading(step: Step, node: int, size: int) -> tuple[Tensor, Tensor, Tensor]:
+    """A node's first entries at the marks, their radii, and those for steps of no length."""
+    marks, bend = along_pieces(step.tangent.values[node][:, None], _PIECES)
+    place = step.field.places[node]
+    radii = outward(step.forcing.radii[place] + bend)
+    return marks[..., :size], radii[..., :size], step.known[place][:size]
+
+
+def _form(step: Step, size: int, used: Tensor, inputs: int) -> Form:
+    """The states at the marks, as in `read_stops` but with the inputs' symbols alone."""
+    path, columns = step.tangent.values[0][:, None, :size], (used < inputs).nonzero()[:, 0]
+    centre, slack = along_pieces(path, _PIECES)
+    shares = torch.arange(_PIECES + 1).to(path)[:, None, None] / _PIECES
+    generators, noise = centre.new_zeros(_PIECES + 1, len(columns), size), torch.zeros_like(centre)
+    # The radii are convex in time, so their chords lie above them.
+    for degree, term in enumerate(step.plain.terms[:-1]):
+        own = term[:size, columns]
+        generators = generators + shares**degree * own.T
+        noise = noise + shares**degree * radii_of(term[:size].index_fill(1, columns, 0))
+        slack = slack + degree * (degree - 1) / (8 * _PIECES**2) * radii_of(own)
+    for degree, term in enumerate(step.round.terms[:-1]):
+        noise = noise + shares**degree * radii_of(term[:size], 2)
+    rounding = chebyshev.point_rounding(len(path) + step.plain.degree)
+    slack = outward(slack + step.added[:size] + 4 * rounding * step.forcing.radii[:size])
+    whole = generators.new_zeros(_PIECES + 1, inputs, size).index_copy(1, used[columns], generators)
+    return Form(centre, whole[:, None], outward(noise), slack.expand_as(centre))

@@ -117,12 +117,14 @@ class WideFlow:
             step = Step(tangent, state, 2 * half[0, 0, 0], hints._replace(tolerance=tolerance))
             step.close(deadline)
             found = step.review()
-            tube = None if monitor is None else StepTube(step, monitor, member, used, inputs)
+            tube = None
+            if monitor is not None:
+                tube = StepTube(step, monitor, member, used, inputs, clocks.now, length)
             choice = control.after(clocks, length, step, found, tube.is_blurred() if tube else None)
             later, moves = clocks.past(length, step.is_closed, choice)
             if moves:
                 if tube is not None:
-                    tube.report(clocks.now, length)
+                    tube.report()
                 if stops is not None:
                     read_stops(stops, step, member, clocks.now, length)
                 state, hints = step.finish(kept), step.hints(_NOISE_SHARE * float(found.gaps))

@@ -1,0 +1,143 @@
+"""A property that is any torch function of the output or the state."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from copy import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnodev.arithmetic.rounding import Box
+from torchnodev.errors import SpecificationError, UnsupportedModelError
+from torchnodev.graph.fingerprint import fingerprint
+from torchnodev.graph.nodes import Graph
+from torchnodev.graph.tracer import trace, untraced_output
+from torchnodev.properties.base import Book, Combiner, Property, Substitute
+from torchnodev.properties.roots import with_guarded_roots
+from torchnodev.properties.temporal import Temporal
+from torchnodev.properties.timeline import Timeline
+
+# The graph is exact for any argument. It is compared with the function between these, where most
+# functions have a value.
+_COMPARED = -0.25, 1.75
+_BATCH_HINT = "Its argument y is a batch of flat vectors, so entry i is y[:, i]."
+
+
+class Satisfies(Property):
+    """Every entry of `function(y)` is at least 0.
+
+    y is a batch of flattened outputs, or within `Always` and `Eventually` of states. The function
+    is traced like a model, anew for each verification.
+    """
+
+    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
+        if not callable(function) or isinstance(function, type):
+            raise SpecificationError(
+                "Satisfies takes a function or a module's instance, such as "
+                f"lambda y: 1 - y.norm(dim=1), not {function!r:.80}."
+            )
+        self.function: Callable[[Tensor], Tensor] | None = function
+        self.name: str = getattr(function, "__name__", type(function).__name__)
+        self.graph: Graph | None = None
+        self.fingerprint: str | None = None
+
+    @classmethod
+    def stored(cls, function: str, fingerprint: str | None = None) -> "Satisfies":
+        """As a saved result has it: with the function's name and its graph's hash alone."""
+        if not isinstance(function, str):
+            raise SpecificationError(
+                "satisfies takes the import path of a function, such as my_file.speed_limit, "
+                f"not {function!r:.80}."
+            )
+        part = cls.__new__(cls)
+        part.function, part.name, part.graph, part.fingerprint = None, function, None, fingerprint
+        return part
+
+    def traced(self, size: int, device: torch.device, *, training: bool = False) -> "Satisfies":
+        """A copy with the graph for vectors of `size` entries, with gradients if for `training`."""
+        if self.function is None:
+            if self.graph is not None and self.graph.input_size == size:
+                return self
+            raise SpecificationError(
+                f"{self!r} comes from a stored result, which keeps no function. "
+                "Pass the property that it was made with."
+            )
+        part = copy(self)
+        part.function, part.graph = self.function, self._trace(size, device, training)
+        part.fingerprint = fingerprint(part.graph)
+        return part
+
+    def _trace(self, size: int, device: torch.device, training: bool) -> Graph:
+        assert self.function is not None
+        lower, upper = (
+            torch.full((1, size), end, dtype=torch.float64, device=device) for end in _COMPARED
+        )
+        try:
+            graph = trace(self.function, Box(lower, upper), differentiable=training)
+        except (SpecificationError, UnsupportedModelError) as error:
+            message = str(error).replace(
+                "Give the box the shape that the model takes.", _BATCH_HINT
+            )
+            message = message.replace("The model", "The function").replace("the model", "it")
+            raise type(error)(f"In {self!r}: {message}") from error
+        if graph.solves or graph.is_disturbed:
+            raise UnsupportedModelError(
+                f"The function of {self!r} solves an ODE or reads a disturbance. "
+                "Make that part of the model."
+            )
+        if graph.output_size > 1 and self._entries(upper.repeat(2, 1)) == graph.output_size:
+            raise SpecificationError(
+                f"The function of {self!r} gives {graph.output_size} values however many vectors "
+                f"it gets. {_BATCH_HINT}"
+            )
+        return with_guarded_roots(graph)
+
+    def _entries(self, batch: Tensor) -> int | None:
+        assert self.function is not None
+        with suppress(SpecificationError):  # It may take one vector alone.
+            return torch.Size(untraced_output(self.function, batch).shape).numel()
+        return None
+
+    def enter(self, book: Book) -> Combiner:
+        assert self.graph is not None, "a property is traced before it is used"
+        return book.add_function(self.graph)
+
+    def substituted(self, substitute: Substitute, clause: Temporal | None = None) -> Property:
+        return substitute(self, clause)
+
+    def to_data(self) -> dict[str, Any]:
+        return {"satisfies": {"function": self.name, "fingerprint": self.fingerprint}}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Once there is a graph, it goes to other processes in the function's place."""
+        return vars(self) if self.graph is None else vars(self) | {"function": None}
+
+    def __repr__(self) -> str:
+        return f"Satisfies({self.name})"
+
+
+def with_graphs(
+    property: Property, graph: Graph, device: torch.device, *, training: bool = False
+) -> Property:
+    """The property with each of its functions traced, for this model's output or state."""
+
+    def substitute(part: Satisfies, clause: Temporal | None) -> Property:
+        size = graph.output_size if clause is None else Timeline(graph, clause.name).size
+        return part.traced(size, device, training=training)
+
+    return property.substituted(substitute)
+
+
+def is_same(first: Property, second: Property) -> bool:
+    """Whether two properties ask the same. Functions are told apart by their graphs, not names."""
+
+    def data(property: Property) -> dict[str, Any]:
+        return property.substituted(lambda part, _: part.stored("", part.fingerprint)).to_data()
+
+    return data(first) == data(second)
+
+
+def may_be_same(first: Property, second: Property) -> bool:
+    """Like `is_same`, if one has not been traced: any function counts as any other."""
+    return is_same(*(p.substituted(lambda part, _: part.stored("")) for p in (first, second)))

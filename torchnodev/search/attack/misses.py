@@ -1,0 +1,44 @@
+"""Proving that a trajectory misses a goal at every instant, which no simulation can show."""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchnodev.arithmetic.rounding import Box
+from torchnodev.bounds.auto import choose
+from torchnodev.bounds.margins import with_margins
+from torchnodev.bounds.method import Method
+from torchnodev.deadline import Deadline
+from torchnodev.properties.claim import Claim
+
+
+class Misses:
+    """Bounds a claim's `Eventually` clauses over its flows, on boxes of one point."""
+
+    def __init__(self, claim: Claim) -> None:
+        self._claim = claim
+        self._is_goal = torch.zeros_like(claim.rows.bias, dtype=torch.bool)
+        for place, clause in enumerate(claim.clauses):
+            self._is_goal[place] = clause.is_eventual
+
+    @cached_property
+    def _method(self) -> Method:
+        return choose(with_margins(self._claim.graph, self._claim.rows), self._claim.rows.bias)
+
+    def proved(self, points: Tensor, rows: Tensor, deadline: Deadline) -> Tensor:
+        """The (..., rows) upper estimates at (..., size) points, with the goals' ones proved.
+
+        Where the verdict does not rest on a goal, its row is +∞.
+        """
+        if not self._is_goal.any():
+            return rows
+        proved = rows.masked_fill(self._is_goal, math.inf)
+        wanted = (self._claim.combine(rows) < 0) & ~(self._claim.combine(proved) < 0)
+        if wanted.any():
+            with torch.no_grad():
+                box = self._method.bound(Box(points[wanted], points[wanted]), deadline).box
+            highest = box.upper[:, : rows.shape[-1]].nan_to_num(math.inf, math.inf, math.inf)
+            proved[wanted] = highest.where(self._is_goal, rows[wanted])
+        return proved
