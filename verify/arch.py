@@ -24,6 +24,8 @@ import torchnodev as nv
 FALSIFIED = ("double_pendulum_more", "airplane")
 # Release f3c3a28 leaves these undecided, so they are no part of the comparison.
 HARD = ("double_pendulum_less", "quad", "docking", "cartpole")
+# The competition asks that these reach their goal within the horizon, and the configs at it.
+GOALS = ("tora_tanh", "tora_sigmoid", "unicycle", "quad")
 
 
 class Run(NamedTuple):
@@ -74,6 +76,25 @@ def process_of(release: Path, threads: int) -> Iterator[Executor]:
         yield pool
 
 
+def load(names: list[str], folder: str, variants: bool) -> dict[str, tuple[Any, Any, Any]]:
+    """The model, the box and the property for each row of the table."""
+    from torchnodev.cli.config.problem import load_problem
+
+    def problem(name: str) -> tuple[Any, Any, Any]:
+        return load_problem(f"arch_{name}", {"model.init_args.folder": folder})[:3]
+
+    if not variants:
+        return {name: problem(name) for name in names}
+    goals = {name: problem(name) for name in names if name in GOALS}
+    problems = {
+        f"{name}, eventually": (model, inputs, nv.Eventually(goal))
+        for name, (model, inputs, goal) in goals.items()
+    }
+    if "unicycle" in names:
+        problems["unicycle, disturbed"] = problem("unicycle_disturbed")
+    return problems
+
+
 def row(name: str, ours: Run) -> dict[str, Any]:
     expected = "FALSIFIED" if name in FALSIFIED else "SAFE"
     return {
@@ -90,25 +111,29 @@ def row(name: str, ours: Run) -> dict[str, Any]:
 
 def main() -> int:
     from torchnodev.benchmarks.arch import INSTANCES
-    from torchnodev.cli.config.problem import load_problem
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", help="the folder of the networks: see docs/arch.md")
     parser.add_argument("--only", nargs="+", action="extend", choices=INSTANCES, metavar="NAME")
     parser.add_argument("--timeout", type=float, default=300, help="seconds an instance")
-    parser.add_argument("--release", type=Path, help="a checkout of a release, to run in turns")
+    choice = parser.add_mutually_exclusive_group()
+    choice.add_argument("--release", type=Path, help="a checkout of a release, to run in turns")
+    choice.add_argument(
+        "--variants",
+        action="store_true",
+        help="the goals as Eventually, and the disturbed unicycle",
+    )
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     arguments = parser.parse_args()
     release, threads, timeout = arguments.release, arguments.threads, arguments.timeout
     if release and not (release / "torchnodev" / "__init__.py").is_file():
         parser.error(f"{release} is no checkout of TorchNODEV")
     try:
-        problems = {
-            name: load_problem(f"arch_{name}", {"model.init_args.folder": arguments.folder})[:3]
-            for name in arguments.only or INSTANCES
-        }
+        problems = load(arguments.only or list(INSTANCES), arguments.folder, arguments.variants)
     except nv.TorchNODEVError as error:
         parser.error(str(error))
+    if not problems:
+        parser.error(f"only {', '.join(GOALS)} have variants")
 
     print(f"torch {torch.__version__}, threads: {threads}\n")
     warm_up(threads)

@@ -58,6 +58,22 @@ def test_the_folder_may_be_the_competitions_repository(reference_data, tmp_path)
         assert closed_loop("docking", str(root), steps=1)(torch.ones(4).double()).shape == (4,)
 
 
+def test_docking_has_its_true_constraint(reference_data):
+    overrides = {"model.init_args.folder": str(reference_data / "arch"), "model.init_args.steps": 1}
+    model, _, limit, _ = load_problem("arch_docking", overrides)
+    # At a distance of 100 the limit is 0.4054.
+    for speed, verdict in ((0.405, "SAFE"), (0.406, "FALSIFIED")):
+        start = nv.Interval.around([60, 80, -0.6 * speed, -0.8 * speed], 1e-6)
+        assert nv.verify(model, start, nv.Always(limit.property, (0, 0))).verdict == verdict
+
+
+def test_the_disturbed_unicycle_gains_the_disturbances_integral(reference_data):
+    overrides = {"model.init_args.folder": str(reference_data / "arch"), "model.init_args.steps": 1}
+    model, box, _, _ = load_problem("arch_unicycle_disturbed", overrides)
+    reached = nv.reach(model, nv.Interval(box.centre, box.centre))
+    assert reached.radius[3].item() == pytest.approx(0.2 * 0.0001, rel=0.05)
+
+
 def test_an_instance_is_proved_from_its_config(reference_data):
     overrides = {"model.init_args.folder": str(reference_data / "arch")}
     result = nv.verify(*load_problem("arch_tora_tanh", overrides)[:3])

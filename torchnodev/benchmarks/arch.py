@@ -16,6 +16,7 @@ from torch import Tensor, cos, nn, sin
 from torchnodev.errors import SpecificationError
 from torchnodev.messages import suggestion
 from torchnodev.nn.closed_loop import ClosedLoop
+from torchnodev.nn.disturbance import Disturbance
 from torchnodev.nn.onnx.loading import load_onnx
 
 Triple = tuple[Tensor, Tensor, Tensor]
@@ -40,6 +41,18 @@ def unicycle(t: Tensor, x: Tensor, u: Tensor) -> Tensor:
     _, _, x3, x4, w = x.unbind(-1)
     rates = [x4 * cos(x3), x4 * sin(x3), u[..., 1], u[..., 0] + w, torch.zeros_like(w)]
     return torch.stack(rates, -1)
+
+
+class DisturbedUnicycle(nn.Module):
+    """The unicycle's first four states, with a disturbance that varies freely in time."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.disturbance = Disturbance([-0.0001], [0.0001])
+
+    def forward(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        w = self.disturbance(t).expand_as(x[..., :1])
+        return unicycle(t, torch.cat([x, w], -1), u)[..., :4]
 
 
 def single_pendulum(t: Tensor, x: Tensor, u: Tensor) -> Tensor:
@@ -231,6 +244,12 @@ def closed_loop(instance: str, folder: str | None = None, steps: int | None = No
     plant, period, horizon, _, controller = INSTANCES[instance]
     network = load_onnx(_network_file(instance, folder)).double()
     return ClosedLoop(plant, controller(network), period, horizon if steps is None else steps)
+
+
+def disturbed_unicycle(folder: str | None = None, steps: int | None = None) -> ClosedLoop:
+    """The instance `unicycle`, with its disturbance as a signal and not as a state."""
+    loop = closed_loop("unicycle", folder, steps)
+    return ClosedLoop(DisturbedUnicycle(), loop.controller, loop.period, loop.steps).double()
 
 
 def _network_file(instance: str, folder: str | None) -> Path:
