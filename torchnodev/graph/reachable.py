@@ -27,7 +27,7 @@ import numpy as np
 from torch import Tensor, nn
 
 # A longer list or dict is data, unless it starts with a module.
-_LONGEST = 1024
+LONGEST = 1024
 _LIBRARIES = tuple({str(Path(sysconfig.get_path(name))) for name in ("stdlib", "purelib")})
 _OPAQUE = (type(None), str, bytes, int, float, Tensor, ModuleType)
 # These lead to a whole training run or its data, not to what a model computes with.
@@ -143,8 +143,12 @@ def _inside(value: Any) -> Iterator[Slot]:
             yield from _entries(value.__bases__)
     elif (wrapped := _wrapped(value)) is not None:
         yield from _entries(wrapped)
-    elif not str(type(value).__module__).startswith(_BYSTANDERS):
+    elif not is_bystander(type(value)):
         yield from _attributes(value)
+
+
+def is_bystander(kind: type) -> bool:
+    return str(kind.__module__).startswith(_BYSTANDERS)
 
 
 def _wrapped(value: Any) -> tuple[Any, ...] | None:
@@ -159,14 +163,14 @@ def _wrapped(value: Any) -> tuple[Any, ...] | None:
     if isinstance(value, weakref.ref):
         return (value(),)
     if isinstance(value, np.ndarray) and value.dtype == object:
-        return tuple(value.flat[:_LONGEST])
+        return tuple(value.flat[:LONGEST])
     return None
 
 
 def _entries(collection: Any) -> Iterator[Slot]:
     is_mapping = isinstance(collection, dict | MappingProxyType)
     items = collection.items() if is_mapping else enumerate(collection)
-    if len(collection) <= _LONGEST or any(isinstance(v, nn.Module) for _, v in islice(items, 1)):
+    if len(collection) <= LONGEST or any(isinstance(v, nn.Module) for _, v in islice(items, 1)):
         # What cannot be assigned to is held as a tuple.
         holder = collection if isinstance(collection, dict | list | deque) else ()
         items = collection.items() if is_mapping else enumerate(collection)

@@ -106,23 +106,30 @@ def _in_either_dtype(run: Callable[[torch.dtype], Outcome], likely: torch.dtype)
 
 
 def _trace(
-    model: Model, inputs: Box, dtype: torch.dtype, gradients: bool, check: bool
+    model: Model, inputs: Box, dtype: torch.dtype, gradients: bool, check: bool, copies: bool = True
 ) -> Recording:
     with preserved(model, inputs.lower.device, gradients) as writes:
         lower, upper = inputs.lower.detach(), inputs.upper.detach()
         centre = (lower / 2 + upper / 2).to(dtype).contiguous()
         libraries = adapters()
-        recording = record(model, centre, writes, differentiable=gradients)
+        run = partial(record, differentiable=gradients, copies_periods=copies)
+        recording = run(model, centre, writes)
         # The model may have only now imported its solvers, so that their steps went unrecorded.
         # Or it has cached a solve for good, and later calls will go without it.
         if adapters() != libraries or (check and recording.has_constant_flow):
             writes.undo()
-            recording = record(model, centre, writes, differentiable=gradients)
-        if check:
-            check_time()
-            with torch.no_grad():
-                check_recording(model, recording, Box(lower, upper), writes)
-    return recording
+            recording = run(model, centre, writes)
+        try:
+            if check:
+                check_time()
+                with torch.no_grad():
+                    check_recording(model, recording, Box(lower, upper), writes)
+            return recording
+        except UnsupportedModelError:
+            if not any(recording.copied_loops.values()):
+                raise
+    # The periods may differ by a state that is out of sight, such as one in a library's globals.
+    return _trace(model, inputs, dtype, gradients, check, copies=False)
 
 
 def _own_dtype(model: Model) -> torch.dtype | None:

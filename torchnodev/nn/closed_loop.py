@@ -13,6 +13,10 @@ from torchdiffeq import odeint
 from torchnodev.counts import require_count
 from torchnodev.errors import SpecificationError
 from torchnodev.nn.ode_block import check_options
+from torchnodev.nn.settings import ThreadSetting
+
+# Runs a loop from a state, in place of its `forward`.
+runner = ThreadSetting[Callable[["ClosedLoop", Tensor], Tensor]]()
 
 
 class ClosedLoop(nn.Module):
@@ -43,18 +47,29 @@ class ClosedLoop(nn.Module):
         self.odeint_options = odeint_options
 
     def forward(self, x: Tensor) -> Tensor:
-        for step in range(self.steps):
-            ends = [step * self.period, (step + 1) * self.period]
-            times = torch.tensor(ends, dtype=torch.float64, device=x.device)
-            x = odeint(self._holding(self.controller(x)), x, times, **self.odeint_options)[-1]
-        return x
-
-    def _holding(self, control: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
-        return lambda t, x: self.plant(t, x, control)
+        if runner.value is not None:
+            return runner.value(self, x)
+        return run_periods(self, x, range(self.steps))
 
     def extra_repr(self) -> str:
         settings = {"period": self.period, "steps": self.steps, **self.odeint_options}
         return ", ".join(f"{name}={value!r}" for name, value in settings.items())
+
+
+def run_periods(loop: ClosedLoop, x: Tensor, steps: range) -> Tensor:
+    """A period's number decides nothing but its times, so a tracer may skip periods that repeat."""
+    for step in steps:
+        times = torch.tensor(period_span(loop, step), dtype=torch.float64, device=x.device)
+        x = odeint(_holding(loop, loop.controller(x)), x, times, **loop.odeint_options)[-1]
+    return x
+
+
+def period_span(loop: ClosedLoop, step: int) -> tuple[float, float]:
+    return step * loop.period, (step + 1) * loop.period
+
+
+def _holding(loop: ClosedLoop, control: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+    return lambda t, x: loop.plant(t, x, control)
 
 
 def _check_call(function: Any, role: str, arguments: tuple[str, ...]) -> None:

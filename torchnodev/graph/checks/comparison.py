@@ -1,5 +1,6 @@
 """Compares a graph with its model, to catch whatever went past the recorder."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -20,11 +21,14 @@ from torchnodev.graph.checks.stubs import DRIFT, StubbedSolves, probe_state, pro
 from torchnodev.graph.evaluation import node_values
 from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.graph.libraries.interception import intercepting
-from torchnodev.graph.nodes import Affine, Flow, Graph, Term
+from torchnodev.graph.nodes import Affine, Flow, Graph, Solve, Term
 from torchnodev.graph.preservation import Writes
 from torchnodev.graph.reachable import Slot, slots
+from torchnodev.graph.recording.periods import TRACED
 from torchnodev.graph.recording.run import Model, Recording, output_tensors, record
+from torchnodev.graph.recording.solves import TracedField
 from torchnodev.graph.refusals import Refusal, model_failure
+from torchnodev.nn.closed_loop import ClosedLoop, run_periods, runner
 
 # Differences below this share of a value need no closer look.
 _CLOSE = {torch.float32: 1e-5, torch.float64: 1e-11}
@@ -43,8 +47,8 @@ class _Probe(NamedTuple):
     observed: Tensor
     graph: Graph
     values: list[Tensor]
-    # For a field, the node of the model's graph that its solve starts from.
-    start: int | None = None
+    # For a field, the nodes of the model's graph that its solves start from, in the rows' order.
+    starts: tuple[int, ...] = ()
 
     def gap(self) -> Tensor:
         return (self.values[self.graph.output][:, : self.observed.shape[1]] - self.observed).abs()
@@ -56,7 +60,9 @@ def check_recording(model: Model, recording: Recording, inputs: Box, writes: Wri
     has_stored = writes.have_changed_the_model()
     places = slots(model) if has_stored else writes.snapshot.slots
     require_visible_scripts(places)
-    field_may_keep_state = _require_purity(model, points[0], places) or recording.field_reaches_out
+    with runner.set_to(partial(_without_copies, recording)):
+        field_may_keep_state = _require_purity(model, points[0], places)
+    field_may_keep_state |= recording.field_reaches_out
     if has_stored and recording.has_constant_flow:
         # That call may have read a cache, and so left a field untried.
         writes.undo()
@@ -142,6 +148,11 @@ def _require_purity(model: Model, point: Tensor, places: list[Slot]) -> bool:
     return solves.field_may_keep_state
 
 
+def _without_copies(recording: Recording, loop: ClosedLoop, x: Tensor) -> Tensor:
+    """The periods that were traced. The others were seen to change nothing that the loop holds."""
+    return run_periods(loop, x, range(TRACED if recording.copied_loops.get(loop) else loop.steps))
+
+
 def _run_stubbed(model: Model, point: Tensor) -> list[Tensor]:
     """The model's flat output, then the value of each adaptive solve's field at its probe."""
     solves = StubbedSolves()
@@ -195,12 +206,18 @@ def _probes(recording: Recording, points: Tensor, observed: list[Tensor]) -> Ite
     values = node_values(graph, points)
     yield _Probe(observed[0], graph, values)
     solves = [solve for solve in graph.solves if solve.semantics == "flow" and len(solve.times) > 1]
+    # Solves that share a field share one evaluation of it.
+    alike = defaultdict[tuple[TracedField, int], list[tuple[Solve, Tensor]]](list)
     for solve, field, derivative in zip(solves, recording.fields, observed[1:], strict=True):
-        states = values[solve.states[0]].clone()
-        states[:, : solve.size] += probe_state(states.new_zeros(solve.size))
+        alike[field, solve.size].append((solve, derivative))
+    for (field, size), pairs in alike.items():
+        starts = tuple(solve.states[0] for solve, _ in pairs)
+        states = torch.stack([values[start] for start in starts])
+        states[..., :size] += probe_state(states.new_zeros(size))
         if field.is_timed:
-            states[:, solve.size] = probe_time(solve.times)
-        yield _Probe(derivative, field.graph, node_values(field.graph, states), solve.states[0])
+            states[..., size] = states.new_tensor([[probe_time(solve.times)] for solve, _ in pairs])
+        own = node_values(field.graph, states.flatten(0, 1))
+        yield _Probe(torch.cat([derivative for _, derivative in pairs]), field.graph, own, starts)
 
 
 def _is_close(probe: _Probe, share: float | None = None) -> bool:
@@ -215,8 +232,9 @@ def _unexplained(probes: list[_Probe]) -> _Probe | None:
         noise = estimate(probes[0].graph, probes[0].values, None)
         for probe in probes:
             own = noise
-            if probe.start is not None:
-                own = estimate(probe.graph, probe.values, noise[probe.start])
+            if probe.starts:
+                at_starts = torch.cat([noise[start] for start in probe.starts])
+                own = estimate(probe.graph, probe.values, at_starts)
             if not _is_explained(probe, own):
                 return probe
         # The first estimate is quick, but in a deep graph it explains any difference.

@@ -29,6 +29,8 @@ from torchnodev.messages import describe
 MOST_CALLS = 50_000  # Of all fields in one run.
 CALLS_PER_SOLVE = 2000  # A solve gets more only while its pace would keep it within that limit.
 _KEPT_CALLS = 5  # For each solve, evenly spread.
+# A solver's first steps are short. In a loop, solves after so many go on at the last one's pace.
+_COLD_SOLVES = 4
 _LARGEST_COPY = 2**24  # A tensor with more entries is a data set, which no model writes to.
 
 
@@ -128,6 +130,7 @@ class _Watcher:
     def __init__(self, deadline: Deadline, tolerance: float | None) -> None:
         self.solves: list[RealSolve] = []
         self._deadline, self._tolerance, self._calls = deadline, tolerance, 0
+        self._next_steps: dict[object, Tensor] = {}  # What the last solve would have taken.
 
     @contextmanager
     def on(self) -> Iterator[None]:
@@ -191,7 +194,13 @@ class _Watcher:
             {name: value for name, value in vars(function).items() if name.startswith("callback_")}
         )
         solver.rtol, solver.atol = self._tightened(solver.rtol), self._tightened(solver.atol, 0.01)
+        if len(self.solves) > _COLD_SOLVES and getattr(solver, "first_step", 0) is None:
+            solver.first_step = self._next_steps.get(_kind(solver, instants))
         states: Tensor = original(solver, times)
+        if hasattr(solver, "rk_state"):
+            # A little past the end, or rounding could leave a sliver.
+            step = solver.rk_state.dt.detach().clamp(max=1.001 * (instants[-1] - instants[0]))
+            self._next_steps = {_kind(solver, instants): step}
         solve.states = _by_time(instants, states)
         return states
 
@@ -243,6 +252,10 @@ class _Watcher:
             raise CouldNotRun("torchode did not finish a solve")
         solve.states = _by_time((sign * solution.ts[0]).tolist(), solution.ys.transpose(0, 1))
         return solution
+
+
+def _kind(solver: Any, times: list[float]) -> object:
+    return type(solver), solver.y0.shape, f"{times[-1] - times[0]:.6g}"
 
 
 def _flat(values: Any) -> Tensor:

@@ -23,6 +23,7 @@ from torchnodev.graph.preservation import Writes
 from torchnodev.graph.pruning import ancestors, renumbered
 from torchnodev.graph.reachable import slots
 from torchnodev.graph.recording.builder import Builder, nodes_of
+from torchnodev.graph.recording.disturbances import RecordedDisturbances
 from torchnodev.graph.recording.recorder import Recorder
 from torchnodev.graph.recording.run import Model, record_call
 from torchnodev.graph.recording.solves import FieldCall, RecordedSolves
@@ -43,7 +44,8 @@ def require_same_graph_at_every_call(
     for _ in _calls(model, recorder, _FEWEST_MODEL_CALLS):
         try:
             with torch.set_grad_enabled(gradients):
-                graph, input_node = record_call(model, point, recorder, _RepeatedSolves(recorder))
+                solves, disturbances = _RepeatedSolves(recorder), RecordedDisturbances(recorder)
+                graph, input_node = record_call(model, point, recorder, solves, disturbances)
         except UnsupportedModelError as error:
             if not recorder.expired_reads or _STATE in str(error):
                 raise

@@ -99,11 +99,14 @@ class Builder:
             return
         raise Refusal(f"its graph needs {excess}", "Use a smaller batch or fewer solver steps.")
 
-    def append(self, node: Node, shape: Shape) -> Symbols:
+    def add(self, node: Node) -> int:
         self.require_room(node.size)
         self._total_size += node.size
         self.nodes.append(node)
-        return self.entries(len(self.nodes) - 1).reshape(shape)
+        return len(self.nodes) - 1
+
+    def append(self, node: Node, shape: Shape) -> Symbols:
+        return self.entries(self.add(node)).reshape(shape)
 
     def is_constant(self, index: int) -> bool:
         node = self.nodes[index]

@@ -15,9 +15,11 @@ from torchnodev.graph.pruning import starting_at
 from torchnodev.graph.recording.builder import Builder
 from torchnodev.graph.recording.disturbances import RecordedDisturbances
 from torchnodev.graph.recording.leaks import LeakGuard
+from torchnodev.graph.recording.periods import RecordedPeriods
 from torchnodev.graph.recording.recorder import Recorder
 from torchnodev.graph.recording.solves import RecordedSolves, TracedField
 from torchnodev.graph.refusals import Refusal, model_failure
+from torchnodev.nn.closed_loop import ClosedLoop, runner
 from torchnodev.nn.disturbance import reader
 
 Model = Callable[[Tensor], Any]
@@ -33,6 +35,8 @@ class Recording(NamedTuple):
     has_constant_flow: bool
     # The dtype of each resize that would pick other entries in another dtype.
     deciding_dtypes: list[torch.dtype]
+    # For each `ClosedLoop`, whether its later periods are copies in all of its calls.
+    copied_loops: dict[ClosedLoop, bool]
 
 
 def record(
@@ -42,11 +46,15 @@ def record(
     *,
     differentiable: bool = False,
     at_probes: bool = False,
+    copies_periods: bool = False,
 ) -> Recording:
     builder = Builder(point.device, differentiable)
     recorder = Recorder(builder, writes)
     solves = RecordedSolves(recorder, at_probes)
-    graph = starting_at(*record_call(model, point, recorder, solves))
+    disturbances = RecordedDisturbances(recorder)
+    periods = RecordedPeriods(recorder, solves, disturbances.calls)
+    with runner.set_to(periods.run if copies_periods else None):
+        graph = starting_at(*record_call(model, point, recorder, solves, disturbances))
     return Recording(
         graph,
         solves.fields,
@@ -54,11 +62,16 @@ def record(
         recorder.field_reaches_out,
         solves.has_constant_flow,
         builder.deciding_dtypes,
+        periods.is_copied,
     )
 
 
 def record_call(
-    model: Model, point: Tensor, recorder: Recorder, solves: RecordedSolves
+    model: Model,
+    point: Tensor,
+    recorder: Recorder,
+    solves: RecordedSolves,
+    disturbances: RecordedDisturbances,
 ) -> tuple[Graph, int]:
     """All the recorder's nodes after one more call, and the place of that call's input."""
     builder = recorder.builder
@@ -67,7 +80,8 @@ def record_call(
         symbols = builder.append(Input(point.numel()), point.shape)
         argument = point.clone()
         recorder.memory.create(argument, symbols)
-        result = _run(model, argument, recorder, solves)
+        with reader.set_to(disturbances.read):
+            result = _run(model, argument, recorder, solves)
         parts = [recorder.symbols(tensor).ravel() for tensor in output_tensors(result)]
         output = builder.node(np.concatenate(parts))
         logits = builder.node(builder.logits[output]) if output in builder.logits else None
@@ -100,9 +114,8 @@ def _leaves(result: object) -> list[Tensor]:
 
 def _run(model: Model, argument: Tensor, recorder: Recorder, solves: RecordedSolves) -> Any:
     given = argument.detach()
-    disturbances = RecordedDisturbances(recorder)
     try:
-        with intercepting(solves), reader.set_to(disturbances.read), LeakGuard(recorder), recorder:
+        with intercepting(solves), LeakGuard(recorder), recorder:
             result = model(argument)
     except Exception as error:
         if recorder.refusal is None:

@@ -44,12 +44,12 @@ class Exponentials:
             exponent = _field_matrix(field, device) * time
             norm = float(exponent.detach().abs().sum(1).max())
             matrix = exponent.matrix_exp() if math.isfinite(norm) else exponent * math.nan
-        if not _is_trainable(field):  # A kept matrix would serve for one backward pass only.
+        if not is_trainable(field):  # A kept matrix would serve for one backward pass only.
             self._known[key] = Exponential(matrix, norm)
         return Exponential(matrix, norm)
 
 
-def _is_trainable(field: Graph) -> bool:
+def is_trainable(field: Graph) -> bool:
     nodes = [node for node in field.nodes if isinstance(node, Affine)]
     constants = [term.map.weight for node in nodes for term in node.terms]
     constants += [node.bias for node in nodes if node.bias is not None]

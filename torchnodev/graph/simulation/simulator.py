@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property
 from itertools import accumulate
 
 import torch
@@ -15,6 +15,7 @@ from torchnodev.graph.evaluation import Solver, output_value
 from torchnodev.graph.nodes import Flow, Graph
 from torchnodev.graph.simulation.dormand_prince import dormand_prince
 from torchnodev.graph.simulation.exponentials import Exponentials, has_exponential
+from torchnodev.graph.simulation.fused import field_function
 from torchnodev.graph.simulation.instants import Instant, Track, worst_instant
 from torchnodev.graph.simulation.supervisor import Supervisor
 
@@ -29,7 +30,7 @@ class Simulator:
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
         self._horizon = graph.horizon
-        self._exponentials = Exponentials()
+        self._exponentials, self._field = Exponentials(), cache(field_function)
 
     def outputs(self, points: Tensor, tolerance: float, deadline: Deadline = NEVER) -> Tensor:
         return self.run(points, tolerance, deadline)[0]
@@ -107,7 +108,7 @@ class Simulator:
 
         def advance(flow: Flow, start: Tensor, lapse: Tensor) -> Tensor:
             def slowed(state: Tensor) -> Tensor:
-                return lapse[:, None] * output_value(flow.field, state)
+                return lapse[:, None] * self._field(flow.field, state.device)(state)
 
             # No limit on the step: this is part of one that has been taken before.
             end = _evenly(Supervisor(slowed, tolerance, math.inf, deadline), start, 1.0)[-1]
@@ -177,7 +178,10 @@ class Simulator:
     ) -> Supervisor:
         # No error estimate sees a brief pulse that a step jumps over.
         longest_step = 4 * tolerance**0.2 * self._horizon
-        field = partial(output_value, flow.field)
+
+        def field(state: Tensor) -> Tensor:
+            return self._field(flow.field, state.device)(state)
+
         return Supervisor(field, tolerance, longest_step, deadline, steps, flows)
 
 
