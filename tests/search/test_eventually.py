@@ -60,6 +60,13 @@ def test_a_fixed_step_solve_counts_at_its_steps_alone(room, verdict):
     assert verify(model, POINT, goal).verdict == verdict
 
 
+@SIDES
+def test_a_goal_must_be_met_under_every_disturbance(room, verdict):
+    noise = nv.Disturbance([-0.1], [0.1])
+    model, start = nv.ODEBlock(lambda t, x: 1 + noise(t) + 0 * x), nv.Interval([0.0], [0.01])
+    assert verify(model, start, Eventually(Inside(0.9 - 0.05 * room))).verdict == verdict
+
+
 def test_it_combines_with_the_other_properties():
     model = rotating(0, 2)
     assert verify(model, RAY, above(0.8) & below(1.2) & Inside(upper=[0, 2]))

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -111,12 +112,24 @@ def test_a_result_is_saved_plotted_and_resumed_without_its_function(tmp_path):
     loaded = nv.load(path)
     assert first.verdict == "UNKNOWN" and repr(loaded.property) == repr(first.property)
     assert pickle.loads(pickle.dumps(first.property)).to_data() == loaded.property.to_data()
+    first.plot(tmp_path / "plot.png")
     loaded.plot(tmp_path / "plot.png")
     assert verify(model, BOX, property(1.221), resume=path)
     with pytest.raises(nv.SpecificationError, match="another property"):
         verify(model, BOX, property(1.3), resume=path)
     with pytest.raises(nv.SpecificationError, match="keeps no function"):
         verify(model, BOX, loaded.property)
+
+
+def test_workers_get_the_graph_in_place_of_the_function():
+    class Pickling(ThreadPoolExecutor):
+        def submit(self, *task):
+            return super().submit(*pickle.loads(pickle.dumps(task)))
+
+    property = Eventually(energy(1.221), (1.5, 2))
+    with Pickling(1) as executor:
+        result = verify(rotating(1, 2), BOX, property, executor=executor)
+    assert result and not result.warnings
 
 
 def test_a_config_names_a_function_beside_it(tmp_path):
@@ -139,7 +152,7 @@ def test_the_loss_trains_toward_a_proof(clause):
     model, box = nv.ODEBlock(lambda t, x: rate * x), nv.Interval(tensor([0.9]), tensor([1]))
     property = clause(energy(0.3))
     loss, optimiser = nv.SafetyLoss(model, box, property, margin=0.1), torch.optim.SGD([rate], 1)
-    for _ in range(6):
+    for _ in range(3):
         optimiser.zero_grad()
         loss().backward()
         optimiser.step()

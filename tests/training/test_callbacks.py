@@ -133,3 +133,11 @@ def test_a_spent_budget_certifies_nothing():
     assert (
         run.callback_metrics["certified_accuracy"] == run.callback_metrics["verified_fraction"] == 0
     )
+
+
+def test_it_verifies_a_function_and_saves_its_result(tmp_path):
+    property = nv.Eventually(nv.Satisfies(lambda y: 1e3 - y.square().sum(1)))
+    callback = nv.SafetyCallback(BOX, property, module=lambda _: nv.ODEBlock(torch.neg))
+    trainer(callback, max_epochs=1).fit(Classifier(), *loaders())
+    callback.result.save(tmp_path / "result.json")
+    assert nv.load(tmp_path / "result.json")

@@ -161,6 +161,9 @@ class Monitor:
         hopes = self.watch.combine(hopeful.nan_to_num(-torch.inf, -torch.inf, -torch.inf))
         columns = list(reached.unbind(-1))
         for clause in self._goals:
+            has_hope = (hopes[..., clause] >= 0).any(0)
+            if not has_hope.any():
+                continue
             measures = torch.stack([reached[..., clause], hopes[..., clause]])
             chosen = measures.topk(min(_CANDIDATES, len(start)), 1).indices.flatten(0, 1)
             first, length = start[chosen, members], (end - start)[chosen, members]
@@ -168,7 +171,7 @@ class Monitor:
             most = ((1 - self._fringe - first) / length).clamp(max=1)
             likeliest = pieces.map(itemgetter((chosen, members)))
             best = self._best_instant(likeliest, clause, least.clamp(max=1), most.clamp(min=0))
-            best = best.where(least <= most, -torch.inf)
+            best = best.where((least <= most) & has_hope, -torch.inf)
             columns[clause] = columns[clause].scatter_reduce(0, chosen, best, "amax")
         return torch.stack(columns, -1)
 

@@ -112,7 +112,7 @@ def add_coordinates(parser: Parser) -> None:
 def add_time_plot(parser: Parser) -> None:
     for flag, name, what in (
         ("--state", "I", "this entry of the state"),
-        ("--margin", "J", "this Always's margin"),
+        ("--margin", "J", "this Always's or Eventually's margin"),
     ):
         meaning = f"make --plot draw {what} against time, counted from 0"
         parser.add_argument(flag, type=_coordinate, metavar=name, help=meaning)

@@ -1,8 +1,10 @@
 """One pair of axes that shows boxes, points and half-planes in two coordinates of a space."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.patches import Polygon
@@ -11,6 +13,8 @@ from torch import Tensor
 from torchnodev.arithmetic.interval import Interval
 from torchnodev.results.style import MUTED
 from torchnodev.results.view import FAR, to_array, view_range
+
+_GRID = 200  # Points along each side, for a function's level set.
 
 
 class Panel:
@@ -75,6 +79,21 @@ class Panel:
             )
             border = LineCollection([[*outline, outline[0]]], color=edge, lw=1.4, ls=line, zorder=4)
             self.axes.add_collection(border, autolim=False)
+
+    def level_set(
+        self, margin: Callable[[Tensor], Tensor], fill: str, edge: str, label: str, sign: int = 1
+    ) -> None:
+        """Where a margin of (rows, size) points has this sign, if the panel shows all entries."""
+        if self.size > 2:
+            return
+        x, y = np.meshgrid(*np.linspace(self.view[0], self.view[1], _GRID).T)
+        places = np.column_stack([x.ravel(), y.ravel()])[:, np.argsort(self.coordinates)]
+        values = sign * to_array(margin(torch.from_numpy(places))).reshape(x.shape)
+        if (values >= 0).any():
+            self.axes.contourf(x, y, values, [0, np.inf], colors=[fill], zorder=1.2)
+            self.axes.fill([], [], facecolor=fill, edgecolor=edge, label=label)
+            if (values < 0).any():
+                self.axes.contour(x, y, values, [0], colors=[edge], linewidths=1.4, zorder=4)
 
     def note(self, text: str) -> None:
         place: dict[str, Any] = {"transform": self.axes.transAxes, "ha": "right", "va": "bottom"}

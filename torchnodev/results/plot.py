@@ -1,5 +1,6 @@
 """The picture of a result: its inputs, its outputs, and a counterexample's way between them."""
 
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -15,7 +16,9 @@ from torchnodev.properties.base import Property
 from torchnodev.properties.half_spaces import HalfSpaces
 from torchnodev.properties.inside import Inside
 from torchnodev.properties.parts import parts
-from torchnodev.properties.temporal import Temporal
+from torchnodev.properties.satisfies import Satisfies
+from torchnodev.properties.temporal import Always, Eventually, Temporal
+from torchnodev.properties.values import least_value
 from torchnodev.results.atomic import FilePath
 from torchnodev.results.caption import caption
 from torchnodev.results.panel import Panel
@@ -152,6 +155,13 @@ def _draw_shapes(panel: Panel, shapes: Shapes) -> None:
         rows, share = _safe_rows(panel, [part])
         if len(rows):
             panel.region(rows, f"{GREEN}14", GREEN, f"alternative{share}", "--")
+    for function, needed in shapes:
+        if isinstance(function, Satisfies) and function.graph is not None:
+            margin = partial(least_value, function.graph)
+            if needed:
+                panel.level_set(margin, f"{RED}22", GREEN, f"fails {function.name}", sign=-1)
+            else:
+                panel.level_set(margin, f"{GREEN}14", GREEN, "alternative")
     for box in (_box(panel, part) for part, _ in shapes if isinstance(part, Avoid)):
         limited = to_array(box.lower.isfinite() | box.upper.isfinite())
         if limited[panel.coordinates].any():
@@ -202,11 +212,14 @@ def _draw_trajectory(axes: Axes, result: Result, coordinates: tuple[int, int]) -
         path = panel.project(states)
         # The box and the safe set belong here only where no layer stands between them and the ODE.
         starts, ends = _same(result.witness, states[0]), _same(result.witness_output, states[-1])
-        panel.frame([path, panel.corners(result.inputs)] if starts else [path])
+        goals = _state_shapes(result.property, Eventually)
+        subjects = [path, panel.corners(result.inputs)] if starts else [path]
+        panel.frame(subjects, _landmarks(panel, goals, subjects))
         if starts:
             panel.boxes(result.inputs, 0, **_BOX)
-        throughout = _state_shapes(result.property)
+        throughout = _state_shapes(result.property, Always)
         _draw_shapes(panel, throughout or (list(parts(result.property)) if ends else []))
+        _draw_goals(panel, goals)
     axes.plot(*path.T, color=RED, linewidth=1.7, zorder=7, label="trajectory")
     axes.plot(*path[0], color=RED, marker="o", markersize=5, zorder=8)
     worst = -1
@@ -215,9 +228,21 @@ def _draw_trajectory(axes: Axes, result: Result, coordinates: tuple[int, int]) -
     axes.plot(*path[worst], zorder=8, **WITNESS)
 
 
-def _state_shapes(property: Property) -> Shapes:
-    """What each `Always` asks of the state."""
-    clauses = [(part, needed) for part, needed in parts(property) if isinstance(part, Temporal)]
+def _draw_goals(panel: Panel, goals: Shapes) -> None:
+    for part, _ in goals:
+        if isinstance(part, Inside | HalfSpaces):
+            rows, share = _safe_rows(panel, [part])
+            if len(rows):
+                panel.region(rows, f"{BLUE}22", BLUE, f"goal{share}")
+        elif isinstance(part, Avoid):
+            panel.boxes(_box(panel, part), 0.6, label="to be left", ls=":", **_BOX)
+        elif isinstance(part, Satisfies) and part.graph is not None:
+            panel.level_set(partial(least_value, part.graph), f"{BLUE}22", BLUE, "goal")
+
+
+def _state_shapes(property: Property, kind: type[Temporal]) -> Shapes:
+    """What each clause of this kind asks of the state."""
+    clauses = [(part, needed) for part, needed in parts(property) if isinstance(part, kind)]
     return [shape for clause, needed in clauses for shape in parts(clause.property, needed)]
 
 

@@ -62,7 +62,7 @@ class Result:
         enclosure: Bounds on the flat output over the unsplit box. They may be infinite.
         cell_enclosures: Bounds on the output over each verified cell, (cells, output size).
         samples: Outputs at sampled inputs, (samples, output size).
-        tube: For a property with `Always`, bounds on the states and margins over time. For SAFE it
+        tube: With `Always` or `Eventually`, bounds on states and margins over time. For SAFE it
             is the hull over the verified cells, and otherwise it is over the unsplit box.
         cells_tube: The hull over `cells`, if there are any and the verdict is not SAFE.
         sample_trajectories: Beside a tube, (samples, times, state size) states at `sample_times`.
@@ -150,7 +150,7 @@ class Result:
         write_document(path, "result", {**self.to_data(), "layouts": layouts})
 
     def plot(self, path: FilePath, coordinates: tuple[int, int] = (0, 1)) -> None:
-        """Draw the inputs and the outputs in two coordinates, and each `Always` against time.
+        """Draw the inputs and the outputs in two coordinates, and each clause against time.
 
         The suffix chooses the format.
         """
@@ -161,7 +161,7 @@ class Result:
     def plot_time(
         self, path: FilePath, *, state: int | None = None, margin: int | None = None
     ) -> None:
-        """Draw an entry of the state, or the margin of one `Always` (the first), against time."""
+        """Draw an entry of the state, or one `Always`'s or `Eventually`'s margin, against time."""
         from torchnodev.results.style import save_figure
         from torchnodev.results.time_plot import draw_time
 

@@ -1,4 +1,4 @@
-"""The picture of one state, or of the margin of one `Always`, against time."""
+"""The picture of one state, or of the margin of one clause, against time."""
 
 from numbers import Integral
 from typing import Any
@@ -14,7 +14,7 @@ from torchnodev.errors import SpecificationError
 from torchnodev.properties.avoid import Avoid
 from torchnodev.properties.base import LinearProperty
 from torchnodev.properties.parts import clauses, parts
-from torchnodev.properties.temporal import Temporal
+from torchnodev.properties.temporal import Eventually, Temporal
 from torchnodev.properties.values import margins_at
 from torchnodev.results.caption import caption
 from torchnodev.results.result import Result
@@ -50,8 +50,8 @@ def draw_time(result: Result, state: int | None = None, margin: int | None = Non
 def check_choice(state: Any, margin: Any, states: int, margins: int) -> None:
     if not margins:
         raise SpecificationError(
-            "Only a property with Always has a tube to plot against time. "
-            "Add an Always, or draw the inputs and the outputs."
+            "Only a property with Always or Eventually has a tube to plot against time. "
+            "Add one, or draw the inputs and the outputs."
         )
     if state is not None and margin is not None:
         raise SpecificationError("Plot either a state or a margin against time, not both.")
@@ -65,14 +65,15 @@ def check_choice(state: Any, margin: Any, states: int, margins: int) -> None:
 def draw_margin(axes: Axes, result: Result, index: int) -> None:
     assert result.tube is not None
     clause, tube = clauses(result.property)[index], result.tube.margins[:, index]
-    style_axes(axes, "Margin over time")
+    goal = ", which must reach 0 once" * isinstance(clause, Eventually)
+    style_axes(axes, f"Margin over time{goal}")
     axes.set_ylabel(f"margin[{index}]", color=MUTED)
     samples, witness = (
         None if states is None else margins_at(clause, states)
         for states in (result.sample_trajectories, result.trajectory)
     )
     _draw_course(axes, result, to_array(tube.lower), to_array(tube.upper), samples, witness, [0])
-    axes.hlines(0, *_shade_window(axes, clause), color=GREEN, lw=1.6, label="limit", zorder=4)
+    axes.hlines(0, *_shade_window(axes, clause), **_limit_style(clause))
 
 
 def _draw_state(axes: Axes, result: Result, index: int) -> None:
@@ -98,12 +99,25 @@ def _draw_state(axes: Axes, result: Result, index: int) -> None:
             ends = (to_array(end.flatten().expand(size))[index] for end in (part.lower, part.upper))
             lower, upper = np.clip(list(ends), *axes.get_ylim())
             is_whole = len(limits) == len(part.margins(size).bias)
-            label = "avoided" if is_whole else "avoided, in this coordinate"
+            label = "to be left" if isinstance(clause, Eventually) else "avoided"
+            label = label if is_whole else f"{label}, in this coordinate"
             axes.fill_between(windows[clause], lower, upper, label=label, zorder=1, **AVOIDED)
         else:
-            style: Style = {"ls": "-" if required else "--", "lw": 1.6, "zorder": 4}
-            label = "limit" if required else "limit of an alternative"
-            axes.hlines(limits, *windows[clause], color=GREEN, label=label, **style)
+            axes.hlines(limits, *windows[clause], **_limit_style(clause, required))
+
+
+def _limit_style(clause: Temporal, required: bool = True) -> Style:
+    colour, label = (
+        (BLUE, "edge of the goal") if isinstance(clause, Eventually) else (GREEN, "limit")
+    )
+    label = label if required else f"{label} of an alternative"
+    return {
+        "color": colour,
+        "label": label,
+        "ls": "-" if required else "--",
+        "lw": 1.6,
+        "zorder": 4,
+    }
 
 
 def _limits(part: Any, size: int, index: int) -> np.ndarray:

@@ -18,7 +18,8 @@ class TimeTube:
     Attributes:
         times: Each slice's start and end, (slices, 2). For a fixed step the two are the same.
         states: Bounds on the ODE's flat state, (slices, state size).
-        margins: Bounds on the margin of each `Always`, in its window or not, (slices, clauses).
+        margins: Bounds on the margin of each `Always` and `Eventually` at those times, in its
+            window or not, (slices, clauses).
     """
 
     times: Tensor

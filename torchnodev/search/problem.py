@@ -43,7 +43,7 @@ class Examined(NamedTuple):
     outputs: Box  # For each cell of the batch.
     counterexample: Counterexample | None
     reach_calls: int
-    # For a property with `Always`, the hulls over time of the whole batch and of `verified`.
+    # For a property with clauses, the hulls over time of the whole batch and of `verified`.
     tube: Box | None = None
     verified_tube: Box | None = None
     method_used: str | None = None
@@ -106,7 +106,7 @@ class Problem:
         return self.claim.combine(self.goal.values(box))
 
     def tube(self, cells: Box, deadline: Deadline) -> Box | None:
-        """The hull of the cells' states and margins over time, for a property with `Always`."""
+        """The hull of the cells' states and margins over time, for a property with clauses."""
         if self.slices is None:
             return None
         bounds = self.method.settle(cells, self.goal, deadline)

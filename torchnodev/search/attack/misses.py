@@ -1,6 +1,7 @@
 """Proving that a trajectory misses a goal at every instant, which no simulation can show."""
 
 import math
+from contextlib import suppress
 from functools import cached_property
 
 import torch
@@ -8,8 +9,10 @@ from torch import Tensor
 
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.auto import choose
+from torchnodev.bounds.limits import SMALL_STATE, TooLarge
 from torchnodev.bounds.margins import with_margins
 from torchnodev.bounds.method import Method
+from torchnodev.bounds.zonotope import ZonotopeMethod
 from torchnodev.deadline import Deadline
 from torchnodev.properties.claim import Claim
 
@@ -25,14 +28,19 @@ class Misses:
 
     @cached_property
     def _method(self) -> Method:
-        return choose(with_margins(self._claim.graph, self._claim.rows), self._claim.rows.bias)
+        """For few states, zonotopes at once, however many inputs there are: a point varies none."""
+        graph, like = with_margins(self._claim.graph, self._claim.rows), self._claim.rows.bias
+        if all(flow.size <= SMALL_STATE for flow in graph.flows):
+            with suppress(TooLarge):
+                return ZonotopeMethod(graph, like)
+        return choose(graph, like)
 
     def proved(self, points: Tensor, rows: Tensor, deadline: Deadline) -> Tensor:
         """The (..., rows) upper estimates at (..., size) points, with the goals' ones proved.
 
         Where the verdict does not rest on a goal, its row is +∞.
         """
-        if not self._is_goal.any():
+        if not self._is_goal.any() or not self._claim.graph.flows:
             return rows
         proved = rows.masked_fill(self._is_goal, math.inf)
         wanted = (self._claim.combine(rows) < 0) & ~(self._claim.combine(proved) < 0)
