@@ -7,7 +7,7 @@ from tests.paths import ROOT
 from torchnodev.cli.config.bundled import bundled_configs
 from torchnodev.cli.config.problem import load_problem
 
-REFERENCE = json.loads((ROOT / "verify" / "reference.json").read_text())
+REFERENCE = json.loads((ROOT / "verify" / "benchmarks" / "reference.json").read_text())
 
 
 def test_every_reference_has_a_bundled_config():
