@@ -80,6 +80,7 @@ PARAMETERS = {
     "elu": [(1, 1, 1), (1.6732632423543772, 1.0507009873554805, 1), (-0.3, -2, 3)],
 }
 PARAMETERS["disturbance"] = []  # It has no one value.
+PARAMETERS["sign"] = []  # Nor has it at 0.
 FUNCTIONS = [ScalarFunction(name, p) for name in TABLE for p in PARAMETERS.get(name, [()])]
 
 

@@ -54,7 +54,7 @@ FACTORIES = frozenset(
 _DISCONTINUOUS = frozenset(
     {
         *("gt", "ge", "lt", "le", "eq", "ne", "equal", "allclose", "isnan", "isinf", "any", "all"),
-        *("sign", "sgn", "heaviside", "floor", "ceil", "round", "trunc", "frac", "remainder"),
+        *("heaviside", "floor", "ceil", "round", "trunc", "frac", "remainder"),
         *("fmod", "floor_divide", "argmax", "argmin", "sort", "topk", "nonzero", "hardshrink"),
     }
 )

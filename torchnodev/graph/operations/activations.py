@@ -22,7 +22,7 @@ from torchnodev.graph.refusals import BRANCH_HINT, Refusal
 # These have the same name in ATen and in the table of scalar functions.
 _PLAIN = (
     *("relu", "tanh", "sigmoid", "silu", "abs", "exp", "expm1", "log", "log1p"),
-    *("sin", "cos", "atan", "erf", "sqrt", "reciprocal"),
+    *("sin", "cos", "atan", "erf", "sqrt", "reciprocal", "sign"),
 )
 
 
@@ -98,6 +98,7 @@ def _sigmoid_backward(builder: Builder, gradient: Operand, y: Operand) -> Symbol
 
 RULES: dict[str, Callable[..., Any]] = {
     **{name: _plain(name) for name in _PLAIN},
+    "sgn": _plain("sign"),
     "rsqrt": lambda b, x: b.function(x, "power", -0.5),
     "leaky_relu": lambda b, x, slope=0.01: b.function(x, "leaky_relu", slope),
     "rrelu_with_noise": lambda b, x, noise, low=1 / 8, high=1 / 3, training=False: b.function(
