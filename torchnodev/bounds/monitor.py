@@ -17,6 +17,7 @@ from torchnodev.graph.nodes import Flow, Watch
 _GRID = 9  # Instants in each closer look at a piece. The next look is 4 times as close.
 _LOOKS = 6
 _CANDIDATES = 2  # The pieces that get a closer look, by each of two measures.
+_TRACED_ENTRIES = 2**13  # Of one cell's steps, states and slices, that a `BoxTrace` gathers.
 # Stands for a margin's missing upper end, as an infinite one would spoil the lower end's proof.
 _UNBOUNDED = 1e300
 
@@ -105,9 +106,8 @@ class Monitor:
 
     def record_boxes(self, cells: Tensor, times: Tensor, first: Box, last: Box) -> None:
         """For a method that knows the states by their boxes alone, at each step's two ends."""
-        if len(cells):
-            pieces = Pieces(Section.of_boxes(self.watch, first), Section.of_boxes(self.watch, last))
-            self.record(self.read(cells, times, pieces))
+        pieces = Pieces(Section.of_boxes(self.watch, first), Section.of_boxes(self.watch, last))
+        self.record(self.read(cells, times, pieces))
 
     def lose(self, cells: Tensor) -> None:
         """These cells did not reach the flow's end."""
@@ -232,6 +232,38 @@ class Monitor:
         upper = steps.upper[:, :, None].masked_fill(apart, -torch.inf).amax(0)
         self.tube.lower[cells] = self.tube.lower[cells].minimum(lower)
         self.tube.upper[cells] = self.tube.upper[cells].maximum(upper)
+
+
+class BoxTrace:
+    """Hands a monitor many steps of all cells at once, since each call has a high overhead.
+
+    Between two boxes the states lie on the line from one to the other. A cell may stand still.
+    """
+
+    def __init__(self, monitor: Monitor, start: Box) -> None:
+        self._monitor, self._boxes = monitor, [start]
+        self._times = [start.lower.new_zeros(len(start.lower), dtype=torch.float64)]
+        self._steps = _TRACED_ENTRIES // (start.lower.shape[1] * monitor.watch.slices) + 1
+
+    def add(self, times: Tensor, states: Box) -> None:
+        self._times.append(times)
+        self._boxes.append(states)
+        if len(self._times) > self._steps:
+            self._flush()
+
+    def finish(self, lost: Tensor) -> None:
+        if len(self._times) > 1:
+            self._flush()
+        self._monitor.lose(lost)
+
+    def _flush(self) -> None:
+        times, marks = (
+            torch.stack(self._times),
+            Box(*map(torch.stack, zip(*self._boxes, strict=True))),
+        )
+        cells = torch.arange(times.shape[1], device=times.device)
+        self._monitor.record_boxes(cells, times, marks.take(slice(-1)), marks.take(slice(1, None)))
+        del self._times[:-1], self._boxes[:-1]
 
 
 def _margins(watch: Watch, rows: Box) -> Box:

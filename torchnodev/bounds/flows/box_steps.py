@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic.rounding import TINY, Box, gamma, round_up
-from torchnodev.bounds.monitor import Monitor
+from torchnodev.bounds.monitor import BoxTrace, Monitor
 from torchnodev.bounds.propagation import propagate
 from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Graph
@@ -30,6 +30,8 @@ def box_steps(
     left = torch.full_like(start.lower[:, :1], _TICKS, dtype=torch.long)
     length = torch.full_like(left, _TICKS // _STEPS)
     failed = torch.zeros_like(left, dtype=torch.bool)
+    # X + s f(B) lies on the line from X to X + h f(B), as a `BoxTrace` takes it to.
+    trace = None if monitor is None else BoxTrace(monitor, start)
     for _ in range(_MAX_ATTEMPTS):
         deadline.check()
         # Steps that have become this short, with so much still to go, mean a blow-up.
@@ -46,21 +48,16 @@ def box_steps(
         inside = ((end.lower > trial.lower) & (end.upper < trial.upper)).all(1, keepdim=True)
         # A step that underflowed is not the span's share that it should be.
         moved = going & inside & (step >= TINY)
-        if monitor is not None:
-            cells = moved[:, 0].nonzero()[:, 0]
-            times = torch.stack([_TICKS - left, _TICKS - left + ticks])[:, cells, 0].double()
-            # X + s f(B) lies between X and X + h f(B).
-            monitor.record_boxes(
-                cells, times / _TICKS, state.take(cells[None]), end.take(cells[None])
-            )
         state = _where(moved, end, state)
         slope = _where(moved | (~failed & found.is_finite()[:, None]), found, slope)
         left = torch.where(moved, left - ticks, left)
+        if trace is not None:
+            trace.add(1 - left[:, 0].double() / _TICKS, state)
         longer = torch.where(failed, length, (length + length // 4 + 1).clamp(max=_TICKS // _STEPS))
         length = torch.where(moved, longer, torch.where(failed, length // 2, length))
         failed = ~moved
-    if monitor is not None:
-        monitor.lose(left[:, 0].nonzero()[:, 0])
+    if trace is not None:
+        trace.finish(lost=left[:, 0].nonzero()[:, 0])
     return Box(*(end.masked_fill(left > 0, math.nan) for end in state))
 
 
