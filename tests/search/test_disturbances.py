@@ -2,6 +2,7 @@
 
 import json
 import math
+import pickle
 import warnings
 
 import pytest
@@ -10,7 +11,12 @@ from torch import nn
 from torchdiffeq import odeint
 
 import torchnodev as nv
+from tests.training.fitting import Classifier, loaders, trainer
+from torchnodev.arithmetic.rounding import Box
 from torchnodev.cli.main import main
+from torchnodev.deadline import NEVER
+from torchnodev.graph.samples import trace_samples
+from torchnodev.search.problem import Problem
 
 INF = math.inf
 REST, ZERO = nv.Interval([0.0, 0.0], [0.0, 0.0]), nv.Interval([0.0], [0.0])
@@ -236,3 +242,54 @@ def test_a_config_states_it(tmp_path, capsys, limit, status):
     (tmp_path / "decay.yaml").write_text(json.dumps(config))
     assert main(["verify", str(tmp_path / "decay.yaml"), "--json"]) == status
     assert len(json.loads(capsys.readouterr().out)["disturbances"]) == bool(status)
+
+
+def drifting():
+    """x' = w, with w between 1 and 2."""
+    w = nv.Disturbance(1, 2)
+    return nv.ODEBlock(lambda t, x: w(t) + 0 * x)
+
+
+def test_eventually_holds_for_the_slowest_signal():
+    model = drifting()
+    assert nv.verify(model, ZERO, nv.Eventually(nv.Inside([0.95], [INF])))
+    result = nv.verify(model, ZERO, nv.Eventually(nv.Inside([1.05], [INF])))
+    assert result.verdict == "FALSIFIED"
+    assert replayed(model, result) < 1.05
+
+
+def test_satisfies_holds_for_the_fastest_signal():
+    model = drifting()
+    assert nv.verify(model, ZERO, nv.Always(nv.Satisfies(lambda x: 4.2 - x**2)))
+    result = nv.verify(model, ZERO, nv.Always(nv.Satisfies(lambda x: 3.8 - x**2)))
+    assert result.verdict == "FALSIFIED"
+    assert replayed(model, result) ** 2 > 3.8
+
+
+def test_a_worker_gets_it_with_the_problem():
+    cells = trace_samples(oscillator(math.pi), REST.box())
+    problem = Problem(cells.graph, within(0.19), "auto", "auto", 0, torch.device("cpu"))
+    attack = pickle.loads(pickle.dumps(problem)).falsifier.attack(cells.cells, NEVER, thorough=True)
+    assert len(pickle.loads(pickle.dumps(attack)).counterexample.disturbances) == 1
+
+
+def test_branching_on_relus_keeps_the_whole_noise():
+    """The greatest value is 2.5, at a = b = 1."""
+    noise = nv.Disturbance([-1.0, -1.0], 1.0)
+
+    def model(x):
+        a, b = x.sum() + noise()
+        return (a + b).relu() + (-a - b).relu() - (a - b).relu() + (a - 0.5).relu()
+
+    zeros = torch.zeros(1, 40, dtype=torch.float64)
+    graph, cell = trace_samples(model, Box(zeros[0], zeros[0])).graph, Box(zeros, zeros)
+    problem = Problem(graph, nv.Inside([-INF], [0]), "crown", "auto", 0, zeros.device)
+    assert -2.6 < problem.branched_margin(cell, NEVER) <= -2.5
+
+
+@pytest.mark.parametrize(("limit", "fraction"), [(0.65, 1), (0.6, 0)])
+def test_the_safety_callback_logs_it(limit, fraction):
+    module = Classifier()
+    module.system = nv.ODEBlock(Decay(nv.Disturbance(-1, 1)))
+    run = trainer(nv.SafetyCallback(ZERO, within(limit, 1), module="system"))
+    assert run.validate(module, loaders()[1], verbose=False)[0]["verified_fraction"] == fraction

@@ -27,7 +27,8 @@ class CtmmMethod(BoxFastMethod):
     def __init__(self, graph: Graph, like: Tensor) -> None:
         if any(flow.field.disturbances for flow in graph.flows):
             raise UnsupportedModelError(
-                "The method ctmm cannot bound a field with a Disturbance. Use method='auto'."
+                "The method ctmm cannot bound a field with a Disturbance. "
+                "Use reach or verify with method='auto'."
             )
         # The decomposition function evaluates the field at two corners for each state.
         entries = max((2 * flow.size * flow.field.widest for flow in graph.flows), default=1)

@@ -3,14 +3,16 @@
 Cubics through the solver's steps only say where to look. The state there is solved for.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
+from itertools import accumulate, groupby
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchnodev.graph.evaluation import output_value
-from torchnodev.graph.nodes import Flow, Watch
+from torchnodev.graph.nodes import Flow, Graph, Watch
 
 _GRID = 17  # Points in a step, and in each closer look. The next look is 8 times as close.
 _LOOKS = 10
@@ -37,8 +39,8 @@ class Instant(NamedTuple):
     state: Tensor
 
 
-# Carries each of some states along a flow for its own time.
-Advance = Callable[[Flow, Tensor, Tensor], Tensor]
+# Carries each of some states along a field for its own time.
+Advance = Callable[[Graph, Tensor, Tensor], Tensor]
 
 
 def resolution(time: float) -> float:
@@ -70,7 +72,8 @@ def worst_instant(tracks: list[Track], clause: int, advance: Advance) -> Instant
         return sign * watch.combine(_rows(watch, readings))[..., clause]
 
     with torch.no_grad():
-        cubics = torch.cat([_cubics(watch, track) for track in tracks], 1)
+        runs = groupby(tracks, key=lambda track: track.flow.field)
+        cubics = torch.cat([_cubics(watch, field, list(run)) for field, run in runs], 1)
         steps, shares = _lowest(cubics, margin)
         points = torch.arange(len(steps), device=steps.device)
         _, c1, c2, c3 = cubics[:, steps, points]
@@ -80,6 +83,8 @@ def worst_instant(tracks: list[Track], clause: int, advance: Advance) -> Instant
     firsts = counts.cumsum(0) - counts
     owners = torch.bucketize(steps, firsts, right=True) - 1
     times, states = torch.zeros_like(shares), shares.new_zeros(len(steps), watch.weight.shape[1])
+    # Flows that share a field, as a loop's periods do, are carried on in one batch.
+    parts = defaultdict[Graph, list[tuple[Tensor, Tensor, Tensor]]](list)
     for owner in owners.unique().tolist():
         (flow, marks, path), own = tracks[owner], points[owners == owner]
         assert flow.watch is not None
@@ -88,9 +93,11 @@ def worst_instant(tracks: list[Track], clause: int, advance: Advance) -> Instant
         # A flow cannot have the length 0, so this one stands for an instant at a window's end.
         if flow.end - flow.start <= 4 * resolution(flow.start):
             lapse = torch.zeros_like(lapse)
-        state = advance(flow, path[step, own], lapse)
-        states = states.index_copy(0, own, state[:, : states.shape[1]])
+        parts[flow.field].append((own, path[step, own], lapse))
         times[own] = flow.watch.shift + flow.start + marks[step] + lapse
+    for field, pieces in parts.items():
+        own, start, lapse = map(torch.cat, zip(*pieces, strict=True))
+        states = states.index_copy(0, own, advance(field, start, lapse)[:, : states.shape[1]])
     return Instant(sign * _following_kinks(margin, _project(watch, states), speeds), times, states)
 
 
@@ -109,13 +116,20 @@ def _rows(watch: Watch, readings: Tensor) -> Tensor:
     return torch.cat([linear + watch.bias, values.reshape(*states.shape[:-1], -1)], -1)
 
 
-def _cubics(watch: Watch, track: Track) -> Tensor:
+def _cubics(watch: Watch, field: Graph, tracks: list[Track]) -> Tensor:
     """The (4, steps, points, rows) Hermite coefficients of each reading in its step's share."""
-    slopes = output_value(track.flow.field, track.states.flatten(0, 1)).reshape(track.states.shape)
-    rows, slopes = _project(watch, track.states), _project(watch, slopes)
-    lengths = track.times.diff()[:, None, None]
-    rise, first, last = rows.diff(dim=0), lengths * slopes[:-1], lengths * slopes[1:]
-    return torch.stack([rows[:-1], first, 3 * rise - 2 * first - last, first + last - 2 * rise])
+    states = torch.cat([track.states for track in tracks])
+    parts = states.flatten(0, 1).split(max(1, _CHUNK // field.entries))
+    slopes = torch.cat([output_value(field, part) for part in parts]).reshape(states.shape)
+    rows, slopes = _project(watch, states), _project(watch, slopes)
+    lengths = torch.cat([track.times for track in tracks]).diff()
+    is_step = torch.ones_like(lengths, dtype=torch.bool)
+    # From one track's end to the next one's start is no step.
+    is_step[[end - 1 for end in accumulate(len(track.times) for track in tracks[:-1])]] = False
+    (steps,), lengths = is_step.nonzero(as_tuple=True), lengths[is_step, None, None]
+    rise = rows[steps + 1] - rows[steps]
+    first, last = lengths * slopes[steps], lengths * slopes[steps + 1]
+    return torch.stack([rows[steps], first, 3 * rise - 2 * first - last, first + last - 2 * rise])
 
 
 def _lowest(cubics: Tensor, margin: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:

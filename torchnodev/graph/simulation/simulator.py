@@ -106,9 +106,9 @@ class Simulator:
     ) -> dict[int, Instant]:
         """The worst instants on the tracks of one run, by clause."""
 
-        def advance(flow: Flow, start: Tensor, lapse: Tensor) -> Tensor:
+        def advance(field: Graph, start: Tensor, lapse: Tensor) -> Tensor:
             def slowed(state: Tensor) -> Tensor:
-                return lapse[:, None] * self._field(flow.field, state.device)(state)
+                return lapse[:, None] * self._field(field, state.device)(state)
 
             # No limit on the step: this is part of one that has been taken before.
             end = _evenly(Supervisor(slowed, tolerance, math.inf, deadline), start, 1.0)[-1]
