@@ -14,10 +14,10 @@ if TYPE_CHECKING:
     from torchnodev.nn.ode_block import ODEBlock as ODEBlock
     from torchnodev.nn.onnx.loading import load_onnx as load_onnx
     from torchnodev.nn.weights.loading import load_weights as load_weights
-    from torchnodev.properties.avoid import Avoid as Avoid
-    from torchnodev.properties.half_spaces import HalfSpaces as HalfSpaces
-    from torchnodev.properties.inside import Inside as Inside
-    from torchnodev.properties.label import Label as Label
+    from torchnodev.properties.linear import Avoid as Avoid
+    from torchnodev.properties.linear import HalfSpaces as HalfSpaces
+    from torchnodev.properties.linear import Inside as Inside
+    from torchnodev.properties.linear import Label as Label
     from torchnodev.properties.satisfies import Satisfies as Satisfies
     from torchnodev.properties.temporal import Always as Always
     from torchnodev.properties.temporal import Eventually as Eventually
@@ -38,16 +38,16 @@ if TYPE_CHECKING:
 # Each name is imported on first use, so that the command line starts without torch.
 _MODULES = {
     "Always": "properties.temporal",
-    "Avoid": "properties.avoid",
+    "Avoid": "properties.linear",
     "Bounded": "training.bounded",
     "ClosedLoop": "nn.closed_loop",
     "CertifiedLoss": "training.certified_loss",
     "Disturbance": "nn.disturbance",
     "Eventually": "properties.temporal",
-    "HalfSpaces": "properties.half_spaces",
-    "Inside": "properties.inside",
+    "HalfSpaces": "properties.linear",
+    "Inside": "properties.linear",
     "Interval": "arithmetic.interval",
-    "Label": "properties.label",
+    "Label": "properties.linear",
     "LinearODEBlock": "nn.linear_ode_block",
     "ODEBlock": "nn.ode_block",
     "Report": "results.report",

@@ -14,8 +14,8 @@ from tests.search.rotations import INF, below, rotating, verify
 from torchnodev import Always, Avoid, Inside, Interval, SpecificationError
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.monitor import Monitor
-from torchnodev.properties.parts import clauses
-from torchnodev.properties.values import margins_at
+from torchnodev.properties.rows import margins_at
+from torchnodev.properties.temporal import clauses
 
 
 def discarding(x):

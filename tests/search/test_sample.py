@@ -8,7 +8,7 @@ import torchnodev as nv
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.deadline import NEVER, Deadline
 from torchnodev.graph.tracer import trace
-from torchnodev.properties.label import Label
+from torchnodev.properties.linear import Label
 from torchnodev.search.problem import Problem
 from torchnodev.search.sample import refine_sample
 

@@ -13,8 +13,8 @@ from tests.hand_graphs import tensor
 from tests.search.rotations import rotating, verify
 from torchnodev import Always, Eventually, Inside, Satisfies
 from torchnodev.cli.config.problem import load_problem
-from torchnodev.properties.parts import clauses
-from torchnodev.properties.values import margins_at
+from torchnodev.properties.rows import margins_at
+from torchnodev.properties.temporal import clauses
 
 BOX = nv.Interval(tensor([0.9, -0.1]), tensor([1.1, 0.1]))  # Its energy is from 0.81 to 1.22.
 RAY = nv.Interval(tensor([0.9, 0]), tensor([1.1, 0]))

@@ -10,7 +10,7 @@ from torchnodev.errors import SpecificationError
 from torchnodev.graph.nodes import Graph
 from torchnodev.graph.samples import trace_samples
 from torchnodev.properties.base import Property
-from torchnodev.properties.parts import clauses
+from torchnodev.properties.temporal import clauses
 from torchnodev.properties.timeline import Timeline
 from torchnodev.results.result import Result
 from torchnodev.search.options import finite_box

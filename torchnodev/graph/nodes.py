@@ -123,7 +123,7 @@ class Watch:
     combine: Callable[[Tensor], Tensor]
     active: tuple[bool, ...]
     slices: int  # The equal stretches of time in which the flow's tube is reported.
-    shift: float = 0.0  # The clock of all solves, less the flow's own time.
+    shift: float = 0.0  # The global time of all solves, minus the flow's local time.
     function: "Graph | None" = None
     eventual: tuple[bool, ...] = ()
     fringe: float = 0.0  # The most time by which an active flow passes either end of its window.

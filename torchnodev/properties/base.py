@@ -1,19 +1,13 @@
-"""What every property gives: linear margins, and how they combine."""
+"""What every property is, and how `&` and `|` join properties."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchnodev.arithmetic.rounding import TINY
 from torchnodev.errors import SpecificationError
-
-if TYPE_CHECKING:
-    from torchnodev.graph.nodes import Graph
-    from torchnodev.properties.satisfies import Satisfies
-    from torchnodev.properties.temporal import Temporal
 
 
 class Margins(NamedTuple):
@@ -29,22 +23,9 @@ class Margins(NamedTuple):
         return Margins(self.weight.to(device), self.bias.to(device))
 
 
-# From the values (..., rows) of all rows to one margin (...) that is ≥ 0 where a property holds.
-# It is exact and rises with every value, so it maps lower bounds to a lower bound.
+# Maps the (..., rows) values of all rows to one (...) margin, which is ≥ 0 where a property holds.
+# It is exact and never falls as a value rises, so it maps lower bounds to a lower bound.
 Combiner = Callable[[Tensor], Tensor]
-
-# What is to stand for a `Satisfies`, given the clause that it is within, if any.
-Substitute = Callable[["Satisfies", "Temporal | None"], "Property"]
-
-
-class Book(Protocol):
-    """Gathers the rows of a property's parts."""
-
-    def add(self, part: "LinearProperty") -> Combiner: ...
-
-    def add_function(self, function: "Graph") -> Combiner: ...
-
-    def add_clause(self, part: "Temporal") -> Combiner: ...
 
 
 class Property(ABC):
@@ -56,25 +37,13 @@ class Property(ABC):
         return False
 
     @abstractmethod
-    def enter(self, book: Book) -> Combiner:
-        """Hand the book every part, and say how their rows combine."""
-
-    @abstractmethod
     def to_data(self) -> dict[str, Any]:
         """Plain data that `properties.table.from_data` turns back into this property."""
 
-    def substituted(self, substitute: Substitute, clause: "Temporal | None" = None) -> "Property":
-        """With each `Satisfies` in it replaced. Without any, it is this very object."""
-        return self
-
     def __and__(self, other: "Property") -> "Property":
-        from torchnodev.properties.logic import AllOf
-
         return AllOf([self, other])
 
     def __or__(self, other: "Property") -> "Property":
-        from torchnodev.properties.logic import AnyOf
-
         return AnyOf([self, other])
 
     def __bool__(self) -> bool:
@@ -84,20 +53,60 @@ class Property(ABC):
 
 
 class LinearProperty(Property):
-    """A condition on one flat vector: the model's output, or within a clause the state."""
+    """A condition on one flat vector: the model's output, or in a temporal clause the state."""
 
     @abstractmethod
     def margins(self, size: int) -> Margins:
         """The rows for a vector of `size` entries. Raises SpecificationError if it cannot fit."""
 
     def combine(self, values: Tensor) -> Tensor:
-        """The `Combiner` of its own rows."""
+        """The margin, from the values of its own rows. By default every row must hold."""
         return values.amin(-1)
 
-    def enter(self, book: Book) -> Combiner:
-        return book.add(self)
+
+class Joined(Property):
+    """Several properties, joined by `&` or by `|`."""
+
+    _key: ClassVar[str]
+    _sign: ClassVar[str]
+
+    def __init__(self, parts: Sequence[Property]) -> None:
+        for part in parts:
+            if not isinstance(part, Property):
+                raise SpecificationError(
+                    f"{self._sign} joins properties, not a {type(part).__name__}. "
+                    "Write each side as a property, such as Inside(lower, upper)."
+                )
+        if not parts:
+            raise SpecificationError(f"{self._key} is empty. Give it at least one property.")
+        self.parts: tuple[Property, ...] = ()
+        for part in parts:
+            self.parts += part.parts if isinstance(part, type(self)) else (part,)
+
+    @property
+    def reads_logits(self) -> bool:
+        return all(part.reads_logits for part in self.parts)
+
+    def to_data(self) -> dict[str, Any]:
+        return {self._key: [part.to_data() for part in self.parts]}
+
+    def __repr__(self) -> str:
+        shown = (f"({p!r})" if isinstance(p, Joined) else repr(p) for p in self.parts)
+        return f" {self._sign} ".join(shown)
 
 
-def strictly(margin: Tensor) -> Tensor:
-    """A margin that is ≥ 0 only where this one is above 0. Others stay, but for the tiniest."""
-    return margin - TINY
+class AllOf(Joined):
+    _key, _sign = "all_of", "&"
+
+
+class AnyOf(Joined):
+    _key, _sign = "any_of", "|"
+
+
+def parts(property: Property, required: bool = True) -> Iterator[tuple[Property, bool]]:
+    """What `&` and `|` join, from left to right, and whether each must hold on its own."""
+    if isinstance(property, Joined):
+        for part in property.parts:
+            yield from parts(part, required and isinstance(property, AllOf))
+    else:
+        yield property, required

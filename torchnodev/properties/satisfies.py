@@ -8,18 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchnodev.arithmetic.functions import ScalarFunction
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.errors import SpecificationError, UnsupportedModelError
 from torchnodev.graph.fingerprint import fingerprint
-from torchnodev.graph.nodes import Graph
+from torchnodev.graph.nodes import Affine, Elementwise, Graph, Node, Product
+from torchnodev.graph.rewriting import Add, rewrite
 from torchnodev.graph.tracer import trace, untraced_output
-from torchnodev.properties.base import Book, Combiner, Property, Substitute
-from torchnodev.properties.roots import with_guarded_roots
+from torchnodev.properties.base import Joined, Property
 from torchnodev.properties.temporal import Temporal
 from torchnodev.properties.timeline import Timeline
 
-# The graph is exact for any argument. It is compared with the function between these, where most
-# functions have a value.
+# The tracer checks the graph against the function at points in this range, where most functions
+# are defined. The graph itself is exact for any argument.
 _COMPARED = -0.25, 1.75
 _BATCH_HINT = "Its argument y is a batch of flat vectors, so entry i is y[:, i]."
 
@@ -91,20 +92,13 @@ class Satisfies(Property):
                 f"The function of {self!r} gives {graph.output_size} values however many vectors "
                 f"it gets. {_BATCH_HINT}"
             )
-        return with_guarded_roots(graph)
+        return _with_guarded_roots(graph)
 
     def _entries(self, batch: Tensor) -> int | None:
         assert self.function is not None
         with suppress(SpecificationError):  # It may take one vector alone.
             return torch.Size(untraced_output(self.function, batch).shape).numel()
         return None
-
-    def enter(self, book: Book) -> Combiner:
-        assert self.graph is not None, "a property is traced before it is used"
-        return book.add_function(self.graph)
-
-    def substituted(self, substitute: Substitute, clause: Temporal | None = None) -> Property:
-        return substitute(self, clause)
 
     def to_data(self) -> dict[str, Any]:
         return {"satisfies": {"function": self.name, "fingerprint": self.fingerprint}}
@@ -117,6 +111,29 @@ class Satisfies(Property):
         return f"Satisfies({self.name})"
 
 
+def substituted(
+    property: Property,
+    substitute: Callable[[Satisfies, Temporal | None], Property],
+    clause: Temporal | None = None,
+) -> Property:
+    """The property with each `Satisfies` replaced by `substitute(it, the clause around it)`.
+
+    A property that has none is returned as it is, not as a copy.
+    """
+    match property:
+        case Satisfies():
+            return substitute(property, clause)
+        case Temporal():
+            inner = substituted(property.property, substitute, property)
+            return (
+                property if inner is property.property else type(property)(inner, property.window)
+            )
+        case Joined():
+            parts = tuple(substituted(part, substitute, clause) for part in property.parts)
+            return property if parts == property.parts else type(property)(parts)
+    return property
+
+
 def with_graphs(
     property: Property, graph: Graph, device: torch.device, *, training: bool = False
 ) -> Property:
@@ -126,18 +143,67 @@ def with_graphs(
         size = graph.output_size if clause is None else Timeline(graph, clause.name).size
         return part.traced(size, device, training=training)
 
-    return property.substituted(substitute)
+    return substituted(property, substitute)
 
 
 def is_same(first: Property, second: Property) -> bool:
     """Whether two properties ask the same. Functions are told apart by their graphs, not names."""
 
     def data(property: Property) -> dict[str, Any]:
-        return property.substituted(lambda part, _: part.stored("", part.fingerprint)).to_data()
+        return substituted(property, lambda part, _: part.stored("", part.fingerprint)).to_data()
 
     return data(first) == data(second)
 
 
 def may_be_same(first: Property, second: Property) -> bool:
     """Like `is_same`, if one has not been traced: any function counts as any other."""
-    return is_same(*(p.substituted(lambda part, _: part.stored("")) for p in (first, second)))
+    return is_same(*(substituted(p, lambda part, _: part.stored("")) for p in (first, second)))
+
+
+def _with_guarded_roots(graph: Graph) -> Graph:
+    """The same function, with a ReLU in front of each root whose argument is never negative.
+
+    Rounding puts the lower bound of a sum of squares below 0, where its root would have no bound.
+    """
+    nonnegative: list[bool] = []
+    for node in graph.nodes:
+        nonnegative.append(_is_never_negative(node, nonnegative))
+
+    def guard(index: int, node: Node, add: Add) -> int:
+        if (
+            isinstance(node, Elementwise)
+            and _is_root(node)
+            and nonnegative[graph.nodes[index].sources[0]]
+        ):
+            source = add(Elementwise(node.size, node.source, ScalarFunction("relu")))
+            return add(Elementwise(node.size, source, node.function))
+        return add(node)
+
+    return rewrite(graph, guard)
+
+
+def _is_root(node: Elementwise) -> bool:
+    name, parameters = node.function.name, node.function.parameters
+    return name == "sqrt" or (name == "power" and parameters[0] > 0 and parameters[0] % 1 != 0)
+
+
+def _is_not_negative(constant: Tensor | None, error: Tensor | None) -> bool:
+    if constant is None:
+        return error is None
+    return bool((constant >= (0 if error is None else error)).all())
+
+
+def _is_never_negative(node: Node, nonnegative: list[bool]) -> bool:
+    match node:
+        case Affine():
+            return _is_not_negative(node.bias, node.bias_error) and all(
+                nonnegative[source] and _is_not_negative(linear.weight, linear.error)
+                for source, linear in node.terms
+            )
+        case Product():
+            return nonnegative[node.left] and nonnegative[node.right]
+        case Elementwise() if node.function.name == "power":
+            return node.function.parameters[0] % 2 != 1 or nonnegative[node.source]
+        case Elementwise():
+            return node.function.name in ("relu", "abs", "sqrt", "exp", "sigmoid")
+    return False

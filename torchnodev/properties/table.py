@@ -6,12 +6,8 @@ from typing import Any
 
 from torchnodev.errors import SpecificationError
 from torchnodev.messages import suggestion
-from torchnodev.properties.avoid import Avoid
-from torchnodev.properties.base import Property
-from torchnodev.properties.half_spaces import HalfSpaces
-from torchnodev.properties.inside import Inside
-from torchnodev.properties.label import Label
-from torchnodev.properties.logic import AllOf, AnyOf
+from torchnodev.properties.base import AllOf, AnyOf, Property
+from torchnodev.properties.linear import Avoid, HalfSpaces, Inside, Label
 from torchnodev.properties.satisfies import Satisfies
 from torchnodev.properties.temporal import Always, Eventually
 

@@ -4,14 +4,14 @@ import math
 from typing import Any
 
 from torchnodev.errors import SpecificationError
-from torchnodev.properties.base import Book, Combiner, Property, Substitute
+from torchnodev.properties.base import Property, parts
 from torchnodev.properties.numbers import parse_tensor, plain
 
 
 class Temporal(Property):
     """A clause: a property of the state of the model's ODE solves, over a window of time.
 
-    Each solve starts on the clock where the one before it ended.
+    The window is in global time, in which each solve starts where the one before it ended.
     """
 
     def __init__(self, property: Property, window: Any = None) -> None:
@@ -30,13 +30,6 @@ class Temporal(Property):
                     "or leave it out for all times."
                 )
             self.window = float(ends[0]), float(ends[1])
-
-    def enter(self, book: Book) -> Combiner:
-        return book.add_clause(self)
-
-    def substituted(self, substitute: Substitute, clause: "Temporal | None" = None) -> Property:
-        inner = self.property.substituted(substitute, self)
-        return self if inner is self.property else type(self)(inner, self.window)
 
     def to_data(self) -> dict[str, Any]:
         window = {} if self.window is None else {"window": list(map(plain, self.window))}
@@ -61,3 +54,8 @@ class Eventually(Temporal):
     For a fixed-step solve that means one of its steps. `window = (start, end)` limits it to those
     times, both included.
     """
+
+
+def clauses(property: Property) -> list[Temporal]:
+    """Each `Always` and `Eventually`, in the order of a tube's margins."""
+    return [part for part, _ in parts(property) if isinstance(part, Temporal)]

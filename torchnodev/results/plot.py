@@ -11,14 +11,11 @@ from matplotlib.figure import Figure
 
 from torchnodev.arithmetic.interval import Interval
 from torchnodev.errors import SpecificationError
-from torchnodev.properties.avoid import Avoid
-from torchnodev.properties.base import Property
-from torchnodev.properties.half_spaces import HalfSpaces
-from torchnodev.properties.inside import Inside
-from torchnodev.properties.parts import parts
+from torchnodev.properties.base import Property, parts
+from torchnodev.properties.linear import Avoid, HalfSpaces, Inside
+from torchnodev.properties.rows import least_value
 from torchnodev.properties.satisfies import Satisfies
 from torchnodev.properties.temporal import Always, Eventually, Temporal
-from torchnodev.properties.values import least_value
 from torchnodev.results.atomic import FilePath
 from torchnodev.results.caption import caption
 from torchnodev.results.panel import Panel

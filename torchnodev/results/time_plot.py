@@ -11,11 +11,10 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchnodev.errors import SpecificationError
-from torchnodev.properties.avoid import Avoid
-from torchnodev.properties.base import LinearProperty
-from torchnodev.properties.parts import clauses, parts
-from torchnodev.properties.temporal import Eventually, Temporal
-from torchnodev.properties.values import margins_at
+from torchnodev.properties.base import LinearProperty, parts
+from torchnodev.properties.linear import Avoid
+from torchnodev.properties.rows import margins_at
+from torchnodev.properties.temporal import Eventually, Temporal, clauses
 from torchnodev.results.caption import caption
 from torchnodev.results.result import Result
 from torchnodev.results.style import (

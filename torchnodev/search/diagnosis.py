@@ -50,7 +50,7 @@ def explain(problem: Problem, open_cells: Cells, proved: float, deadline: Deadli
     point = cell.ball().centre
     with suppress(OutOfTime):
         box = problem.method.settle(Box(point, point), problem.goal, deadline).box
-        if not problem.claim.combine(problem.goal.values(box)) >= 0:
+        if not problem.spec.combine(problem.goal.values(box)) >= 0:
             return _at_a_point(problem, point, box, survey)
         if open_cells.number > 1:  # A point is proved, and the box was not.
             survey = _Survey()
@@ -68,8 +68,8 @@ def explain(problem: Problem, open_cells: Cells, proved: float, deadline: Deadli
 def obstacle_at(problem: Problem, point: Tensor, deadline: Deadline) -> str | None:
     """Why no splitting can help, if even a (1, inputs) point has no bound worth the name."""
     bounds = problem.method.bound(Box(point, point), deadline)
-    lowest = problem.claim.combine(problem.goal.values(bounds.box))
-    highest = problem.claim.combine(bounds.box.upper[:, : problem.goal.rows])
+    lowest = problem.spec.combine(problem.goal.values(bounds.box))
+    highest = problem.spec.combine(bounds.box.upper[:, : problem.goal.rows])
     is_coarse = problem.method.size_limit is not None or bounds.has_lost_slopes()
     if bounds.box.is_finite() and not (is_coarse and lowest < 0 <= highest):
         return None
@@ -80,7 +80,7 @@ def obstacle_at(problem: Problem, point: Tensor, deadline: Deadline) -> str | No
 def disturbance_at(problem: Problem, point: Tensor, deadline: Deadline) -> str | None:
     """Why no splitting can help, if a disturbed model is undecided at a (1, inputs) point."""
     box = problem.method.settle(Box(point, point), problem.goal, deadline).box
-    if problem.claim.combine(problem.goal.values(box)) >= 0:
+    if problem.spec.combine(problem.goal.values(box)) >= 0:
         return None
     survey = _Survey.of(problem.graph, Box(point, point), deadline)
     return survey.failure or _at_a_point(problem, point, box, survey)

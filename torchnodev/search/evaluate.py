@@ -18,8 +18,8 @@ from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.errors import SpecificationError
 from torchnodev.graph.fingerprint import UNTRACED, fingerprint
 from torchnodev.graph.time_limit import tracing_until
-from torchnodev.properties.claim import subject
-from torchnodev.properties.label import Label
+from torchnodev.properties.linear import Label
+from torchnodev.properties.specification import checked_graph
 from torchnodev.results.atomic import FilePath
 from torchnodev.results.provenance import describe_model, installed_version
 from torchnodev.results.report import RECORD, Report
@@ -138,7 +138,7 @@ def evaluate(
                 report.save(save)
             return report
         require_room_for_rows(graph, Label(0))
-        guard, graph = SampleGuard(model, graph, perturbation), subject(graph, Label(0))
+        guard, graph = SampleGuard(model, graph, perturbation), checked_graph(graph, Label(0))
         report.semantics, report.fingerprint = graph.semantics, fingerprint(graph)
         report.warnings = warnings + report.warnings
         certifier = Certifier(graph, perturbation, method, report.refine, report.timeout, device)

@@ -20,7 +20,7 @@ from torchnodev.bounds.table import METHODS
 from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Graph
 from torchnodev.properties.base import Property
-from torchnodev.properties.claim import Claim
+from torchnodev.properties.specification import Specification
 from torchnodev.search.attack.disturbed import DisturbedFalsifier
 from torchnodev.search.attack.falsifier import Counterexample, Falsifier
 from torchnodev.search.attack.targeted import TargetedAttack
@@ -69,32 +69,32 @@ class Problem:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
-    def claim(self) -> Claim:
+    def spec(self) -> Specification:
         like = torch.zeros((), dtype=torch.float64, device=self.device)
-        return Claim(self.graph, self.property, like)
+        return Specification(self.graph, self.property, like)
 
     @cached_property
     def method(self) -> Method:
-        graph = with_margins(self.claim.graph, self.claim.rows)
-        return METHODS[self.method_name](graph, self.claim.rows.bias)
+        graph = with_margins(self.spec.graph, self.spec.rows)
+        return METHODS[self.method_name](graph, self.spec.rows.bias)
 
     @cached_property
     def falsifier(self) -> Falsifier | DisturbedFalsifier:
         if self.graph.is_disturbed:
             return DisturbedFalsifier(self.graph, self.property, self.seed)
-        return Falsifier(self.claim, self.seed)
+        return Falsifier(self.spec, self.seed)
 
     @cached_property
     def _targeted(self) -> TargetedAttack:
-        return TargetedAttack(self.claim, self.seed)
+        return TargetedAttack(self.spec, self.seed)
 
     @cached_property
     def slices(self) -> Slices | None:
-        return Slices(self.claim) if self.claim.clauses else None
+        return Slices(self.spec) if self.spec.clauses else None
 
     @cached_property
     def goal(self) -> Goal:
-        return Goal(len(self.claim.rows.bias), self.claim.combine)
+        return Goal(len(self.spec.rows.bias), self.spec.combine)
 
     def method_used(self) -> str:
         """The method's name, and for `auto` that of the one it has come to in this process."""
@@ -103,7 +103,7 @@ class Problem:
     def margin(self, cells: Box, deadline: Deadline) -> Tensor:
         """A lower bound on each cell's margin. The property is proved where it is ≥ 0."""
         box = self.method.settle(cells, self.goal, deadline).box
-        return self.claim.combine(self.goal.values(box))
+        return self.spec.combine(self.goal.values(box))
 
     def tube(self, cells: Box, deadline: Deadline) -> Box | None:
         """The hull of the cells' states and margins over time, for a property with clauses."""
@@ -114,7 +114,7 @@ class Problem:
 
     @cached_property
     def _branchable(self) -> Network | None:
-        if self.claim.clauses:  # Branching sees only their placeholders.
+        if self.spec.clauses:  # Branching sees only their placeholders.
             return None
         method = self.method
         return (
@@ -131,7 +131,7 @@ class Problem:
     ) -> Counterexample | None:
         """Attack each row of the property in a (1, inputs) cell."""
         # The targeted attack sees only the clauses' placeholders, and the disturbances' centres.
-        if self.claim.clauses or self.graph.is_disturbed:
+        if self.spec.clauses or self.graph.is_disturbed:
             return self.falsifier.attack(cell, deadline, thorough=True).counterexample
         points = self._targeted.candidates(cell, deadline, thorough=thorough)
         return self.falsifier.confirm(points, cell, deadline, quick=True)
@@ -145,16 +145,16 @@ class Problem:
     def examine(self, cells: Cells, deadline: Deadline) -> Examined:
         bounds = self.method.settle(cells.box, self.goal, deadline)
         rows, values = self.goal.rows, self.goal.values(bounds.box)
-        cells = cells._replace(margin=self.claim.combine(values))
+        cells = cells._replace(margin=self.spec.combine(values))
         counterexample = None
         if not self.has_few_inputs(cells.box):
             cells, counterexample = self._examine_singly(cells, deadline)
         proved = cells.margin >= 0
-        outputs = Box(*(end[:, rows : rows + self.claim.outputs] for end in bounds.box))
+        outputs = Box(*(end[:, rows : rows + self.spec.outputs] for end in bounds.box))
         rest = cells.take(~proved)
         halves, stuck = rest, rest.take(slice(0))
         if rest.number and counterexample is None:
-            failing = (values == self.claim.combine(values)[:, None]).int().argmax(1)[~proved]
+            failing = (values == self.spec.combine(values)[:, None]).int().argmax(1)[~proved]
             undecided = Undecided(
                 rest.box, bounds.take(~proved), failing, self.method, deadline, self.graph
             )
@@ -179,7 +179,7 @@ class Problem:
 
     def _confirm_doomed(self, undecided: Undecided) -> Counterexample | None:
         """Replay a cell whose bounds say that it all violates, which a loose solve may miss."""
-        highest = self.claim.combine(undecided.bounds.box.upper[:, : self.goal.rows])
+        highest = self.spec.combine(undecided.bounds.box.upper[:, : self.goal.rows])
         margin, row = highest.nan_to_num(math.inf).min(0)
         if not margin < 0:
             return None

@@ -13,8 +13,8 @@ from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.samples import trace_samples
 from torchnodev.graph.time_limit import tracing_until
 from torchnodev.properties.base import Property
-from torchnodev.properties.claim import subject
 from torchnodev.properties.satisfies import with_graphs
+from torchnodev.properties.specification import checked_graph
 from torchnodev.results.atomic import FilePath
 from torchnodev.results.provenance import describe_model
 from torchnodev.results.result import Result
@@ -98,10 +98,10 @@ def verify(
             reason, seconds = f"{out_of_time} {TRACING}", time.perf_counter() - started
             result = untraced(describe_model(model), box, property, method, split, reason, seconds)
             return result if earlier is None else left_as_it_was(earlier, result)
-        graph = subject(traced.graph, property)
+        graph = checked_graph(traced.graph, property)
         property = with_graphs(property, graph, box.lower.device)
         problem = Problem(graph, property, method, split, seed, box.lower.device)
-        _ = problem.claim  # Refuses a property that does not fit, before any work.
+        _ = problem.spec  # Refuses a property that does not fit, before any work.
         whole, described = traced.cells, describe_model(model)
         start = Start.fresh(whole)
         if earlier is not None:

@@ -16,8 +16,8 @@ from torchnodev.graph.evaluation import output_value
 from torchnodev.graph.nodes import Graph, Input
 from torchnodev.graph.pruning import starting_at
 from torchnodev.graph.tracer import trace
-from torchnodev.properties.claim import subject
-from torchnodev.properties.label import Label
+from torchnodev.properties.linear import Label
+from torchnodev.properties.specification import checked_graph
 from torchnodev.search.datasets.dataset import Chunk
 from torchnodev.search.datasets.perturbation import Perturbation
 from torchnodev.search.modes import plain_torch
@@ -99,7 +99,7 @@ class CertifiedLoss(nn.Module):
                 # A later sample beyond `clip` must not turn its box inside out.
                 floor, ceiling = floor.minimum(flat), ceiling.maximum(flat)
                 ball = Box((flat - eps).maximum(floor), (flat + eps).minimum(ceiling))
-                worst = WORST_CASES[self.method](subject(graph, Label(0)), ball, y)
+                worst = WORST_CASES[self.method](checked_graph(graph, Label(0)), ball, y)
                 loss = loss + share * _bounded_cross_entropy(worst, y)
         return loss
 

@@ -20,8 +20,8 @@ from torchnodev.graph.nodes import Flow, Graph
 from torchnodev.graph.samples import trace_samples
 from torchnodev.graph.simulation.simulator import Simulator
 from torchnodev.properties.base import Property
-from torchnodev.properties.claim import Claim, subject
 from torchnodev.properties.satisfies import with_graphs
+from torchnodev.properties.specification import Specification, checked_graph
 from torchnodev.search.attack.runs import row_values
 from torchnodev.search.attack.sampling import scattered_points
 from torchnodev.search.devices import beside
@@ -75,28 +75,28 @@ class SafetyLoss(nn.Module):
                 *self._held, box, differentiable=True, check=not self._checked, dtype=self._dtype
             )
             self._checked, cell = True, traced.cells
-            graph = subject(traced.graph, self._property)
+            graph = checked_graph(traced.graph, self._property)
             property = with_graphs(self._property, graph, cell.lower.device, training=True)
-            claim = Claim(graph, property, cell.lower)
+            spec = Specification(graph, property, cell.lower)
             same_each_call = torch.Generator().manual_seed(0)
             points = scattered_points(cell, _CORNERS // 2, 0, same_each_call)[:, 0]
-            sampled = claim.combine(row_values(claim, points, _TOLERANCE))
+            sampled = spec.combine(row_values(spec, points, _TOLERANCE))
             if not sampled.isfinite().all():
                 return _early_size(graph, points)
             if (sampled < 0).any():
                 return self._shortfall(sampled).mean()
-            return self._bounded(claim, cell)
+            return self._bounded(spec, cell)
 
     def _shortfall(self, margin: Tensor) -> Tensor:
         return (self.margin - margin).relu().log1p()
 
-    def _bounded(self, claim: Claim, cell: Box) -> Tensor:
-        method = self._method(with_margins(claim.graph, claim.rows), cell.lower)
-        goal, centre = Goal(len(claim.rows.bias), claim.combine), torch.lerp(*cell, 0.5)
+    def _bounded(self, spec: Specification, cell: Box) -> Tensor:
+        method = self._method(with_margins(spec.graph, spec.rows), cell.lower)
+        goal, centre = Goal(len(spec.rows.bias), spec.combine), torch.lerp(*cell, 0.5)
         for halvings in range(_HALVINGS):
             part = Box(*(torch.lerp(end, centre, 1 - 0.5**halvings) for end in cell))
             box = method.bound(part, NEVER).box
-            margin = claim.combine(goal.values(box))[0]
+            margin = spec.combine(goal.values(box))[0]
             if margin.isfinite():
                 width = (box.upper - box.lower).mean() * 2**halvings
                 return self._shortfall(margin) + (width.log1p() if halvings else 0)

@@ -11,14 +11,16 @@ from torchnodev.arithmetic import chebyshev
 from torchnodev.bounds.zonotope import ZonotopeMethod
 from torchnodev.deadline import NEVER
 from torchnodev.graph.tracer import trace
-from torchnodev.properties.claim import Claim
+from torchnodev.properties.specification import Specification
 
 
 def room(radius):
     """How far the proved margin of x ≤ 3 is below the true one. The peak is e times the start."""
     cells = nv.Interval.around([[1.0]], radius).box()
-    claim = Claim(trace(PERIODIC.model([2.0]), cells), nv.Always(nv.Inside(-9, 3)), cells.lower)
-    margin = ZonotopeMethod(claim.graph, cells.lower).bound(cells, NEVER).box.lower[0, 0]
+    spec = Specification(
+        trace(PERIODIC.model([2.0]), cells), nv.Always(nv.Inside(-9, 3)), cells.lower
+    )
+    margin = ZonotopeMethod(spec.graph, cells.lower).bound(cells, NEVER).box.lower[0, 0]
     return 3 - mp.e * cells.upper.item() - margin.item()
 
 

@@ -10,7 +10,7 @@ from tests.hand_graphs import SQUARE, chain, flow, tensor
 from torchnodev.deadline import OutOfTime
 from torchnodev.graph.simulation.simulator import Simulator
 from torchnodev.graph.tracer import trace
-from torchnodev.properties.claim import Claim
+from torchnodev.properties.specification import Specification
 
 
 def test_values_and_gradients_match_the_closed_form():
@@ -82,7 +82,7 @@ def test_many_output_times_take_the_steps_of_one(is_watched):
         box = nv.Interval([0.5], [1.0]).box()
         graph = trace(lambda x: odeint(lambda t, y: -y * y, x, times), box)
         if is_watched:
-            graph = Claim(graph, nv.Always(nv.Inside(0, 2)), box.lower).graph
+            graph = Specification(graph, nv.Always(nv.Inside(0, 2)), box.lower).graph
         deadline = CountedDeadline()
         outputs = Simulator(graph).outputs(box.upper[None], 1e-8, deadline)
         assert torch.allclose(outputs[0, -count:], 1 / (1 + times), atol=1e-7, rtol=0)

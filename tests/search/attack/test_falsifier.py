@@ -8,7 +8,7 @@ from tests.hand_graphs import SQUARE, chain, flow, tensor
 from torchnodev import HalfSpaces, Inside
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.deadline import NEVER, Deadline, OutOfTime
-from torchnodev.properties.claim import Claim
+from torchnodev.properties.specification import Specification
 from torchnodev.search.attack.falsifier import Falsifier
 
 LIKE = torch.zeros((), dtype=torch.float64)
@@ -17,7 +17,7 @@ IDENTITY = chain(2, (torch.eye(2), 0), dtype=torch.float32)
 
 def attack(graph, property, lower, upper, thorough=True, **options):
     cells = Box(torch.atleast_2d(tensor(lower)), torch.atleast_2d(tensor(upper)))
-    return Falsifier(Claim(graph, property, LIKE), 0).attack(
+    return Falsifier(Specification(graph, property, LIKE), 0).attack(
         cells, NEVER, thorough=thorough, **options
     )
 
@@ -108,11 +108,13 @@ def test_a_split_cell_with_no_number_of_the_dtype_has_no_witness():
 def test_the_seed_decides_the_samples_and_the_deadline_ends_the_attack():
     cells = Box(tensor([[0, 0]]), tensor([[1, 1]]))
     first, again, other = (
-        Falsifier(Claim(IDENTITY, Inside(-1, 2), LIKE), seed)
+        Falsifier(Specification(IDENTITY, Inside(-1, 2), LIKE), seed)
         .attack(cells, NEVER, thorough=True)
         .outputs
         for seed in (1, 1, 2)
     )
     assert torch.equal(first, again) and not torch.equal(first, other)
     with pytest.raises(OutOfTime):
-        Falsifier(Claim(IDENTITY, Inside(-1, 2), LIKE), 0).attack(cells, Deadline(0), thorough=True)
+        Falsifier(Specification(IDENTITY, Inside(-1, 2), LIKE), 0).attack(
+            cells, Deadline(0), thorough=True
+        )

@@ -14,7 +14,7 @@ from torchnodev.cli.config.trained import load_model
 from torchnodev.errors import SpecificationError
 from torchnodev.properties.base import Property
 from torchnodev.properties.numbers import parse_tensor
-from torchnodev.properties.satisfies import Satisfies
+from torchnodev.properties.satisfies import Satisfies, substituted
 from torchnodev.properties.table import from_data
 
 
@@ -61,7 +61,7 @@ def _property(data: Any, folder: Path) -> Property:
         with importing_from(folder):
             return Satisfies(import_object(part.name))
 
-    return from_data(data).substituted(imported)
+    return substituted(from_data(data), imported)
 
 
 def _inputs(data: Any) -> Interval:

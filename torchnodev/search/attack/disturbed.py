@@ -11,7 +11,7 @@ from torchnodev.graph.nodes import Graph
 from torchnodev.graph.simulation.signals import SignalGraph
 from torchnodev.graph.simulation.simulator import Simulator
 from torchnodev.properties.base import Property
-from torchnodev.properties.claim import Claim
+from torchnodev.properties.specification import Specification
 from torchnodev.search.attack.falsifier import Attack, Falsifier
 from torchnodev.search.attack.replay import Counterexample
 
@@ -30,8 +30,8 @@ class DisturbedFalsifier:
     def __init__(self, graph: Graph, property: Property, seed: int, pieces: int = PIECES) -> None:
         with torch.inference_mode(False):
             self._signals = signals = SignalGraph(graph, pieces)
-            claim = Claim(signals.graph, property, signals.bounds.lower.new_zeros(()))
-        self._falsifier = Falsifier(claim, seed)
+            spec = Specification(signals.graph, property, signals.bounds.lower.new_zeros(()))
+        self._falsifier = Falsifier(spec, seed)
         self._worst_values = signals.bounds.ball().centre  # As far as is known.
 
     def attack(

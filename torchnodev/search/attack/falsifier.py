@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchnodev.arithmetic.rounding import Box, cast_down, cast_up
 from torchnodev.deadline import Deadline
-from torchnodev.properties.claim import Claim
+from torchnodev.properties.specification import Specification
 from torchnodev.search.attack.replay import Counterexample, Replay
 from torchnodev.search.attack.runs import Runner
 from torchnodev.search.attack.sampling import scattered_points
@@ -40,15 +40,15 @@ class Falsifier:
     if the unrounded point in the box violates too.
     """
 
-    def __init__(self, claim: Claim, seed: int = 0) -> None:
-        self._claim, self._dtype = claim, claim.graph.dtype
+    def __init__(self, spec: Specification, seed: int = 0) -> None:
+        self._spec, self._dtype = spec, spec.graph.dtype
         with torch.inference_mode(False):  # Autograd refuses tensors that were made in that mode.
-            self._runner = Runner(claim)
+            self._runner = Runner(spec)
         self._generator = torch.Generator().manual_seed(seed)
         self._replay = Replay(self._runner, self._generator)
         self._lowest_margin = math.inf
         self.worst_point: Tensor | None = None  # Where that margin was met.
-        self._at_once = points_at_once(claim.graph)
+        self._at_once = points_at_once(spec.graph)
 
     def attack(
         self, cells: Box, deadline: Deadline, *, thorough: bool, hints: Tensor | None = None
@@ -61,7 +61,7 @@ class Falsifier:
         with torch.inference_mode(False), torch.no_grad():
             cells, usable = self._shrink_to_dtype(cells, thorough)
             if not usable.any():
-                return Attack(None, cells.lower.new_empty(0, self._claim.outputs))
+                return Attack(None, cells.lower.new_empty(0, self._spec.outputs))
             hints = None if hints is None else hints[usable]
             return self._attack(cells.take(usable), hints, thorough, deadline)
 
@@ -81,7 +81,7 @@ class Falsifier:
         points = samples.flatten(0, 1)
         parts = points.split(self._at_once)
         readings = torch.cat([self._runner.readings(part, _TOLERANCE, deadline) for part in parts])
-        finite = readings[readings.isfinite().all(1), : self._claim.outputs]
+        finite = readings[readings.isfinite().all(1), : self._spec.outputs]
         if found := self._confirm(points, readings, deadline):
             return Attack(found, finite)
 
@@ -120,7 +120,7 @@ class Falsifier:
         """(samples, cells, size): the centre, opposite corners, random points and the hints."""
         size, pairs, inner = cells.lower.shape[1], 1, 1
         if thorough:
-            total = max(16, min(_SAMPLES, 2**15 // size, 2**22 // self._claim.outputs))
+            total = max(16, min(_SAMPLES, 2**15 // size, 2**22 // self._spec.outputs))
             pairs, inner = total // 8, total - total // 4
         points = scattered_points(cells, pairs, inner, self._generator)
         if hints is not None:
@@ -181,7 +181,7 @@ class Falsifier:
 
     def _margins(self, values: Tensor) -> Tensor:
         """A run that failed is no counterexample, so it ranks last."""
-        return self._claim.combine(values).nan_to_num(math.inf, math.inf)
+        return self._spec.combine(values).nan_to_num(math.inf, math.inf)
 
 
 def _lowest(values: Tensor, among: Tensor, count: int) -> Tensor:

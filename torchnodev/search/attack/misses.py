@@ -14,22 +14,22 @@ from torchnodev.bounds.margins import with_margins
 from torchnodev.bounds.method import Method
 from torchnodev.bounds.zonotope import ZonotopeMethod
 from torchnodev.deadline import Deadline
-from torchnodev.properties.claim import Claim
+from torchnodev.properties.specification import Specification
 
 
 class Misses:
-    """Bounds a claim's `Eventually` clauses over its flows, on boxes of one point."""
+    """Bounds a specification's `Eventually` clauses over its flows, on boxes of one point."""
 
-    def __init__(self, claim: Claim) -> None:
-        self._claim = claim
-        self._is_goal = torch.zeros_like(claim.rows.bias, dtype=torch.bool)
-        for place, clause in enumerate(claim.clauses):
+    def __init__(self, spec: Specification) -> None:
+        self._spec = spec
+        self._is_goal = torch.zeros_like(spec.rows.bias, dtype=torch.bool)
+        for place, clause in enumerate(spec.clauses):
             self._is_goal[place] = clause.is_eventual
 
     @cached_property
     def _method(self) -> Method:
         """For few states, zonotopes at once, however many inputs there are: a point varies none."""
-        graph, like = with_margins(self._claim.graph, self._claim.rows), self._claim.rows.bias
+        graph, like = with_margins(self._spec.graph, self._spec.rows), self._spec.rows.bias
         if all(flow.size <= SMALL_STATE for flow in graph.flows):
             with suppress(TooLarge):
                 return ZonotopeMethod(graph, like)
@@ -40,10 +40,10 @@ class Misses:
 
         Where the verdict does not rest on a goal, its row is +∞.
         """
-        if not self._is_goal.any() or not self._claim.graph.flows:
+        if not self._is_goal.any() or not self._spec.graph.flows:
             return rows
         proved = rows.masked_fill(self._is_goal, math.inf)
-        wanted = (self._claim.combine(rows) < 0) & ~(self._claim.combine(proved) < 0)
+        wanted = (self._spec.combine(rows) < 0) & ~(self._spec.combine(proved) < 0)
         if wanted.any():
             with torch.no_grad():
                 box = self._method.bound(Box(points[wanted], points[wanted]), deadline).box

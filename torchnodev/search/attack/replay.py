@@ -36,8 +36,8 @@ class Counterexample(NamedTuple):
 
 class Replay:
     def __init__(self, runner: Runner, generator: torch.Generator) -> None:
-        self._runner, self._claim, self._simulator = runner, runner.claim, runner.simulator
-        self._generator, self._misses = generator, Misses(runner.claim)
+        self._runner, self._spec, self._simulator = runner, runner.spec, runner.simulator
+        self._generator, self._misses = generator, Misses(runner.spec)
 
     def confirm(
         self, points: Tensor, deadline: Deadline, *, quick: bool = False
@@ -49,7 +49,7 @@ class Replay:
         for tolerance in (_QUICK_TOLERANCE, *_TOLERANCES) if quick else _TOLERANCES:
             outputs, instants = self._simulator.run(versions.flatten(0, 1), tolerance, deadline)
             readings = self._runner.join(outputs, instants).unflatten(0, versions.shape[:2])
-            margins = self._claim.combine(self._runner.values(readings))
+            margins = self._spec.combine(self._runner.values(readings))
             runs = ((margins < 0) & readings.isfinite().all(-1)).all(0).nonzero()[:, 0]
             if not len(runs):
                 return None
@@ -64,7 +64,7 @@ class Replay:
                 states, times = self._trajectory(point, failure, LOOSER * tolerance, deadline)
                 return Counterexample(
                     point.to(dtype),
-                    outputs[run, : self._claim.outputs],
+                    outputs[run, : self._spec.outputs],
                     float(margins[0, best]),
                     states,
                     times,
@@ -76,8 +76,8 @@ class Replay:
         """Which points seem to tie where that violates, and do so in exact arithmetic too."""
         ties = (margins >= -TINY).all(0)
         for place in ties.nonzero()[:, 0].tolist():
-            rows = torch.stack([exact_rows(self._claim, point) for point in versions[:, place]])
-            ties[place] = (self._claim.combine(rows) < 0).all()
+            rows = torch.stack([exact_rows(self._spec, point) for point in versions[:, place]])
+            ties[place] = (self._spec.combine(rows) < 0).all()
         return ties
 
     def _trajectory(
@@ -86,7 +86,7 @@ class Replay:
         """The states and their times, among which is that of the failure."""
         path = None
         with suppress(OutOfTime):  # The finding stands without its trajectory.
-            path = trajectories(self._claim.model, point[None], tolerance, deadline)
+            path = trajectories(self._spec.model, point[None], tolerance, deadline)
         if path is None:
             return None, None
         times, (states,) = path
@@ -107,4 +107,4 @@ class Replay:
         error += gamma(weight.shape[1] + 2) * (self._runner.magnitudes(readings) + bias.abs())
         # `combine` rises with every row, so this is the most that the margin can be.
         highest = self._misses.proved(points, self._runner.values(readings) + error, deadline)
-        return self._claim.combine(highest) < 0
+        return self._spec.combine(highest) < 0

@@ -22,17 +22,17 @@ class ShakenRunner:
     def __init__(
         self, runner: Runner, generator: torch.Generator, tolerance: float, deadline: Deadline
     ) -> None:
-        self._runner, self._claim, self._simulator = runner, runner.claim, runner.simulator
+        self._runner, self._spec, self._simulator = runner, runner.spec, runner.simulator
         self._generator, self._tolerance, self._deadline = generator, tolerance, deadline
 
     def readings(self, points: Tensor) -> Tensor:
         tracks: list[Track] = []
-        outputs = self._output(self._claim.graph, points, tracks)
+        outputs = self._output(self._spec.graph, points, tracks)
         instants = self._simulator.instants(tracks, LOOSER * self._tolerance, self._deadline)
         for clause, instant in instants.items():
-            assert self._claim.watch is not None
+            assert self._spec.watch is not None
             state = self._shake(instant.state, self._tolerance * instant.state.abs())
-            margin = clause_margins(self._claim.watch, state)[:, clause]
+            margin = clause_margins(self._spec.watch, state)[:, clause]
             instants[clause] = instant._replace(margin=margin)
         return self._runner.join(outputs, instants)
 

@@ -20,7 +20,7 @@ from torchnodev.graph.evaluation import node_values, output_value
 from torchnodev.graph.nodes import Flow, Graph, Solve
 from torchnodev.graph.simulation.instants import rows_at
 from torchnodev.graph.simulation.simulator import Simulator
-from torchnodev.properties.claim import Claim
+from torchnodev.properties.specification import Specification
 
 _FIELD_CALLS = 5000  # For one solve.
 _TORCHDIFFEQ_SOLVERS = "dopri8", "dopri5", "bosh3", "fehlberg2", "adaptive_heun"
@@ -31,16 +31,16 @@ _MAGNIFICATION = 100
 
 
 def straying_warnings(
-    claim: Claim, points: Tensor, real: PointRun | None, margin: float, deadline: Deadline
+    spec: Specification, points: Tensor, real: PointRun | None, margin: float, deadline: Deadline
 ) -> list[str]:
     """A warning if, at one of some flat points, the solver moves a row by more than `margin`."""
-    solves = [s for s in claim.model.solves if s.semantics == "flow" and len(s.times) > 1]
+    solves = [s for s in spec.model.solves if s.semantics == "flow" and len(s.times) > 1]
     if not solves:
         return []
     with suppress(Exception):  # The proof stands without the estimate.
-        if real is not None and _is_far_below(claim, solves, real, margin, deadline):
+        if real is not None and _is_far_below(spec, solves, real, margin, deadline):
             return []
-        if (distance := _distance(claim, solves, points, margin, deadline)) > margin:
+        if (distance := _distance(spec, solves, points, margin, deadline)) > margin:
             loosest = max(solves, key=lambda solve: solve.rtol + solve.atol)
             return [
                 f"The proof is of the exact flow. The model's solver ({loosest.method}, "
@@ -52,13 +52,13 @@ def straying_warnings(
 
 
 def _is_far_below(
-    claim: Claim, solves: list[Solve], real: PointRun, margin: float, deadline: Deadline
+    spec: Specification, solves: list[Solve], real: PointRun, margin: float, deadline: Deadline
 ) -> bool:
     """Whether each flow of a real run ends within a small share of the margin of its exact end.
 
     The flows start from the real solver's states, so those that are alike are one batch.
     """
-    graph = claim.model
+    graph = spec.model
     run = Counterpart(graph, real.point[0], real.run, _LOOSEST, deadline, takes_states=True)
     if run.simulates:  # The guard did not see some flow's end.
         return False
@@ -76,29 +76,29 @@ def _is_far_below(
     exact = node_values(graph, real.point, lambda flow, start: ends[flow])
     errors = [own[state] - exact[state] for solve in solves for state in solve.states[1:]]
     is_small = float(torch.cat(errors, 1).abs().max()) <= allowed
-    return is_small and _largest_change(claim, solves, own, exact) <= allowed
+    return is_small and _largest_change(spec, solves, own, exact) <= allowed
 
 
 def _distance(
-    claim: Claim, solves: list[Solve], points: Tensor, margin: float, deadline: Deadline
+    spec: Specification, solves: list[Solve], points: Tensor, margin: float, deadline: Deadline
 ) -> float:
-    graph = claim.model
+    graph = spec.model
     own = node_values(graph, points, _UsersSolver(graph, solves, deadline))
     # The flow is needed only to within a small share of the margin, or of the solver's own error.
     size = max(float(own[solve.states[-1]].abs().max()) for solve in solves) + 1
     tolerance = max(margin / size, min(solve.rtol for solve in solves)) / _TIGHTER
     tolerance = min(max(tolerance, _TIGHTEST), _LOOSEST)
     tight = partial(Simulator(graph).follow, tracks=[], tolerance=tolerance, deadline=deadline)
-    return _largest_change(claim, solves, own, node_values(graph, points, tight))
+    return _largest_change(spec, solves, own, node_values(graph, points, tight))
 
 
 def _largest_change(
-    claim: Claim, solves: list[Solve], own: list[Tensor], exact: list[Tensor]
+    spec: Specification, solves: list[Solve], own: list[Tensor], exact: list[Tensor]
 ) -> float:
     """In a row: on the output, or for a clause at the solves' output times."""
-    graph = claim.model
-    changes = [claim.output_rows(own[graph.output]) - claim.output_rows(exact[graph.output])]
-    if (watch := claim.watch) is not None:
+    graph = spec.model
+    changes = [spec.output_rows(own[graph.output]) - spec.output_rows(exact[graph.output])]
+    if (watch := spec.watch) is not None:
         states = (state for solve in solves for state in solve.states)
         changes += [rows_at(watch, own[node]) - rows_at(watch, exact[node]) for node in states]
     return float(torch.cat(changes, 1).abs().nan_to_num(0.0, math.inf).max())

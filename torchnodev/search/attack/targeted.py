@@ -15,7 +15,7 @@ from torchnodev.errors import UnsupportedModelError
 from torchnodev.graph.casting import in_float32
 from torchnodev.graph.evaluation import output_value
 from torchnodev.graph.nodes import Flow
-from torchnodev.properties.claim import Claim
+from torchnodev.properties.specification import Specification
 
 _ROWS = 16  # The most rows that are attacked.
 _SURVIVORS = 3  # The rows that go on after the first round.
@@ -29,13 +29,13 @@ _MORE_RESTARTS = 8  # Times as many, in a thorough attack.
 class TargetedAttack:
     """Searches a rough float32 copy of the model. What it finds has yet to be confirmed."""
 
-    def __init__(self, claim: Claim, seed: int) -> None:
-        margins = claim.rows
-        graph = with_margins(claim.graph, margins)
+    def __init__(self, spec: Specification, seed: int) -> None:
+        margins = spec.rows
+        graph = with_margins(spec.graph, margins)
         with suppress(UnsupportedModelError):  # Too large for an exponential.
             graph = solve_affine_flows(graph, margins.bias)
         self._graph = in_float32(fuse(graph, margins.bias))
-        self._combine, self._rows, self._seed = claim.combine, len(margins.bias), seed
+        self._combine, self._rows, self._seed = spec.combine, len(margins.bias), seed
         self._rounds = _ROUNDS_WITH_FLOWS if graph.flows else _ROUNDS
 
     def candidates(self, cell: Box, deadline: Deadline, *, thorough: bool = False) -> Tensor:

@@ -1,4 +1,4 @@
-"""A claim's rows in exact arithmetic, to confirm a tie: no estimate of an error can.
+"""A specification's rows in exact arithmetic, to confirm a tie: no estimate of an error can.
 
 An entry is a rational linear form in unknowns. Whatever has no exact value, such as a flow's end
 or a tanh, is an unknown of its own. Two identical outputs then differ by exactly 0.
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchnodev.arithmetic.linear import LinearMap
 from torchnodev.graph.nodes import Affine, Elementwise, Graph, Product, is_relu
-from torchnodev.properties.claim import Claim
+from torchnodev.properties.specification import Specification
 
 _MOST_WORK = 2**17  # Products of fractions, and weights read.
 
@@ -27,14 +27,14 @@ class _TooLong(Exception):
     pass
 
 
-def exact_rows(claim: Claim, point: Tensor) -> Tensor:
-    """The claim's rows at a flat point, rounded up, and +∞ where they are not known exactly."""
-    graph, watch = claim.graph, claim.watch
-    weight, bias = claim.rows
+def exact_rows(spec: Specification, point: Tensor) -> Tensor:
+    """The rows at a flat point, rounded up, and +∞ where they are not known exactly."""
+    graph, watch = spec.graph, spec.watch
+    weight, bias = spec.rows
     values = point.new_full(bias.shape, math.inf)
     # An infinite or NaN constant has no fraction.
     with suppress(_TooLong, RecursionError, OverflowError, ValueError):
-        exact, first = _Exact(graph, point), len(claim.clauses)
+        exact, first = _Exact(graph, point), len(spec.clauses)
         values[first:] = exact.rows(graph.output, weight[first:], bias[first:]).to(values)
         # An `Always`'s margin is at most its margin where the first flow starts.
         flow = next(iter(graph.flows), None)

@@ -12,7 +12,7 @@ from torchnodev.bounds.method import Guarantee
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.nodes import Graph
 from torchnodev.messages import describe
-from torchnodev.properties.label import Label
+from torchnodev.properties.linear import Label
 from torchnodev.results.report import Outcome
 from torchnodev.search.datasets.perturbation import Perturbation
 from torchnodev.search.problem import Problem

@@ -40,7 +40,7 @@ class SearchGuard:
         return judge(self._model, self._graph, points, outputs, self._soon(), bounds=bounds)
 
     def _guard(self, cell: Box) -> tuple[Guarded, PointRun | None]:
-        always = bool(self._problem.claim.clauses)
+        always = bool(self._problem.spec.clauses)
         return guard_and_run(self._model, self._graph, cell, self._soon(), always=always)
 
     def _soon(self) -> Deadline:

@@ -26,11 +26,11 @@ _TUBE_SECONDS = 3.0
 
 def deferred_samples(problem: Problem, whole: Box) -> dict[str, Deferred]:
     """A result's `sample_times` and `sample_trajectories`."""
-    claim, seed = problem.claim, problem.seed  # Without the method, which may hold much memory.
+    spec, seed = problem.spec, problem.seed  # Without the method, which may hold much memory.
 
     @cache
     def both() -> tuple[object, object]:
-        return _unless_it_fails(lambda: sample_trajectories(claim, whole, seed, NEVER)) or (
+        return _unless_it_fails(lambda: sample_trajectories(spec, whole, seed, NEVER)) or (
             None,
             None,
         )

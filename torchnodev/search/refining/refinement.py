@@ -114,7 +114,7 @@ class Refinement:
         points = centre if self._closest is None else torch.cat([centre, self._closest])
         margin = torch.cat([cells.margin for cells in self.ledger.verified]).min().item()
         soon = Deadline(min(_SOLVER_SECONDS, deadline.remaining))
-        self.warnings += straying_warnings(self.problem.claim, points, real, margin, soon)
+        self.warnings += straying_warnings(self.problem.spec, points, real, margin, soon)
 
     def reason(self, limit: str, deadline: Deadline) -> str:
         """Why there is no proof, for a search that has stopped at a limit."""

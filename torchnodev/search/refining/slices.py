@@ -1,4 +1,4 @@
-"""A claim's states and margins over time: bounds in slices, and a few sampled trajectories."""
+"""States and margins over time: bounds in slices, and a few sampled trajectories."""
 
 import math
 from collections.abc import Iterable
@@ -12,7 +12,7 @@ from torchnodev.bounds.method import Bounds
 from torchnodev.bounds.pieces import watched_rows
 from torchnodev.deadline import Deadline
 from torchnodev.graph.simulation.trajectories import Trajectories, trajectories
-from torchnodev.properties.claim import Claim
+from torchnodev.properties.specification import Specification
 from torchnodev.results.time_tube import TimeTube
 from torchnodev.search.attack.sampling import scattered_points
 
@@ -21,16 +21,16 @@ _TOLERANCE = 1e-6
 
 
 class Slices:
-    """The slices of a claim with an `Always`, the flows' and the fixed steps', in order of time."""
+    """A specification's slices of time, the flows' and the fixed steps', in order."""
 
-    def __init__(self, claim: Claim) -> None:
-        assert claim.timeline is not None and claim.watch is not None
-        self._claim, self._timeline, self._watch = claim, claim.timeline, claim.watch
-        steps = [(claim.timeline.user_time(time),) * 2 for time, _ in claim.timeline.steps]
-        times = claim.watch.bias.new_tensor([*claim.slice_times, *steps])
-        self._order = (claim.timeline.sign * times.sum(1)).argsort(stable=True)
+    def __init__(self, spec: Specification) -> None:
+        assert spec.timeline is not None and spec.watch is not None
+        self._spec, self._timeline, self._watch = spec, spec.timeline, spec.watch
+        steps = [(spec.timeline.user_time(time),) * 2 for time, _ in spec.timeline.steps]
+        times = spec.watch.bias.new_tensor([*spec.slice_times, *steps])
+        self._order = (spec.timeline.sign * times.sum(1)).argsort(stable=True)
         self.times = times[self._order]
-        self.shape = len(times), claim.timeline.size + len(claim.clauses)
+        self.shape = len(times), spec.timeline.size + len(spec.clauses)
 
     def read(self, bounds: Bounds, rows: int) -> Box:
         """Each cell's (slices, states + clauses) box, from bounds on the rows and the outputs."""
@@ -42,13 +42,13 @@ class Slices:
     def tube(self, box: Box | None) -> TimeTube:
         """The tube of a (slices, states + clauses) box. Without one, it is unbounded."""
         box = box or Box(*self.times.new_full((2, *self.shape), math.nan))
-        return TimeTube.enclosing(self.times, box, len(self._claim.clauses))
+        return TimeTube.enclosing(self.times, box, len(self._spec.clauses))
 
     def _at_steps(self, box: Box, rows: int) -> Box:
-        watch, states = self._watch, Box(*(self._claim.step_states(end[:, rows:]) for end in box))
+        watch, states = self._watch, Box(*(self._spec.step_states(end[:, rows:]) for end in box))
         margins = Box(*map(watch.combine, watched_rows(watch, states)))
         # Within a window the rows were bounded themselves, which is closer.
-        for place, clause in enumerate(self._claim.clauses):
+        for place, clause in enumerate(self._spec.clauses):
             if clause.at_steps is not None:
                 own = slice(None), self._timeline.steps_within(clause.window), place
                 margins.lower[own] = margins.lower[own].fmax(clause.at_steps(box.lower))
@@ -67,10 +67,10 @@ def hull(tubes: Iterable[Box | None]) -> Box | None:
 
 
 def sample_trajectories(
-    claim: Claim, cell: Box, seed: int, deadline: Deadline
+    spec: Specification, cell: Box, seed: int, deadline: Deadline
 ) -> Trajectories | None:
     """Times and (samples, times, size) states, from a cell's centre, corners and inner points."""
     generator = torch.Generator().manual_seed(seed)
     points = scattered_points(cell, _CORNERS // 2, _INNER, generator)[:, 0]
     with torch.no_grad():
-        return trajectories(claim.model, points, _TOLERANCE, deadline)
+        return trajectories(spec.model, points, _TOLERANCE, deadline)

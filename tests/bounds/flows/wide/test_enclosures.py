@@ -22,7 +22,7 @@ from torchnodev.arithmetic import chebyshev
 from torchnodev.bounds import zonotope
 from torchnodev.deadline import NEVER
 from torchnodev.graph.tracer import trace
-from torchnodev.properties.claim import Claim
+from torchnodev.properties.specification import Specification
 
 FLOWS = SMOOTH | KINKED
 
@@ -128,8 +128,8 @@ def test_the_tube_and_the_margin_of_a_network_hold_at_every_instant(times, monke
         return (x @ first + t).relu() @ second
 
     graph = trace(lambda x: odeint(field, x, span)[-1], cells)
-    claim = Claim(graph, nv.Always(nv.Inside(-9, 3)), cells.lower)
-    bounds = zonotope.ZonotopeMethod(claim.graph, cells.lower).bound(cells, NEVER)
+    spec = Specification(graph, nv.Always(nv.Inside(-9, 3)), cells.lower)
+    bounds = zonotope.ZonotopeMethod(spec.graph, cells.lower).bound(cells, NEVER)
     lower, upper = (end[0, :, :6] for end in bounds.tube)
     states = solve(field, points(box, 64), [0, *evenly(1.0, 2 * len(lower))])
     for marks in states[:-1:2], states[1::2], states[2::2]:

@@ -8,48 +8,48 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from torchnodev.graph.appending import apply, concatenate
 from torchnodev.graph.evaluation import output_value
 from torchnodev.graph.nodes import Flow, Graph, Node, Watch
 from torchnodev.graph.pruning import prune
 from torchnodev.graph.rewriting import Add, rewrite
-from torchnodev.properties.assembly import apply, concatenate
 from torchnodev.properties.base import Property
-from torchnodev.properties.books import OutputBook
-from torchnodev.properties.timeline import Stretch, Timeline
+from torchnodev.properties.rows import OutputRows
+from torchnodev.properties.timeline import Segment, Timeline
 
 _SLICES = 64  # Of the tube over the whole horizon. Each flow has at least one.
 
 
-def subject(graph: Graph, property: Property) -> Graph:
-    """The graph whose output the property is checked on: without a final softmax, if it may be."""
+def checked_graph(graph: Graph, property: Property) -> Graph:
+    """The graph to check the property on. A final softmax is dropped if it cannot matter."""
     if not property.reads_logits or graph.logits is None:
         return graph
     return prune(replace(graph, output=graph.logits, logits=None))
 
 
-class Claim:
-    """Any property as rows on the output of `graph`: the model's, the fixed steps' states, and then
-    the values of the property's functions on those.
+class Specification:
+    """A property as linear `rows` on the output of `graph`, which `combine` maps to its margin.
 
-    The first rows are placeholders, one for each clause, which fail as they stand. Whoever solves
-    the watched flows puts each clause's margin over time in their place: the least for an `Always`,
-    the greatest for an `Eventually`.
+    `graph` is the `model` with more outputs: the states of its fixed steps, and the values of the
+    property's functions. The first rows are placeholders, one for each temporal clause. They are
+    −1, so the clause fails until a method that solves the flows replaces them by its margin over
+    time: the least for an `Always`, and the greatest for an `Eventually`.
     """
 
     def __init__(self, graph: Graph, property: Property, like: Tensor) -> None:
         self.model, self.outputs = graph, graph.output_size
-        book = OutputBook(graph, property)
-        self.combine = property.enter(book)
-        self.graph, self.timeline, self.clauses = graph, book.timeline, book.clauses
+        rows = OutputRows(graph, property)
+        self.combine = rows.add(property)
+        self.graph, self.timeline, self.clauses = graph, rows.timeline, rows.clauses
         # The start and the end of each slice of the flows' tube, as the user counts time.
         self.slice_times: list[tuple[float, float]] = []
         self.watch: Watch | None = None
-        self._output_functions = book.output_functions
-        self.rows = book.margins().to(like.device)
-        if self.timeline is not None or book.functions:
-            self.graph = _with_columns(graph, book, like)
+        self._output_functions = rows.output_functions
+        self.rows = rows.margins().to(like.device)
+        if self.timeline is not None or rows.functions:
+            self.graph = _with_columns(graph, rows, like)
         if self.timeline is not None:
-            self.watch = book.state.watch(like)
+            self.watch = rows.state.watch(like)
             self.graph = self._watched(self.graph)
 
     def output_rows(self, outputs: Tensor) -> Tensor:
@@ -67,28 +67,28 @@ class Claim:
         timeline, watch = self.timeline, self.watch
         assert timeline is not None and watch is not None
         windows = [clause.window for clause in self.clauses]
-        # A goal may be met at the last instant alone, which a whole step's bound would blur.
+        # A goal may hold only at its window's last instant, so that gets a segment of its own.
         instants = [clause.window[1] for clause in self.clauses if clause.is_eventual]
 
         def attach(index: int, node: Node, add: Add) -> int:
             if not isinstance(node, Flow):
                 return add(node)
             source = node.source
-            for stretch in timeline.cut(timeline.flows[index], windows, instants):
-                active = tuple(stretch.meets(window) for window in windows)
-                slices, shift = self._slice(stretch, timeline), float(stretch.shift)
+            for segment in timeline.cut(timeline.flows[index], windows, instants):
+                active = tuple(segment.meets(window) for window in windows)
+                slices, shift = self._slice(segment, timeline), float(segment.shift)
                 own = replace(
                     watch, active=active, slices=slices, shift=shift, fringe=timeline.fringe
                 )
-                source = add(Flow(node.size, source, node.field, stretch.start, stretch.end, own))
+                source = add(Flow(node.size, source, node.field, segment.start, segment.end, own))
             return source
 
         return rewrite(graph, attach)
 
-    def _slice(self, stretch: Stretch, timeline: Timeline) -> int:
+    def _slice(self, segment: Segment, timeline: Timeline) -> int:
         start, length = (
-            Fraction(stretch.start) + stretch.shift,
-            Fraction(stretch.end - stretch.start),
+            Fraction(segment.start) + segment.shift,
+            Fraction(segment.end - segment.start),
         )
         count = max(math.floor(_SLICES * length / (timeline.end - timeline.start)), 1)
         marks = [timeline.user_time(start + length * Fraction(n, count)) for n in range(count + 1)]
@@ -96,11 +96,11 @@ class Claim:
         return count
 
 
-def _with_columns(graph: Graph, book: OutputBook, like: Tensor) -> Graph:
+def _with_columns(graph: Graph, rows: OutputRows, like: Tensor) -> Graph:
     """The graph with the fixed steps' states and the functions' values after its output."""
     nodes, parts = list(graph.nodes), [(graph.output, graph.output_size)]
-    if book.timeline is not None:
-        parts += [(state, book.timeline.size) for _, state in book.timeline.steps]
-    parts += [apply(nodes, function, source, like) for function, source in book.functions]
+    if rows.timeline is not None:
+        parts += [(state, rows.timeline.size) for _, state in rows.timeline.steps]
+    parts += [apply(nodes, function, source, like) for function, source in rows.functions]
     output, size = concatenate(nodes, parts, like)
     return replace(graph, nodes=tuple(nodes), output=output, output_shape=(size,), logits=None)
