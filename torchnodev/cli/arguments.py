@@ -86,7 +86,8 @@ def add_config(parser: Parser, keys: Mapping[str, str], group: str, example: str
     )
 
 
-def add_save(parser: Parser, meaning: str) -> None:
+def add_save(parser: Parser, meaning: str, default: str = "none") -> None:
+    meaning = f"{meaning} (default: {default})"
     parser.add_argument("--save", type=_output, metavar="PATH", help=meaning)
 
 

@@ -22,12 +22,23 @@ SUMMARY = "Certify a classifier's robustness on each sample of a data set."
 
 def add_arguments(parser: Parser) -> None:
     add_config(parser, EVALUATION_KEYS, EVALUATIONS, "--eps 1/255 2/255 or --data.root ~/data")
-    add_save(parser, "write the report as it grows; with several radii, one file for each")
+    add_save(
+        parser,
+        "write the report as it grows; with several radii, one file for each",
+        "the file of --resume",
+    )
     add_report_outputs(parser, "draw accuracy against eps")
     add_scheduler(parser, "samples")
 
 
 def run(arguments: Namespace) -> Status:
+    from torchnodev.search.saving import sigterm_as_interrupt
+
+    with sigterm_as_interrupt():
+        return _evaluate(arguments)
+
+
+def _evaluate(arguments: Namespace) -> Status:
     from torchnodev.cli.config.datasets import sample_count
     from torchnodev.cli.config.evaluation import load_evaluation
     from torchnodev.cli.progress import count_display

@@ -10,6 +10,7 @@ from torchnodev.cli.config.bundled import EVALUATIONS, PROBLEMS
 from torchnodev.cli.output import Status
 from torchnodev.errors import SpecificationError, TorchNODEVError
 from torchnodev.messages import describe, suggestion
+from torchnodev.version import installed_version
 
 # A command is a module with SUMMARY, add_arguments(parser) and run(arguments).
 _COMMANDS = {"verify": verify, "reach": reach, "evaluate": evaluate, "report": report}
@@ -38,6 +39,9 @@ def _run(words: list[str]) -> Status:
     if not words or words[0] in ("-h", "--help"):
         print(_overview(), file=sys.stdout if words else sys.stderr)
         return Status.SAFE if words else Status.BAD_INPUT
+    if words[0] == "--version":
+        print(f"torchnodev {installed_version()}")
+        return Status.SAFE
     name, *rest = words
     if name not in _COMMANDS:
         raise SpecificationError(
@@ -54,7 +58,7 @@ def _run(words: list[str]) -> Status:
 def _overview() -> str:
     commands = "\n".join(f"  {name:<10}{module.SUMMARY}" for name, module in _COMMANDS.items())
     return (
-        "usage: torchnodev COMMAND CONFIG [flags]\n\n"
+        "usage: torchnodev COMMAND CONFIG [flags]\n       torchnodev --version\n\n"
         "Verify neural ODEs. Try `torchnodev verify spiral_nonlinear`, or add --help to it.\n\n"
         f"commands:\n{commands}\n\n{bundled_help(PROBLEMS)}\n\n"
         f"{bundled_help(EVALUATIONS, 'bundled configs for evaluate')}\n\n"

@@ -10,11 +10,17 @@ from torchnodev.errors import SpecificationError
 FilePath = str | os.PathLike[str]
 
 
+def is_stream(path: FilePath) -> bool:
+    """Whether it is a pipe or a device, which is written to and never replaced."""
+    target = Path(path).expanduser()
+    return target.exists() and not (target.is_file() or target.is_dir())
+
+
 def write_atomically(path: FilePath, content: bytes) -> None:
     target = Path(path).expanduser()
     try:
-        if target.exists() and not target.is_file():
-            target.write_bytes(content)  # A pipe or a device is written to, never replaced.
+        if is_stream(target):
+            target.write_bytes(content)
         else:
             _replace(Path(os.path.realpath(target)), content)
     except OSError as error:

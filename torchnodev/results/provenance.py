@@ -1,8 +1,7 @@
-"""Which model a result is about, and which version of TorchNODEV found it."""
+"""Which model a result is about."""
 
 from dataclasses import dataclass
-from functools import cache, partial
-from importlib import metadata
+from functools import partial
 
 from torch import Tensor, nn
 
@@ -39,14 +38,6 @@ def describe_model(model: object) -> ModelDescription:
     weights = _weights(model, modules)
     source = next(filter(None, map(source_of, modules)), ())
     return ModelDescription(_name(model), digest(weights) if weights else None, *source)
-
-
-@cache
-def installed_version() -> str:
-    try:
-        return metadata.version("torchnodev")
-    except metadata.PackageNotFoundError:  # Run from a checkout.
-        return "unknown"
 
 
 def _weights(model: object, modules: list[nn.Module]) -> list[Tensor]:

@@ -21,7 +21,7 @@ from torchnodev.graph.time_limit import tracing_until
 from torchnodev.properties.linear import Label
 from torchnodev.properties.specification import checked_graph
 from torchnodev.results.atomic import FilePath
-from torchnodev.results.provenance import describe_model, installed_version
+from torchnodev.results.provenance import describe_model
 from torchnodev.results.report import RECORD, Report
 from torchnodev.search.datasets.certifier import Certifier, certify
 from torchnodev.search.datasets.classifier import trace_classifier
@@ -43,9 +43,9 @@ from torchnodev.search.options import (
 )
 from torchnodev.search.parallel.workers import Workers
 from torchnodev.search.random_state import random_state_kept
+from torchnodev.search.saving import Saver, sigterm_as_interrupt
 from torchnodev.search.sizes import require_room_for_rows
-
-_SECONDS_BETWEEN_SAVES = 10.0
+from torchnodev.version import installed_version
 
 
 def evaluate(
@@ -83,7 +83,7 @@ def evaluate(
         workers: The number of processes that bound and refine. With 1, this one does.
         executor: Does that work instead, as in `verify`.
         max_counterexamples: How many the report keeps.
-        save: A file to which the report is written as it grows, and at the end.
+        save: A file to which the report is written as it grows, on SIGTERM and at the end.
         resume: A report of the same model, data and settings, or its path, to go on from.
         progress: Called with the growing report after each piece of work.
 
@@ -145,7 +145,8 @@ def evaluate(
         report = report if resume is None else resumed(resume, report, model, certifier, first)
         evaluation = Evaluation(model, certifier, guard, stream, report, max_counterexamples)
         pool = Workers(certify, certifier, workers, executor)
-        return _run(evaluation, pool, deadline, started - report.seconds, save, progress)
+        with sigterm_as_interrupt(save is not None):
+            return _run(evaluation, pool, deadline, started - report.seconds, save, progress)
 
 
 def _run(
@@ -156,15 +157,12 @@ def _run(
     save: FilePath | None,
     progress: Callable[[Report], None] | None,
 ) -> Report:
-    report, next_save = evaluation.report, Deadline(0)
+    report, saver = evaluation.report, Saver(save)
     report.interrupted = False
 
     def tell() -> None:
-        nonlocal next_save
         report.seconds = time.perf_counter() - started
-        if save is not None and next_save.remaining <= 0:
-            report.save(save)
-            next_save = Deadline(_SECONDS_BETWEEN_SAVES)
+        saver.save_if_due(lambda: report)
         if progress is not None:
             progress(report)
 

@@ -53,16 +53,22 @@ def errors_as_faults() -> Iterator[None]:
 
 @contextmanager
 def interrupts_delayed() -> Iterator[None]:
-    """Put off Ctrl-C until the block ends, so that no process is left half started or stopped."""
-    handler = signal.getsignal(signal.SIGINT)
+    """Put off Ctrl-C and a handled SIGTERM until the block ends, so that it is not half done."""
+    with _delayed(signal.SIGINT), _delayed(signal.SIGTERM):
+        yield
+
+
+@contextmanager
+def _delayed(number: signal.Signals) -> Iterator[None]:
+    handler = signal.getsignal(number)
     if threading.current_thread() is not threading.main_thread() or not callable(handler):
         yield
         return
     received = []
     try:
-        signal.signal(signal.SIGINT, lambda *arguments: received.append(arguments))
+        signal.signal(number, lambda *arguments: received.append(arguments))
         yield
     finally:
-        signal.signal(signal.SIGINT, handler)
+        signal.signal(number, handler)
         if received:
             handler(*received[0])

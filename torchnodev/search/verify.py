@@ -10,6 +10,7 @@ from torchnodev.arithmetic.interval import Interval
 from torchnodev.bounds.table import METHODS
 from torchnodev.counts import require_count
 from torchnodev.deadline import Deadline, OutOfTime
+from torchnodev.errors import SpecificationError, UnsupportedModelError
 from torchnodev.graph.samples import trace_samples
 from torchnodev.graph.time_limit import tracing_until
 from torchnodev.properties.base import Property
@@ -32,13 +33,16 @@ from torchnodev.search.options import (
 )
 from torchnodev.search.problem import Problem
 from torchnodev.search.progress import Progress
+from torchnodev.search.refining.cells import Ledger
 from torchnodev.search.refining.conclusion import conclude, untraced
 from torchnodev.search.refining.guarding import SearchGuard
 from torchnodev.search.refining.refinement import Refinement
 from torchnodev.search.refining.resume import Start, earlier_result, left_as_it_was, restore
+from torchnodev.search.saving import Saver, sigterm_as_interrupt
 from torchnodev.search.splits.table import SPLITS
 
 INTERRUPTED = "The search was interrupted."
+_UNDER_WAY = "The search was under way when this was saved."
 _DIAGNOSIS_SECONDS = 0.5, 5.0  # The least and the most. Between them it is a tenth of the timeout.
 
 
@@ -53,6 +57,7 @@ def verify(
     max_iterations: int = 5000,
     workers: int = 1,
     executor: Executor | None = None,
+    save: FilePath | None = None,
     resume: Result | FilePath | None = None,
     reprove: bool = False,
     seed: int = 0,
@@ -72,9 +77,11 @@ def verify(
         workers: The number of processes that bound cells. With 1, this one does.
         executor: Bounds the cells instead, and is left running. `workers` above 1 is then the
             number of tasks to keep in it.
+        save: A file to which the result is written every few seconds, on SIGTERM and at the end.
         resume: An UNKNOWN result of the same model, box and property, or its path, to go on from.
             The limits count from now. Its verified cells are trusted if it has this very graph.
-        reprove: Prove the verified cells of `resume` again, in place of trusting them.
+        reprove: Prove the verified cells of `resume` again, in place of trusting them. It may
+            then be SAFE too.
         seed: For the falsifier's samples.
         progress: Called after each batch.
     """
@@ -86,9 +93,9 @@ def verify(
     require_count(seed, "seed", least=0)
     require_workers(workers, executor)
     require_property(property)
-    earlier = None if resume is None else earlier_result(resume)
-    deadline = Deadline(timeout)
-    with plain_torch(), memory_errors_as_refusals():
+    earlier = None if resume is None else earlier_result(resume, reprove)
+    deadline, saver = Deadline(timeout), Saver(save)
+    with plain_torch(), memory_errors_as_refusals(), sigterm_as_interrupt(save is not None):
         box = beside(model, one_sample(inputs))
         out_of_time = f"The time limit of {timeout:g} s was reached."
         try:
@@ -97,7 +104,9 @@ def verify(
         except OutOfTime:
             reason, seconds = f"{out_of_time} {TRACING}", time.perf_counter() - started
             result = untraced(describe_model(model), box, property, method, split, reason, seconds)
-            return result if earlier is None else left_as_it_was(earlier, result)
+            result = result if earlier is None else left_as_it_was(earlier, result)
+            saver.save(result)
+            return result
         graph = checked_graph(traced.graph, property)
         property = with_graphs(property, graph, box.lower.device)
         problem = Problem(graph, property, method, split, seed, box.lower.device)
@@ -107,17 +116,42 @@ def verify(
         if earlier is not None:
             start = restore(earlier, problem, whole, described, reprove)
         guard = SearchGuard(model, traced.graph, problem, whole, deadline)
-        search = Refinement(problem, start.ledger, max_iterations, workers, executor)
+        search = Refinement(
+            problem, start.ledger, max_iterations, workers, executor, save is not None
+        )
 
         def report() -> None:
             if progress is not None:
                 counts = search.verified_cells, search.ledger.open_count, search.reach_calls
                 progress(Progress(search.verified_fraction, *counts, time.perf_counter() - started))
 
+        def result_now(reason: str, is_final: bool = False) -> Result:
+            seconds = time.perf_counter() - started
+            return conclude(
+                search,
+                described,
+                Interval(*box),
+                whole,
+                reason,
+                seconds,
+                start,
+                samples_runs=is_final,
+            )
+
+        # A verdict is saved only once it has passed the guard.
+        def save_if_due() -> None:
+            if search.is_undecided:
+                saver.save_if_due(lambda: result_now(_UNDER_WAY))
+
+        def save_now(reason: str) -> None:
+            if search.is_undecided and saver.saves_as_it_goes:
+                saver.save(result_now(reason))
+
         stopped, is_at_limit = INTERRUPTED, False
         try:
+            save_if_due()
             search.attack(whole, deadline)
-            search.run(deadline, report)
+            search.run(deadline, report, save_if_due)
             search.check_solver(whole, guard.run, deadline)
             limit = counted(max_iterations, "iteration")
             stopped, is_at_limit = f"The limit of {limit} was reached.", True
@@ -129,14 +163,23 @@ def verify(
             pass
         except BaseException:
             search.workers.close()
+            with suppress(SpecificationError):  # The first error is the one to tell of.
+                save_now("An error stopped the search.")
             raise
         while True:  # The search is over, so Ctrl-C now could only lose its result.
             with suppress(KeyboardInterrupt):
+                save_now(stopped)  # First, since SIGKILL may soon follow a SIGTERM.
                 search.workers.close()
                 if is_at_limit:
                     is_at_limit = False  # So Ctrl-C skips the diagnosis.
                     allowed = min(max(timeout / 10, _DIAGNOSIS_SECONDS[0]), _DIAGNOSIS_SECONDS[1])
                     stopped = search.reason(stopped, Deadline(allowed))
-                search.guard_warnings = guard.finish(search.ledger)
-                seconds = time.perf_counter() - started
-                return conclude(search, described, Interval(*box), whole, stopped, seconds, start)
+                try:
+                    search.guard_warnings = guard.finish(search.ledger)
+                except UnsupportedModelError:  # The cells in the file are not of the model.
+                    search.ledger, start = Ledger.fresh(whole), Start.fresh(whole)
+                    save_now("The model was refused, since it differs from its graph.")
+                    raise
+                result = result_now(stopped, is_final=True)
+                saver.save(result)
+                return result

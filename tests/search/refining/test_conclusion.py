@@ -4,7 +4,8 @@ from torch import nn
 
 import torchnodev as nv
 from tests.problems import BELOW, HILLS_BOX, hills
-from torchnodev.results.provenance import describe_model, installed_version
+from torchnodev.results.provenance import describe_model
+from torchnodev.version import installed_version
 
 WIDE_BOX = nv.Interval.around(torch.zeros(1, 100), 0.1)
 

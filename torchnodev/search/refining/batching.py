@@ -11,12 +11,15 @@ _SECONDS = 1.0  # What a call should take: little is lost at a limit, and the di
 _OVERHEADS = 3  # Or this many times the quickest call, so that a fixed cost cannot dominate.
 # Or this share of the time so far, up to some seconds: a long search gains more from large calls.
 _SHARE, _LONGEST = 0.2, 10.0
+# A killed run loses the calls that are under way, so those of a run that is saved are shorter.
+_LONGEST_IF_SAVED, _OVERHEADS_IF_SAVED = 4.0, 2
 
 
 class Pace:
     """Sizes calls by the time that the last one took."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_saved: bool = False) -> None:
+        self._is_saved = is_saved
         self._quickest = self._seconds_per_cell = math.inf
         self._spent = 0.0
 
@@ -29,6 +32,8 @@ class Pace:
         if self._quickest == math.inf:
             return 1
         wanted = max(_SECONDS, _OVERHEADS * self._quickest, min(_SHARE * self._spent, _LONGEST))
+        if self._is_saved:
+            wanted = min(wanted, max(_LONGEST_IF_SAVED, _OVERHEADS_IF_SAVED * self._quickest))
         seconds = min(wanted, seconds_left / 2)
         return max(1, int(seconds / self._seconds_per_cell))
 

@@ -12,13 +12,14 @@ from torchnodev.bounds.method import Guarantee
 from torchnodev.graph.fingerprint import UNTRACED, fingerprint
 from torchnodev.properties.base import Property
 from torchnodev.results.deferred import Deferred
-from torchnodev.results.provenance import ModelDescription, installed_version
+from torchnodev.results.provenance import ModelDescription
 from torchnodev.results.result import Result, Stats, Verdict
 from torchnodev.results.time_tube import TimeTube
 from torchnodev.search.refining.cells import gather
 from torchnodev.search.refining.illustration import deferred_samples, deferred_tube
 from torchnodev.search.refining.refinement import Refinement
 from torchnodev.search.refining.resume import Start
+from torchnodev.version import installed_version
 
 
 def conclude(
@@ -29,8 +30,10 @@ def conclude(
     stopped: str,
     seconds: float,
     start: Start,
+    *,
+    samples_runs: bool = True,
 ) -> Result:
-    """`stopped` is the reason if the verdict is UNKNOWN."""
+    """`stopped` is the reason if the verdict is UNKNOWN. Sampled runs only serve the plots."""
     earlier = start.trusted
     problem, found = search.problem, search.counterexample
     verified, open_cells = gather(search.ledger.verified), search.ledger.open_cells()
@@ -76,7 +79,7 @@ def conclude(
     before = start.stats
     return Result(
         **evidence,
-        **_over_time(search, whole, evidence["verdict"], earlier),
+        **_over_time(search, whole, evidence["verdict"], earlier, samples_runs),
         semantics=problem.graph.semantics,
         method=problem.method_name,
         split=problem.split_name,
@@ -135,7 +138,7 @@ def untraced(
 
 
 def _over_time(
-    search: Refinement, whole: Box, verdict: Verdict, earlier: Result | None
+    search: Refinement, whole: Box, verdict: Verdict, earlier: Result | None, samples_runs: bool
 ) -> dict[str, Any]:
     """The tubes and the sampled trajectories of a property with `Always`."""
     slices, verified = search.problem.slices, search.ledger.verified_tube
@@ -146,11 +149,12 @@ def _over_time(
         tube = deferred_tube(search.problem, slices, whole)
     elif verdict != Verdict.SAFE and search.tube is None and earlier is not None:
         tube = earlier.tube or tube
+    # If even the attack's runs did not finish in time, these might never.
+    samples_runs &= search.samples is not None
     return {
         "tube": tube,
         "cells_tube": slices.tube(verified) if verified and verdict != Verdict.SAFE else None,
-        # If even the attack's runs did not finish in time, these might never.
-        **({} if search.samples is None else deferred_samples(search.problem, whole)),
+        **(deferred_samples(search.problem, whole) if samples_runs else {}),
     }
 
 

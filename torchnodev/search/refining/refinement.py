@@ -56,6 +56,7 @@ class Refinement:
         max_iterations: int,
         workers: int,
         executor: Executor | None,
+        is_saved: bool = False,
     ) -> None:
         self.problem, self.ledger = problem, ledger
         self.workers = Workers(_examine, problem, workers, executor)
@@ -73,7 +74,7 @@ class Refinement:
         self.reach_calls = self.failed_runs = 0
         verified = gather(ledger.verified)
         self.verified_cells, self.verified_fraction = verified.number, verified.share.sum().item()
-        self._pace = Pace()
+        self._pace = Pace(is_saved)
         self._next_probe = self._next_point = 2
         self._closest: torch.Tensor | None = None
 
@@ -83,9 +84,17 @@ class Refinement:
         self.samples, self.counterexample = attack.outputs, attack.counterexample
         self._closest, self.failed_runs = attack.closest, attack.failures
 
-    def run(self, deadline: Deadline, report: Callable[[], None]) -> None:
-        """Go on until the queue is empty, a counterexample is found or a limit is reached."""
+    @property
+    def is_undecided(self) -> bool:
+        return self.counterexample is None and self.ledger.open_count > 0
+
+    def run(self, deadline: Deadline, report: Callable[[], None], save: Callable[[], None]) -> None:
+        """Go on until the queue is empty, a counterexample is found or a limit is reached.
+
+        `report` is called after each batch, and `save` also while the workers are waited for.
+        """
         while self.counterexample is None:
+            save()
             self._hand_out(deadline)
             if not self.ledger.running:
                 break
@@ -118,7 +127,7 @@ class Refinement:
 
     def reason(self, limit: str, deadline: Deadline) -> str:
         """Why there is no proof, for a search that has stopped at a limit."""
-        if self.obstacle or self.counterexample is not None or not self.ledger.open_count:
+        if self.obstacle or not self.is_undecided:
             return self.obstacle or limit
         if self.size_limit is not None:
             return f"{limit} {self.size_limit}"

@@ -41,16 +41,16 @@ class Start(NamedTuple):
         return cls(Ledger.fresh(whole), Stats(0, 0, 0.0))
 
 
-def earlier_result(resume: Any) -> Result:
+def earlier_result(resume: Any, reprove: bool) -> Result:
     earlier = load(resume) if isinstance(resume, str | os.PathLike) else resume
     if not isinstance(earlier, Result):
         raise SpecificationError(
             f"resume must be a Result or the path of a saved one, not a {type(earlier).__name__}."
         )
-    if earlier.verdict != Verdict.UNKNOWN:
+    if earlier.verdict != Verdict.UNKNOWN and not (earlier and reprove):
         raise SpecificationError(
             f"Only an UNKNOWN result can be resumed, and this one is {earlier.verdict}. "
-            "Leave out resume."
+            f"Leave out resume{', or check its proof with reprove' if earlier else ''}."
         )
     return earlier
 
@@ -73,7 +73,7 @@ def restore(
     verified, undecided = earlier.cells.box(), earlier.open_cells.box()
     if any(part.lower.shape[1:] != whole.lower.shape[1:] for part in (verified, undecided)):
         raise _damaged("its cells do not have the box's size")
-    if not len(undecided.lower):
+    if not len(undecided.lower) and not earlier:
         raise _damaged("it has no open cell")
     lower, upper = (torch.cat(pair).to(device) for pair in zip(verified, undecided, strict=True))
     shares = _shares(Box(lower, upper), whole)
@@ -94,6 +94,8 @@ def left_as_it_was(earlier: Result, untraced: Result) -> Result:
         model=not _has_other_weights(earlier, untraced.model),
         property=may_be_same(earlier.property, untraced.property),
     )
+    if earlier:  # Its proof was to be checked, and has not been.
+        return untraced
     stats = replace(earlier.stats, seconds=earlier.stats.seconds + untraced.stats.seconds)
     return replace(earlier, reason=untraced.reason, stats=stats)
 
