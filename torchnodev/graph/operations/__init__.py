@@ -12,6 +12,7 @@ from torchnodev.graph.operations import (
     activations,
     arithmetic,
     layers,
+    linear_systems,
     normalisation,
     pooling,
     rearrangements,
@@ -23,6 +24,7 @@ RULES: dict[str, Callable[..., Any]] = {
     **activations.RULES,
     **arithmetic.RULES,
     **layers.RULES,
+    **linear_systems.RULES,
     **normalisation.RULES,
     **pooling.RULES,
     **rearrangements.RULES,
@@ -39,15 +41,17 @@ VIEWS = frozenset(
     }
 )
 
-# What they do depends on the dtype and the strides of their first argument, so their rules take
-# the tensor itself too, as `like`.
-LAYOUT_DEPENDENT = rearrangements.RESIZES
+# Their rules take the first argument's tensor too, as `like`. What a resize does depends on its
+# dtype and strides, and pivots are chosen by its values.
+LAYOUT_DEPENDENT = rearrangements.RESIZES | linear_systems.PIVOTING
 
 # They read only their argument's shape and dtype, so their results are constants.
 FACTORIES = frozenset(
     {
         *("empty_like", "full_like", "ones_like", "zeros_like", "is_same_size"),
         *("new_empty", "new_empty_strided", "new_full", "new_ones", "new_zeros"),
+        # It has no result. It raises at a singular matrix, where there is no bound anyway.
+        "_linalg_check_errors",
     }
 )
 
