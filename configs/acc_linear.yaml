@@ -5,6 +5,7 @@ model:
   init_args:
     plant: linear
     # For the published networks: --model.init_args.published FOLDER
+    # JuliaReach's ClosedLoopReachability.jl has the controller, and NNV has the plant.
 inputs:
   # x_lead, v_lead, γ_lead, x_ego, v_ego, γ_ego, a_ego, a_lead
   lower: [90, 31, 0, 10, 29, 0, 0, -2]

@@ -57,6 +57,8 @@ def test_paths_are_relative_to_the_config_and_null_lifts_the_clip(monkeypatch):
         ("evaluate fnode_s --data.root absent --data.download true", "could not be downloaded"),
         ("evaluate fnode_s --data.name MNSIT", "Did you mean 'MNIST'"),
         ("evaluate fnode_m", "--weights"),
+        ("evaluate fnode_m", "github.com/mldiego/neuralODE_examples"),
+        ("evaluate odenet_standard", "github.com/eth-sri/GAINS"),
         ("evaluate fnode_s --eps -1", "eps must"),
         ("evaluate fnode_s --samples 0", "samples must"),
         ("evaluate fnode_s --refine maybe", "true or false"),
@@ -72,7 +74,7 @@ def test_bad_input(run, line, message):
 
 
 def test_the_bundled_configs_fit_the_published_weights(reference_data):
-    names = bundled_configs(EVALUATIONS)
+    names = bundled_configs(EVALUATIONS).keys() - {"demo", "mnist"}
     assert len(names) == 8
     for name in names:
         model, data, *_ = load_evaluation(name, {"weights": reference_data / "weights"})

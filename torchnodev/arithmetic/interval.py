@@ -71,8 +71,21 @@ class Interval:
 
     @classmethod
     @gradual_underflow()
-    def around(cls, centre: Any, radius: Any, clip: tuple[Any, Any] | None = None) -> "Interval":
-        """The box centre ± radius in the centre's dtype, cut to `clip = (lower, upper)`."""
+    def around(
+        cls,
+        centre: Any = None,
+        radius: Any = None,
+        clip: tuple[Any, Any] | None = None,
+        *,
+        center: Any = None,
+    ) -> "Interval":
+        """The box centre ± radius in the centre's dtype, cut to `clip = (lower, upper)`.
+
+        `center` is another spelling of `centre`.
+        """
+        if (centre is None) == (center is None) or radius is None:
+            raise SpecificationError("Interval.around takes one centre (or center) and a radius.")
+        centre = center if centre is None else centre
         centre, radius = as_tensor(centre, "The centre"), as_tensor(radius, "The radius")
         if centre.isinf().any():
             raise SpecificationError(f"The centre is infinite{_at(centre.isinf())}. Give a number.")
@@ -105,6 +118,8 @@ class Interval:
         """The midpoint, and 0 where both bounds are infinite."""
         middle = (self.lower / 2 + self.upper / 2).nan_to_num(0.0, math.inf, -math.inf)
         return middle.clamp(self.lower, self.upper)
+
+    center = centre
 
     @property
     @gradual_underflow()

@@ -56,6 +56,16 @@ class Cars(nn.Module):
         return torch.cat([x[..., 1:3], rates[..., :1], x[..., 4:6], rates[..., 1:]], -1)
 
 
+def _load(network: nn.Module, path: Path) -> None:
+    if not path.exists():
+        raise SpecificationError(
+            f"There is no weights file {path}. The published networks are not part of TorchNODEV. "
+            "JuliaReach's ClosedLoopReachability.jl has the controller, and NNV has the plant. "
+            "Save each as a state dict, or leave `published` out to use our own."
+        )
+    load_weights(network, path)
+
+
 class CruiseControl(nn.Module):
     """The state after `steps` periods. After each, the controller's output replaces a_ego.
 
@@ -71,13 +81,13 @@ class CruiseControl(nn.Module):
         require_count(steps, "steps")
         folder = OWN_WEIGHTS if published is None else Path(published).expanduser()
         self.controller = controller_network()
-        load_weights(self.controller, folder / "acc_controller.safetensors")
+        _load(self.controller, folder / "acc_controller.safetensors")
         if published is not None and plant == "linear":
             network = _network((4, 4), nn.Identity)
             network.load_state_dict({"0.weight": torch.tensor(LAG), "0.bias": torch.zeros(4)})
         else:
             network = plant_network(plant, 20 if published is None else 10)
-            load_weights(network, folder / f"acc_plant_{plant}.safetensors")
+            _load(network, folder / f"acc_plant_{plant}.safetensors")
         self.cars = ODEBlock(Cars(network), t=PERIOD)
         self.steps = steps
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch import nn
 
-from torchnodev import SpecificationError
+from torchnodev import Interval, SpecificationError
 from torchnodev.cli.config.problem import load_problem
 
 FIELD = "model.init_args.field"
@@ -35,6 +35,22 @@ def test_overrides(user_config):
     assert isinstance(model.field.net[1], nn.ReLU)
     assert (inputs.lower.tolist(), inputs.upper.tolist()) == ([1, 0], [2.5, 1.5])
     assert repr(options) == "{'max_iterations': 1000}"
+
+
+def test_either_spelling_of_centre_overrides_the_other(user_config):
+    assert load_problem(user_config, {"inputs.center.1": 3}).inputs.center.tolist() == [2, 3]
+    user_config.write_text(user_config.read_text().replace("centre", "center"))
+    assert load_problem(user_config, {"inputs.centre": [1, 4]}).inputs.centre.tolist() == [1, 4]
+    assert Interval.around(center=[1, 4], radius=1).upper.tolist() == [2, 5]
+    with pytest.raises(SpecificationError, match="one centre"):
+        Interval.around([0], 1, center=[1])
+
+
+def test_weights_key(user_config):
+    weights = torch.load(user_config.with_name("field.pt"))
+    torch.save({"model": weights, "ema": {k: 2 * v for k, v in weights.items()}}, "both.pt")
+    model = load_problem(user_config, {"weights": "both.pt", "weights_key": "ema"}).model
+    assert all((parameter == 0.25).all() for parameter in model.parameters())
 
 
 def test_functions_as_field_and_as_model(user_config):
@@ -69,7 +85,9 @@ def test_random_weights_repeat_and_leave_the_generator_alone(user_config):
     ("overrides", "message"),
     [
         ({"timout": 1}, "Did you mean 'timeout'"),
-        ({"inputs.center": 1}, "Did you mean 'centre'"),
+        ({"inputs.centr": 1}, "Did you mean 'centre'"),
+        ({"inputs": {"centre": 1, "center": 1}}, "both centre and center"),
+        ({"weights": None, "weights_key": "ema"}, "Add `weights`"),
         ({"model.initargs": {}}, "Did you mean 'init_args'"),
         ({f"{FIELD}.init_args.hiden": 1}, "Did you mean 'hidden'"),
         ({f"{FIELD}.class_path": "my_field.field"}, "Did you mean 'Field'"),

@@ -99,6 +99,40 @@ def test_a_checkpoint_s_other_objects_are_skipped_and_never_run(path):
     assert not marker.exists()
 
 
+@pytest.fixture
+def two_copies(path):
+    """A checkpoint of a module with a network, its average and a loss, and a third copy apart."""
+    nets = {"net": nn.Linear(2, 2), "ema": nn.Linear(2, 2), "best.weights": nn.Linear(2, 2)}
+    parts = {
+        "net": nets["net"],
+        "ema": torch.optim.swa_utils.AveragedModel(nets["ema"]),
+        "loss": nn.CrossEntropyLoss(torch.ones(2)),
+    }
+    best = {"epoch": 3, "weights": nets["best.weights"].state_dict()}
+    saved = {"state_dict": nn.ModuleDict(parts).state_dict(), "best": best, "other": Settings()}
+    torch.save(saved, path)
+    return nets
+
+
+@pytest.mark.parametrize("key", ["net", "ema", "best.weights"])
+def test_a_key_chooses_the_part(path, two_copies, key):
+    model = nn.Linear(2, 2)
+    load_weights(model, path, key=key)
+    torch.testing.assert_close(model.state_dict(), two_copies[key].state_dict(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("key", "message"),
+    [(None, "weights_key"), ("emma", "Did you mean 'ema'"), ("loss", "Missing from the file")],
+)
+def test_no_part_is_guessed_and_those_that_fit_are_named(path, two_copies, key, message):
+    model = nn.Linear(2, 2)
+    before = model.weight.clone()
+    with pytest.raises(SpecificationError, match=f"{message}.* fit the model: best; ema; net"):
+        load_weights(model, path, key=key)
+    assert torch.equal(model.weight, before)
+
+
 def test_matlab_files(path):
     trained, model = (nn.Sequential(nn.Conv2d(2, 3, 1), nn.BatchNorm2d(3)) for _ in range(2))
     state = trained.state_dict()

@@ -1,6 +1,7 @@
 """The configs that ship with the package, and the choice between a name and a path."""
 
 import os
+import re
 from pathlib import Path
 
 from torchnodev.errors import SpecificationError
@@ -16,6 +17,19 @@ def bundled_configs(group: str = PROBLEMS) -> dict[str, Path]:
     # A wheel holds the folder inside the package, and a checkout beside it.
     folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
     return {path.stem: path for path in sorted((folder / group).glob("*.yaml"))}
+
+
+def bundled_weights(config: Path, weights: Path, is_named: bool) -> Path:
+    """Our own weights lie beside their config. Of others, the config's comment says where."""
+    if not is_named and (config.parent / weights).is_file():
+        return config.parent / weights
+    if weights.exists():
+        return weights
+    note = re.search(r"^# Weights:(.*\n(?:#.*\n)*)", config.read_text("utf-8"), re.MULTILINE)
+    source = " ".join(note[1].replace("\n#", " ").split()) + " " if note else ""
+    raise SpecificationError(
+        f"There is no weights file {weights}. {source}Name the file, or its folder, with --weights."
+    )
 
 
 def find_config(config: str | os.PathLike[str], group: str = PROBLEMS) -> Path:

@@ -1,19 +1,21 @@
-"""The data set that a config names: one of torchvision's, or the user's own."""
+"""The data set that a config names: a file, one of torchvision's, or the user's own class."""
 
 import inspect
 import itertools
+import os
 from pathlib import Path
 from typing import Any
 
 from torch.utils.data import Dataset, IterableDataset, Subset
 
+from torchnodev.cli.config.files import mnist
+from torchnodev.cli.config.files.sources import read_dataset
 from torchnodev.cli.config.imports import importing_from
 from torchnodev.cli.config.keys import section
 from torchnodev.cli.config.models import build_instance
+from torchnodev.cli.config.reading import located
 from torchnodev.errors import SpecificationError
 from torchnodev.messages import describe, suggestion
-
-_MNIST_FILES = "{0}-images-idx3-ubyte and {0}-labels-idx1-ubyte"
 
 
 def build_dataset(data: Any, code_folder: Path, root_folder: Path) -> Any:
@@ -21,13 +23,33 @@ def build_dataset(data: Any, code_folder: Path, root_folder: Path) -> Any:
     if isinstance(data, dict) and "class_path" in data:
         with importing_from(code_folder):
             return build_instance(data, "data")
+    if _is_path(data):
+        return read_dataset(data)
     data = {"name": data} if isinstance(data, str) else data
-    data = section(data, "data", ("name", "root", "train", "download", "init_args", "class_path"))
+    keys = "name", "root", "train", "download", "init_args", "class_path", "path"
+    data = section(data, "data", keys)
     for key in ("train", "download"):
         if not isinstance(data.get(key, False), bool):
             raise SpecificationError(f"data.{key} must be true or false, not {data[key]!r:.80}.")
     root = root_folder / Path(str(data.get("root", "data"))).expanduser()
-    return _from_torchvision(data, root)
+    name = next((n for n in mnist.NAMES if n.lower() == str(data.get("name")).lower()), None)
+    if name is None or "init_args" in data:
+        return _from_torchvision(data, root)
+    found = mnist.find_mnist(name, root, data.get("train", False))
+    return _from_torchvision(data, root) if found is None else found
+
+
+def _is_path(data: Any) -> bool:
+    """A plain word is one of torchvision's names, or else a folder if there is one."""
+    if isinstance(data, dict):
+        if data.get("path") is not None and data.get("name") is not None:
+            raise SpecificationError(
+                "data has both a name and a path. Keep one, or replace all of it with --data PATH."
+            )
+        return data.get("path") is not None
+    if isinstance(data, str) and data.isidentifier():
+        return Path(located(data)).is_dir() and data.lower() not in _torchvision_names()
+    return isinstance(data, str | os.PathLike)
 
 
 def first_samples(data: Any, count: int | None) -> Any:
@@ -61,15 +83,22 @@ class _Head(IterableDataset[Any]):
         return itertools.islice(self._data, self._count)
 
 
+def _torchvision_names() -> dict[str, str]:
+    from torchvision import datasets
+
+    return {name.lower(): name for name in datasets.__all__ if name[0].isupper()}
+
+
 def _from_torchvision(data: dict[str, Any], root: Path) -> Any:
     from torchvision import datasets, transforms
 
-    names = {name.lower(): name for name in datasets.__all__ if name[0].isupper()}
+    names = _torchvision_names()
     name = names.get(str(data.get("name")).lower())
     if name is None:
         raise SpecificationError(
             f"torchvision has no data set {data.get('name')!r}."
-            f"{suggestion(data.get('name'), names.values())} Set data.name to one such as MNIST."
+            f"{suggestion(data.get('name'), names.values())} Give a name such as MNIST, or "
+            "the path of a file or of a folder of images."
         )
     kind, train = getattr(datasets, name), data.get("train", False)
     taken = inspect.signature(kind).parameters
@@ -94,11 +123,9 @@ def _from_torchvision(data: dict[str, Any], root: Path) -> Any:
         except (RuntimeError, OSError, AssertionError, EOFError) as error:
             failure = error
     place = f"Put its files under {root.absolute()}, as torchvision lays them out"
-    if name in ("MNIST", "FashionMNIST", "KMNIST"):
-        files = _MNIST_FILES.format("train" if train else "t10k")
-        # torchvision looks for all four, whichever part it reads.
-        others = _MNIST_FILES.format("t10k" if train else "train")
-        place = f"Unzip {files}, and also {others}, into {root.absolute() / name / 'raw'}"
+    if name in mnist.NAMES:
+        files = " and ".join(mnist.file_names(train))
+        place = f"Put {files}, gzipped or not, into {root.absolute() / name / 'raw'}"
     if data.get("download"):
         raise SpecificationError(f"{name} could not be downloaded. {place}.") from failure
     raise SpecificationError(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchnodev.cli.config.bundled import EVALUATIONS, bundled_configs, find_config
+from torchnodev.cli.config.bundled import EVALUATIONS, bundled_configs, bundled_weights, find_config
 from torchnodev.cli.config.datasets import build_dataset, first_samples
 from torchnodev.cli.config.keys import EVALUATION_KEYS, EVALUATION_OPTIONS
 from torchnodev.cli.config.reading import option, path_at, read_config
@@ -33,7 +33,7 @@ class Setup(NamedTuple):
 def load_evaluation(
     config: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None
 ) -> Setup:
-    """Like `load_problem`. No files ship with a bundled config: it looks in the working folder."""
+    """Like `load_problem`. A bundled config looks for its data in the working folder."""
     path, overrides = find_config(config, EVALUATIONS), overrides or {}
     data = read_config(path, overrides, EVALUATION_KEYS, ("model", "data", "eps"))
     written = read_yaml(path)
@@ -56,11 +56,8 @@ def load_evaluation(
     weights = path_at(data, "weights", folder("weights"))
     if weights is not None and weights.is_dir():
         weights /= Path(str(written.get("weights") or f"{path.stem}.safetensors")).name
-    if is_bundled and weights is not None and not weights.exists():
-        raise SpecificationError(
-            f"There is no weights file {weights}: the published weights are not part of "
-            "TorchNODEV. Name the file, or its folder, with --weights."
-        )
+    if is_bundled and weights is not None:
+        weights = bundled_weights(path, weights, is_named="weights" in overrides)
 
     def dataset() -> Any:
         return build_dataset(data["data"], path.parent, folder("data", "data.root"))

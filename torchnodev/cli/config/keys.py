@@ -6,10 +6,11 @@ from typing import Any
 from torchnodev.errors import SpecificationError
 from torchnodev.messages import suggestion
 
-IGNORED = "ignore_recorded"
+IGNORED, WEIGHTS_KEY = "ignore_recorded", "weights_key"
 KEYS = {
     "model": "a class_path with init_args, or an ONNX file",
     "weights": "a safetensors or state-dict file for the model",
+    WEIGHTS_KEY: "the part of the weights file that is the model, such as ema",
     IGNORED: "hyper-parameters in the weights file that may differ from the model's",
     "inputs": "centre and radius (and clip), or lower and upper",
     "property": "what the output must satisfy, such as inside: {lower: ..., upper: ...}",
@@ -37,8 +38,9 @@ REACH_OPTIONS: dict[str, type] = {"method": str, "timeout": float, "tolerance": 
 EVALUATION_KEYS = {
     "model": KEYS["model"],
     "weights": "a weights file for the model, or the folder that holds it",
+    WEIGHTS_KEY: KEYS[WEIGHTS_KEY],
     IGNORED: KEYS[IGNORED],
-    "data": "name and root of a torchvision data set, or a class_path with init_args",
+    "data": "a .csv, .npy or .npz file, a folder of images, a torchvision name, or a class_path",
     "samples": "how many samples to take from the start (default: all)",
     "eps": "a radius or a list of radii, in the units of the data, such as 2/255",
     "clip": "[lower, upper], the range of valid inputs (default: [0, 1]), or null",
@@ -77,12 +79,16 @@ def section(value: Any, name: str, keys: Collection[str]) -> dict[str, Any]:
 
 def overridden(data: Any, dotted_key: str, value: Any) -> Any:
     """A copy of `data` with `value` under a key such as "inputs.radius" or "inputs.centre.0"."""
+    root = dotted_key.partition(".")[0]
 
     # Copying, not writing, leaves alone the other places where a YAML anchor put the same data.
     def replace(node: Any, keys: list[str]) -> Any:
         if not keys:
             return value
         key, *rest = keys
+        if isinstance(node, str) and not key.isdecimal() and root in ("data", "inputs"):
+            # The short form of a data set or a file gains a second key.
+            node = {"name" if key in ("root", "train", "download") else "path": node}
         if node is None or isinstance(node, dict):
             node = node or {}
             return {**node, key: replace(node.get(key), rest)}

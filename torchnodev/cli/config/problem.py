@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from torchnodev.arithmetic.interval import Interval
 from torchnodev.cli.config.bundled import find_config
+from torchnodev.cli.config.files.sources import with_files_read
 from torchnodev.cli.config.imports import import_object, importing_from
 from torchnodev.cli.config.keys import KEYS, OPTIONS, section
 from torchnodev.cli.config.reading import option, path_at, read_config
@@ -43,7 +44,7 @@ def read_problem(
     """With the options that `kinds` names, and `resume`."""
     path, overrides = find_config(config), overrides or {}
     data = read_config(path, overrides, KEYS, ("model", "inputs"))
-    inputs = _inputs(data["inputs"])
+    inputs = _inputs(with_files_read(data["inputs"]))
     property = _property(data["property"], path.parent) if "property" in data else None
     options = {key: option(key, data[key], kind) for key, kind in kinds.items() if key in data}
 

@@ -1,7 +1,8 @@
 """What all configs share: the file with its overrides, options and paths."""
 
 import os
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,12 @@ from torchnodev.cli.config.text import read_yaml
 from torchnodev.errors import SpecificationError
 from torchnodev.properties.numbers import parse_number
 
+# The keys whose values may be paths of data files.
+_FROM_FILES = {"inputs", "data"}
+
 
 class _WrittenPath(str):
-    """An ONNX file's path that stands in a config, in `folder`. A flag's is a plain string."""
+    """A path that stands in a config, in `folder`. A flag's is a plain string."""
 
     folder: Path
 
@@ -25,8 +29,13 @@ def read_config(
         raise SpecificationError(f"{path} is empty. A config needs {' and '.join(required)}.")
     data = section(data, str(path), keys)
     if "model" in data:
-        data["model"] = _noting_folder(data["model"], path.parent)
+        data["model"] = _noting_folder(data["model"], path.parent, names_onnx)
+    for key in data.keys() & _FROM_FILES:
+        if not (isinstance(data[key], dict) and data[key].keys() & {"class_path", "name"}):
+            data[key] = _noting_folder(_respelled(data[key], key), path.parent, _is_text)
     for key, value in overrides.items():
+        if key.partition(".")[0] == "inputs":
+            key, value = re.sub(r"\bcenter\b", "centre", key), _respelled(value, key)
         data = overridden(data, key, value)
     data = section(data, "The config", keys)
     for key in required:
@@ -62,17 +71,32 @@ def names_onnx(value: Any) -> bool:
 
 
 def located(value: Any) -> Any:
-    """An ONNX file's path from the working folder."""
+    """A file's path from the working folder."""
     return value.folder / Path(value).expanduser() if isinstance(value, _WrittenPath) else value
 
 
-def _noting_folder(data: Any, folder: Path) -> Any:
+def _respelled(data: Any, name: str) -> Any:
+    """With `centre` for each `center`, so that a flag in one spelling overrides the other."""
+    if isinstance(data, list):
+        return [_respelled(item, name) for item in data]
+    if not isinstance(data, dict):
+        return data
+    if {"centre", "center"} <= data.keys():
+        raise SpecificationError(f"{name} has both centre and center. Keep one of them.")
+    return {"centre" if k == "center" else k: _respelled(v, name) for k, v in data.items()}
+
+
+def _is_text(value: Any) -> bool:
+    return isinstance(value, str)
+
+
+def _noting_folder(data: Any, folder: Path, is_path: Callable[[Any], bool]) -> Any:
     """The text stays as it is, since a constructor that takes it as a string must get just that."""
     if isinstance(data, dict):
-        return {key: _noting_folder(value, folder) for key, value in data.items()}
+        return {key: _noting_folder(value, folder, is_path) for key, value in data.items()}
     if isinstance(data, list):
-        return [_noting_folder(item, folder) for item in data]
-    if not names_onnx(data):
+        return [_noting_folder(item, folder, is_path) for item in data]
+    if not is_path(data):
         return data
     written = _WrittenPath(data)
     written.folder = folder

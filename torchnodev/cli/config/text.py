@@ -78,15 +78,21 @@ def parse_yaml(text: str, source: str) -> Any:
     return documents[0] if documents else None
 
 
+def encoding_of(content: bytes) -> str:
+    """The encoding that the byte-order mark names, or else UTF-8."""
+    return next(
+        (name for mark, name in _ENCODINGS.items() if content.startswith(mark)), "utf-8-sig"
+    )
+
+
 def read_yaml(path: Path) -> Any:
     """The data in a file, in UTF-8 or in the encoding that its byte-order mark names."""
     try:
         content = path.read_bytes()
     except OSError as error:
         raise SpecificationError(f"Cannot read {path}: {error.strerror}.") from error
-    encoding = next((e for mark, e in _ENCODINGS.items() if content.startswith(mark)), "utf-8-sig")
     # Bytes of a legacy code page do no harm in a comment. Elsewhere we would have to guess.
-    data = parse_yaml(content.decode(encoding, errors="replace"), str(path))
+    data = parse_yaml(content.decode(encoding_of(content), errors="replace"), str(path))
     if garbled := re.search(r"[^\s']*\ufffd[^\s']*", repr(data)):
         raise SpecificationError(f"{path} is not UTF-8 in {garbled[0]!r}. Save it as UTF-8.")
     return data

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.cli.config.hyperparameters import Comparison, Difference
-from torchnodev.cli.config.keys import IGNORED
+from torchnodev.cli.config.keys import IGNORED, WEIGHTS_KEY
 from torchnodev.cli.config.models import Construction, build_model
 from torchnodev.cli.output import ConfigWarning
 from torchnodev.errors import SpecificationError, TorchNODEVError
@@ -33,6 +33,8 @@ def load_model(
         model = build_model(config["model"], folder, construction)
         end = torch.get_rng_state()
     if weights is None:
+        if WEIGHTS_KEY in config:
+            raise SpecificationError(f"{WEIGHTS_KEY} names a part of a file. Add `weights`.")
         if not torch.equal(start, end) and _is_random(model, end, config["model"], folder):
             _warn(
                 "The config has no `weights`, and building the model draws random parameters. "
@@ -43,6 +45,7 @@ def load_model(
     if not isinstance(model, nn.Module):
         raise SpecificationError("The model is a function, and takes no weights. Leave them out.")
 
+    part = str(config[WEIGHTS_KEY]) if WEIGHTS_KEY in config else None
     record = read_hyperparameters(weights)
     comparison = Comparison(record, model, construction.parts)
     differences = [d for d in comparison.differences if d.key not in ignored]
@@ -54,11 +57,11 @@ def load_model(
         left = Comparison(record, other, changed.parts).differences
         if not isinstance(other, nn.Module) or any(d.key not in ignored for d in left):
             raise SpecificationError("The model cannot be built with the recorded values.")
-        load_weights(other, weights)
+        load_weights(other, weights, key=part)
         return other
 
     try:
-        load_weights(model, weights)
+        load_weights(model, weights, key=part)
     except SpecificationError as error:
         if not differences:
             raise

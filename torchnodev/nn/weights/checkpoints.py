@@ -14,6 +14,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+# How many dictionaries deep a checkpoint's tensors are looked for.
+DEEPEST = 6
+
 _DTYPES = {
     "BFloat16Storage": torch.bfloat16,
     "BoolStorage": torch.bool,
@@ -95,5 +98,4 @@ def read_checkpoint(path: Path) -> Any:
             return tensor(value) if is_tensor else value
 
         with archive.open(f"{folder}/data.pkl") as file:
-            # A state dict is the saved object, or one of its values.
-            return filled(_Reader(file).load(), depth=2)
+            return filled(_Reader(file).load(), DEEPEST)

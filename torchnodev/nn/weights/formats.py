@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchnodev.errors import SpecificationError
-from torchnodev.nn.weights.checkpoints import Unknown, read_checkpoint
+from torchnodev.nn.weights.checkpoints import DEEPEST, Unknown, read_checkpoint
 
 # Where checkpoints keep the state dict.
 _CHECKPOINT_KEYS = ("state_dict", "model_state_dict", "model")
@@ -57,11 +57,45 @@ def read_hyperparameters(path: Path) -> Mapping[str, Any]:
     return record if isinstance(record, Mapping) else {HYPERPARAMETERS: record}
 
 
-def read_state_dict(path: Path) -> Mapping[str, Tensor]:
+def read_saved(path: Path) -> Any:
+    """All that the file holds, for `state_dict_in` and `parts_of`."""
     with _reading(path):
-        data = _read(path)
-    if isinstance(data, Mapping):
-        data = next((data[k] for k in _CHECKPOINT_KEYS if isinstance(data.get(k), Mapping)), data)
+        return _read(path)
+
+
+def parts_of(saved: Any) -> dict[str, dict[str, Tensor]]:
+    """Each group of tensors whose names start alike, by that start, such as "ema.module".
+
+    A name runs through the nested dictionaries. The usual place of the state dict may be left out.
+    """
+    parts: dict[str, dict[str, Tensor]] = {}
+    for root in (_usual_place(saved), saved):
+        found: dict[str, dict[str, Tensor]] = {}
+        for name, tensor in _named_tensors(root, DEEPEST):
+            words = name.split(".")
+            for cut in range(1, len(words)):
+                found.setdefault(".".join(words[:cut]), {})[".".join(words[cut:])] = tensor
+        parts |= found
+    return parts
+
+
+def _named_tensors(data: Any, depth: int) -> Iterator[tuple[str, Tensor]]:
+    for key, value in data.items() if depth and isinstance(data, Mapping) else ():
+        if isinstance(value, Tensor):
+            yield str(key), value
+        for name, tensor in _named_tensors(value, depth - 1):
+            yield f"{key}.{name}", tensor
+
+
+def _usual_place(saved: Any) -> Any:
+    if not isinstance(saved, Mapping):
+        return saved
+    return next((saved[k] for k in _CHECKPOINT_KEYS if isinstance(saved.get(k), Mapping)), saved)
+
+
+def state_dict_in(saved: Any, path: Path) -> Mapping[str, Tensor]:
+    """The saved object itself, or the state dict that a checkpoint keeps in a usual place."""
+    data = _usual_place(saved)
     values = data.values() if isinstance(data, Mapping) else [data]
     if any(isinstance(value, Unknown) for value in values):
         raise SpecificationError(
