@@ -62,10 +62,6 @@ def test_fields(field, cause, line):
         assert_refused(solved(field, "rk4"), BOX, cause, line)
 
 
-def test_a_branch_on_time():
-    assert_refused(solved(lambda t, x: x if t < 0.9 else -x), BOX, JUMP, "if t < 0.9")
-
-
 def test_batch_statistics():
     def model(x):
         return norm(x.view(1, 1, 2))

@@ -8,6 +8,7 @@ A field with `compare=False` states what follows from the other nodes. A method 
 it is no part of a graph's fingerprint.
 """
 
+from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -164,6 +165,10 @@ class Solve:
     With the semantics "flow" these are the output times, and each state but the first is a `Flow`
     of the one before. With "solver" they are the solver's steps, whose arithmetic is in the graph.
     Times ascend: a solve that runs backwards has them negated, and `backwards` set.
+
+    If a flow's field switches with t, its break points are among the times, and `output_times` are
+    the model's own. Each piece has a field of its own, and starts from a node that holds the state
+    before it, with the time and the captured values that this field reads.
     """
 
     semantics: Semantics
@@ -174,6 +179,22 @@ class Solve:
     method: str
     rtol: float
     atol: float
+    output_times: tuple[float, ...] | None = field(default=None, compare=False)
+
+    @property
+    def is_switched(self) -> bool:
+        return self.output_times is not None
+
+    def stretch_at(self, time: float) -> int:
+        """The place of the last of the times that is not after this one, and is not the end."""
+        return min(max(bisect_right(self.times, time), 1), len(self.times) - 1) - 1
+
+    def is_plainly_in_a_piece(self, time: float) -> bool:
+        """Whether the model's rounding, in float32 too, leaves no doubt which field it has then."""
+        place, room = self.stretch_at(time), 2.0**-16 * max(-self.times[0], self.times[-1])
+        return (
+            not self.is_switched or self.times[place] + room < time < self.times[place + 1] - room
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -72,7 +72,6 @@ class InNumpy(torch.autograd.Function):
         (lambda x: x.repeat(10**12), "limit"),
         (lambda x: x.repeat(10**5)[:, None] * x.repeat(10**5), "limit"),
         (lambda x: x.repeat(10**5)[:, None] + x.repeat(10**5), "limit"),
-        (lambda x: odeint(lambda t, y: y if t < 0.5 else -y, x, SPAN), "`lt`"),
         (lambda x: odeint(lambda t, y: y * math.cos(t), x, SPAN), "on t"),
         (lambda x: odeint(lambda t, y: y.relu_(), x, SPAN), "overwrites"),
         (lambda x: odeint(lambda t, y: x.add_(y), x * 2, SPAN), "overwrites"),

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import count
+from itertools import count, pairwise
 from typing import NamedTuple
 
 import torch
@@ -17,7 +17,14 @@ from torchnodev.graph.checks import repetition
 from torchnodev.graph.checks.noise import rounding_noise, sampled_noise
 from torchnodev.graph.checks.purity import require_pure_model, stack_where
 from torchnodev.graph.checks.scripts import require_visible_scripts
-from torchnodev.graph.checks.stubs import DRIFT, StubbedSolves, probe_state, probe_time
+from torchnodev.graph.checks.stubs import (
+    DRIFT,
+    ProbeTimes,
+    StubbedSolves,
+    probe_state,
+    probe_time,
+    times_to_probe,
+)
 from torchnodev.graph.evaluation import node_values
 from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.graph.libraries.interception import intercepting
@@ -60,13 +67,14 @@ def check_recording(model: Model, recording: Recording, inputs: Box, writes: Wri
     has_stored = writes.have_changed_the_model()
     places = slots(model) if has_stored else writes.snapshot.slots
     require_visible_scripts(places)
+    in_pieces, plain = _probe_times(recording)
     with runner.set_to(partial(_without_copies, recording)):
-        field_may_keep_state = _require_purity(model, points[0], places)
+        field_may_keep_state = _require_purity(model, points[0], places, in_pieces)
     field_may_keep_state |= recording.field_reaches_out
     if has_stored and recording.has_constant_flow:
         # That call may have read a cache, and so left a field untried.
         writes.undo()
-        field_may_keep_state |= _require_purity(model, points[0], [])
+        field_may_keep_state |= _require_purity(model, points[0], [], in_pieces)
     if has_stored or field_may_keep_state or writes.snapshot.holds_an_iterator():
         writes.undo()
         try:
@@ -80,13 +88,14 @@ def check_recording(model: Model, recording: Recording, inputs: Box, writes: Wri
         if has_stored:
             # A later call may skip a solve whose result the first has cached.
             writes.undo()
-        runs.append(_run_stubbed(model, point))
+        runs.append(_run_stubbed(model, point, plain))
     sizes = [graph.output_size]
-    sizes += [s.size for s in graph.solves if s.semantics == "flow" and len(s.times) > 1]
+    flows = [solve for solve in graph.solves if solve.semantics == "flow"]
+    sizes += [solve.size for solve in flows for _ in times_to_probe(solve.times, plain)]
     if any([len(values) for values in run] != sizes for run in runs):
         raise _located_at_store(_CHANGES_BETWEEN_CALLS, model, points[0], writes)
     observed = [torch.stack(values).double() for values in zip(*runs, strict=True)]
-    probes = list(_probes(recording, points.reshape(len(points), -1).double(), observed))
+    probes = list(_probes(recording, points.reshape(len(points), -1).double(), observed, plain))
     if all(_is_close(probe) for probe in probes):
         return
     # Rounding can explain a difference only if the model does the same at these points.
@@ -137,12 +146,33 @@ def _scattered_points(inputs: Box, dtype: torch.dtype) -> Tensor:
     return (lower * shares + upper * (1 - shares)).to(dtype)
 
 
-def _require_purity(model: Model, point: Tensor, places: list[Slot]) -> bool:
+def _probe_times(recording: Recording) -> tuple[ProbeTimes, ProbeTimes]:
+    """A time in each piece, and those of them at which no rounding can change the piece."""
+    alike = defaultdict[tuple[float, float], list[Solve]](list)
+    times = defaultdict[tuple[float, float], set[float]](set)
+    for solve, fields in _with_fields(recording):
+        if solve.is_switched:
+            span = solve.times[0], solve.times[-1]
+            edges = [*(solve.times[field.first] for field in fields), span[1]]
+            alike[span].append(solve)
+            times[span].update(map(probe_time, pairwise(edges)))
+    return {span: sorted(each) for span, each in times.items()}, {
+        span: [t for t in sorted(each) if all(s.is_plainly_in_a_piece(t) for s in alike[span])]
+        for span, each in times.items()
+    }
+
+
+def _with_fields(recording: Recording) -> Iterator[tuple[Solve, tuple[TracedField, ...]]]:
+    solves = [s for s in recording.graph.solves if s.semantics == "flow" and len(s.times) > 1]
+    return zip(solves, recording.fields, strict=True)
+
+
+def _require_purity(model: Model, point: Tensor, places: list[Slot], times: ProbeTimes) -> bool:
     """Returns whether a field may keep a state of another kind than a count.
 
     Each field is tried on its own too: the model may reset its count before a solve.
     """
-    solves = StubbedSolves(with_purity=True)
+    solves = StubbedSolves(with_purity=True, probe_times=times)
     with intercepting(solves):
         _call(partial(require_pure_model, model, places=places), point)
     return solves.field_may_keep_state
@@ -153,9 +183,9 @@ def _without_copies(recording: Recording, loop: ClosedLoop, x: Tensor) -> Tensor
     return run_periods(loop, x, range(TRACED if recording.copied_loops.get(loop) else loop.steps))
 
 
-def _run_stubbed(model: Model, point: Tensor) -> list[Tensor]:
-    """The model's flat output, then the value of each adaptive solve's field at its probe."""
-    solves = StubbedSolves()
+def _run_stubbed(model: Model, point: Tensor, times: ProbeTimes | None = None) -> list[Tensor]:
+    """The model's flat output, then the value of each adaptive solve's field at its probes."""
+    solves = StubbedSolves(probe_times=times)
     with intercepting(solves):
         output = torch.cat([part.reshape(-1) for part in output_tensors(_call(model, point))])
     return [output, *(derivative.reshape(-1) for derivative in solves.derivatives)]
@@ -193,31 +223,39 @@ def _stubbed(graph: Graph, device: torch.device) -> Graph:
     """The graph with each flow replaced by what a stubbed solve does."""
     nodes = list(graph.nodes)
     for solve in graph.solves:
+        outputs = set(solve.output_times or solve.times)
         for state in solve.states[1:] if solve.semantics == "flow" else ():
             flow = nodes[state]
             assert isinstance(flow, Flow)
             ones = torch.ones(flow.size, dtype=torch.float64, device=device)
-            nodes[state] = Affine(flow.size, (Term(flow.source, Diagonal(ones)),), ones * DRIFT)
+            drift = ones * DRIFT * (flow.end in outputs)
+            nodes[state] = Affine(flow.size, (Term(flow.source, Diagonal(ones)),), drift)
     return replace(graph, nodes=tuple(nodes))
 
 
-def _probes(recording: Recording, points: Tensor, observed: list[Tensor]) -> Iterator[_Probe]:
+def _probes(
+    recording: Recording, points: Tensor, observed: list[Tensor], times: ProbeTimes
+) -> Iterator[_Probe]:
     graph = _stubbed(recording.graph, points.device)
     values = node_values(graph, points)
     yield _Probe(observed[0], graph, values)
-    solves = [solve for solve in graph.solves if solve.semantics == "flow" and len(solve.times) > 1]
     # Solves that share a field share one evaluation of it.
-    alike = defaultdict[tuple[TracedField, int], list[tuple[Solve, Tensor]]](list)
-    for solve, field, derivative in zip(solves, recording.fields, observed[1:], strict=True):
-        alike[field, solve.size].append((solve, derivative))
-    for (field, size), pairs in alike.items():
-        starts = tuple(solve.states[0] for solve, _ in pairs)
-        states = torch.stack([values[start] for start in starts])
-        states[..., :size] += probe_state(states.new_zeros(size))
-        if field.is_timed:
-            states[..., size] = states.new_tensor([[probe_time(solve.times)] for solve, _ in pairs])
-        own = node_values(field.graph, states.flatten(0, 1))
-        yield _Probe(torch.cat([derivative for _, derivative in pairs]), field.graph, own, starts)
+    alike = defaultdict[tuple[Graph, int], list[tuple[int, Tensor, Tensor]]](list)
+    derivatives = iter(observed[1:])
+    for solve, fields in _with_fields(recording):
+        size = solve.size
+        for time in times_to_probe(solve.times, times):
+            place = solve.stretch_at(time)
+            field = next(each for each in reversed(fields) if each.first <= place)
+            (start,) = graph.nodes[solve.states[field.first + 1]].sources
+            state = values[start].clone()
+            state[:, :size] = values[solve.states[0]][:, :size] + probe_state(state.new_zeros(size))
+            if field.is_timed:
+                state[:, size] = time
+            alike[field.graph, size].append((start, state, next(derivatives)))
+    for (shared, _), calls in alike.items():
+        starts, states, slopes = zip(*calls, strict=True)
+        yield _Probe(torch.cat(slopes), shared, node_values(shared, torch.cat(states)), starts)
 
 
 def _is_close(probe: _Probe, share: float | None = None) -> bool:

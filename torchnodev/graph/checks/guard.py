@@ -7,7 +7,7 @@ at single points, and no proof.
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import NamedTuple
 
 import torch
@@ -18,6 +18,7 @@ from torchnodev.deadline import NEVER, Deadline, OutOfTime
 from torchnodev.errors import UnsupportedModelError
 from torchnodev.graph.checks.guard_run import CouldNotRun, RealRun, narrows_to_float32, real_run
 from torchnodev.graph.checks.guard_values import Counterpart, Reading
+from torchnodev.graph.libraries.jumps import jumping_at
 from torchnodev.graph.nodes import Graph
 from torchnodev.graph.recording.run import Model
 from torchnodev.graph.simulation.simulator import Simulator
@@ -123,7 +124,11 @@ class _Check:
         self._dtype, self._knows_dtype = graph.dtype, graph.dtype == torch.float32
 
     def run(self, tolerance: float | None = None) -> RealRun:
-        run = real_run(self._model, self._argument, self._deadline, tolerance)
+        # However tight it is, a solver may step over a brief piece of a field.
+        switched = [solve for solve in self._graph.solves if solve.is_switched and tolerance]
+        jumps = [-time if s.backwards else time for s in switched for time in s.times]
+        with jumping_at(jumps) if jumps else nullcontext():
+            run = real_run(self._model, self._argument, self._deadline, tolerance)
         if len(run.output) != self._graph.output_size:
             sizes = len(run.output), self._graph.output_size
             raise self._refusal("the output's size is {} in the model and {}".format(*sizes))

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchnodev.deadline import Deadline
-from torchnodev.graph.checks.guard_run import RealRun, RealSolve
+from torchnodev.graph.checks.guard_run import FieldCall, RealRun, RealSolve
 from torchnodev.graph.evaluation import Solver, node_values, output_value
 from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Product, Solve
 from torchnodev.graph.simulation.simulator import Simulator
@@ -62,14 +62,19 @@ class Counterpart:
         self._simulator, self._rates = Simulator(graph), dict[Graph, Tensor]()
         self._pairs, self.lacks_a_solve = _paired(graph, run.solves)
         self._ends: dict[Flow, Tensor] = {}
+        # No solver reports its state at a break point, so flows that end at one are simulated.
+        to_break_points = 0
         for _, solve, real in self._pairs if takes_states else ():
+            outputs, start = set(solve.output_times or solve.times), solve.times[0]
             for flow in (graph.nodes[state] for state in solve.states[1:]):
                 assert isinstance(flow, Flow)
-                if flow.end in real.states and (
-                    flow.start == real.span[0] or flow.start in real.states
-                ):
+                if flow.end not in outputs:
+                    to_break_points += 1
+                    continue
+                if flow.end in real.states and (start == real.span[0] or start in real.states):
                     self._ends[flow] = real.states[flow.end].to(point)[None]
-        self.simulates = len(self._ends) < len(graph.flows)
+                start = flow.end
+        self.simulates = len(self._ends) + to_break_points < len(graph.flows)
 
     def values(self) -> list[Tensor]:
         """Each node's."""
@@ -130,7 +135,7 @@ class Counterpart:
         readings = [Reading("the output", self._run.output.to(point), values[graph.output])]
         probes = defaultdict[tuple[Graph, int], list[tuple[int, Tensor, Tensor]]](list)
         for number, solve, real in self._pairs:
-            start, flow = values[solve.states[0]], graph.nodes[solve.states[1]]
+            start = values[solve.states[0]]
             name = f"the start of solve {number}"
             readings.append(Reading(name, real.start.to(point), start[:, : solve.size]))
             if not self._takes_states:
@@ -144,11 +149,18 @@ class Counterpart:
                     for time, state in zip(solve.times[1:], solve.states[1:], strict=True)
                     if time in real.states
                 ]
-            elif real.calls:
+                continue
+            calls = defaultdict[int, list[FieldCall]](list)
+            for call in real.calls:
+                if solve.is_plainly_in_a_piece(call.time):
+                    calls[solve.stretch_at(call.time) if solve.is_switched else 0].append(call)
+            for place, own in calls.items():
+                flow = graph.nodes[solve.states[place + 1]]
                 assert isinstance(flow, Flow)
-                times, states, derivatives = zip(*real.calls, strict=True)
+                times, states, derivatives = zip(*own, strict=True)
                 lapses = point.new_tensor([[time - flow.start] for time in times])
-                full = self._completed(flow, start, torch.stack(states).to(point), lapses)
+                visited = torch.stack(states).to(point)
+                full = self._completed(flow, values[flow.source], visited, lapses)
                 probes[flow.field, solve.size].append((number, full, torch.cat(derivatives)))
         # Solves that share a field share one evaluation of it.
         for (field, size), parts in probes.items():

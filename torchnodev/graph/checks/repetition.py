@@ -24,9 +24,10 @@ from torchnodev.graph.pruning import ancestors, renumbered
 from torchnodev.graph.reachable import slots
 from torchnodev.graph.recording.builder import Builder, nodes_of
 from torchnodev.graph.recording.disturbances import RecordedDisturbances
+from torchnodev.graph.recording.pieces import Piece
 from torchnodev.graph.recording.recorder import Recorder
 from torchnodev.graph.recording.run import Model, record_call
-from torchnodev.graph.recording.solves import FieldCall, RecordedSolves
+from torchnodev.graph.recording.solves import RecordedSolves
 from torchnodev.graph.refusals import Refusal
 
 _FEWEST_FIELD_CALLS = 3
@@ -66,17 +67,19 @@ class _RepeatedSolves(RecordedSolves):
     def __init__(self, recorder: Recorder) -> None:
         super().__init__(recorder, at_probes=False)
 
-    def _field(
+    def _pieces(
         self, call: SolverCall, instants: list[float], earlier: Tensor | None = None
-    ) -> FieldCall:
+    ) -> list[Piece]:
+        """Each round goes through all pieces, as a solver may go back to an earlier one."""
         first = None
         for _ in _calls(call.field, self._recorder, _FEWEST_FIELD_CALLS):
-            latest = super()._field(call, instants, earlier)
-            earlier = latest.value
-            read = np.concatenate([np.zeros(1, np.int64), *latest.extras[latest.field.is_timed :]])
+            latest = super()._pieces(call, instants, earlier)
+            earlier = latest[-1].value
+            read = np.concatenate([np.zeros(1, np.int64), *(piece.captured for piece in latest)])
             with self._recorder.unobserved():
                 nodes = self._builder.nodes
-                form = fingerprint(latest.field.graph), _form(nodes, 0, nodes_of(read))
+                fields = [(fingerprint(piece.field), piece.end) for piece in latest]
+                form = fields, _form(nodes, 0, nodes_of(read))
             if form != (first := first or form):
                 _refuse(self._recorder, "an ODE's field", ancestors(nodes, nodes_of(read)))
         return latest

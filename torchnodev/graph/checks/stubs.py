@@ -1,5 +1,6 @@
 """What stands in for an adaptive solve when the model is run. A real one may never end."""
 
+from collections.abc import Sequence
 from typing import NoReturn
 
 import torch
@@ -13,6 +14,9 @@ from torchnodev.graph.time_limit import check_time
 # A stubbed solve adds this to the state from each output time to the next.
 DRIFT = 1 / 16
 
+# Where to call the fields that switch with t, by the first and last time of their solves.
+ProbeTimes = dict[tuple[float, float], list[float]]
+
 
 def stub_solution(start: Tensor, count: int) -> Tensor:
     return torch.stack([start + index * DRIFT if index else start for index in range(count)])
@@ -24,8 +28,12 @@ def probe_state(start: Tensor) -> Tensor:
     return start.detach() + (places.sin_() / 8).to(start.dtype).view(start.shape)
 
 
-def probe_time(times: list[float] | tuple[float, ...]) -> float:
+def probe_time(times: Sequence[float]) -> float:
     return times[0] + 0.618 * (times[-1] - times[0])
+
+
+def times_to_probe(times: Sequence[float], planned: ProbeTimes) -> list[float]:
+    return planned.get((times[0], times[-1]), [probe_time(times)]) if len(times) > 1 else []
 
 
 def in_state_shape(derivative: Tensor, state: Tensor) -> Tensor:
@@ -47,8 +55,8 @@ def in_state_shape(derivative: Tensor, state: Tensor) -> Tensor:
 class StubbedSolves:
     """Runs fixed-step solves, stubs the others, and keeps each of their fields' probed values."""
 
-    def __init__(self, with_purity: bool = False) -> None:
-        self._with_purity = with_purity
+    def __init__(self, with_purity: bool = False, probe_times: ProbeTimes | None = None) -> None:
+        self._with_purity, self._probe_times = with_purity, probe_times or {}
         self.derivatives: list[Tensor] = []
         self.field_may_keep_state = False
 
@@ -56,9 +64,9 @@ class StubbedSolves:
         check_time()
         if call.run_steps:
             return call.run_steps(times, lambda time, state: check_time())
-        if len(times) > 1:
+        for instant in times_to_probe(times.tolist(), self._probe_times):
             state = probe_state(call.start)
-            time = state.new_tensor(probe_time(times.tolist()))
+            time = state.new_tensor(instant)
             if self._with_purity:
                 derivative, may_keep_state = call_pure_field(call.field, time, state)
                 self.field_may_keep_state |= may_keep_state

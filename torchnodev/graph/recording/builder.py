@@ -56,6 +56,11 @@ def nodes_of(symbols: Symbols) -> list[int]:
     return [first] if first == last else np.unique(symbols >> _SHIFT).tolist()
 
 
+def place_of(symbol: int) -> tuple[int, int]:
+    """Its node, and its entry there."""
+    return symbol >> _SHIFT, symbol & _ENTRY
+
+
 def is_from(symbols: Symbols, nodes: list[int]) -> NDArray[np.bool_]:
     return np.asarray(
         symbols >> _SHIFT == nodes[0] if len(nodes) == 1 else np.isin(symbols >> _SHIFT, nodes)

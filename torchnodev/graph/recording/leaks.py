@@ -17,9 +17,15 @@ _READERS = (
     *("data_ptr", "storage", "untyped_storage", "apply_", "map_", "map2_", "share_memory_"),
 )
 _LEAKS: dict[Any, str] = {getattr(Tensor, name): name for name in _READERS}
+# The outcome of these on a value of t alone holds for a whole piece of time.
+_WHOLE: dict[Any, torch.dtype] = {Tensor.__bool__: torch.bool, Tensor.__int__: torch.int64}
 _SET_DATA = Tensor.data.__set__  # type: ignore[attr-defined]
 # These copy a tensor by an operation, but read a list of tensors as numbers.
 _CONSTRUCTORS = {torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor, Tensor.new}
+_TIME_HINT = (
+    "As a Python float or an array it would be taken for a constant: keep it a tensor. You can "
+    "branch on that, index with int(t) or torch.searchsorted, and use torch.floor and torch.sin."
+)
 
 
 class LeakGuard(TorchFunctionMode):
@@ -31,6 +37,8 @@ class LeakGuard(TorchFunctionMode):
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
+        if func in _WHOLE and self._is_of_time(args[0]):
+            args = (args[0].to(_WHOLE[func]),)
         if func in _LEAKS:
             self._require_constant(args, _LEAKS[func])
         elif func in _CONSTRUCTORS:
@@ -52,6 +60,16 @@ class LeakGuard(TorchFunctionMode):
             return torch.group_norm(args[0], args[0].shape[1], *weights, kwargs["eps"])
         return func(*args, **kwargs)
 
+    def _is_of_time(self, value: Tensor) -> bool:
+        scope = self._recorder.scope
+        if scope is None or not self._recorder.memory.holds(value := unwrapped(value)):
+            return False
+        try:
+            symbols = self._recorder.read(value)
+        except Refusal as refusal:
+            self._recorder.refuse(refusal)
+        return symbols is not None and scope.break_point.is_of_time(symbols)
+
     def _require_constant(self, value: Any, name: str) -> None:
         if isinstance(value, list | tuple):
             for item in value:
@@ -60,6 +78,8 @@ class LeakGuard(TorchFunctionMode):
             try:
                 # A number can be read from the constant part of a tensor; its memory cannot.
                 if value.numel() > 1 or self._recorder.read(value) is not None or _shares(name):
+                    if self._is_of_time(value):
+                        raise Refusal("a value that depends on t leaves torch", _TIME_HINT)
                     hint = BRANCH_HINT if name == "__bool__" else LEAK_HINT
                     raise Refusal("a value that depends on the input or on t leaves torch", hint)
             except Refusal as refusal:

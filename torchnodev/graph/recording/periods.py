@@ -1,8 +1,8 @@
 """Records a `ClosedLoop`'s second period, and copies its nodes for the others where that is exact.
 
-A period's code sees the state and the time only as symbols, on which it cannot branch. So if it
-leaves all that the loop holds as it was, the next period runs the same operations on the next
-state, and so on. The first period is no pattern: it may fill a cache, and its start is no flow.
+A period's code sees the state and the time only as symbols. So if it has no switch on t, and leaves
+all that the loop holds as it was, the next period runs the same operations on the next state, and
+so on. The first period is no pattern: it may fill a cache, and its start is no flow.
 """
 
 from dataclasses import replace
@@ -63,7 +63,8 @@ class RecordedPeriods:
         recorder, nodes = self._recorder, self._builder.nodes
         if self._solves.has_constant_flow or not isinstance(nodes[-1], Flow):
             return None
-        if not isinstance(x, Tensor):
+        # A plant that switches with t may do otherwise in a later period.
+        if not isinstance(x, Tensor) or self._solves.solves[-1].is_switched:
             return None
         try:
             with recorder.unobserved():
@@ -90,7 +91,7 @@ class RecordedPeriods:
                 node = renumbered(nodes[index], places)
                 if isinstance(node, Disturbed) and not node.channel.is_timed:
                     node = replace(node, call=node.call + count * calls[node.channel.number])
-                elif index == start and self._solves.fields[-1].is_timed:
+                elif index == start and self._solves.fields[-1][0].is_timed:
                     node = _starting_at(node, solves[-1].size, span[0])
                 elif index == end:
                     assert isinstance(node, Flow)

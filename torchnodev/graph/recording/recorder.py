@@ -17,6 +17,7 @@ from torchnodev.graph.preservation import Writes
 from torchnodev.graph.recording.builder import Builder, Symbols, nodes_of
 from torchnodev.graph.recording.memory import Memory, address, overlap_in_part
 from torchnodev.graph.recording.scopes import FieldScope
+from torchnodev.graph.recording.switches import Outcome
 from torchnodev.graph.refusals import Refusal
 from torchnodev.graph.time_limit import check_time
 
@@ -247,6 +248,10 @@ class Recorder(TorchDispatchMode):
         if operation.name in operations.LAYOUT_DEPENDENT:
             options["like"] = args[0]
         try:
+            if self.scope is not None:
+                switched = self.scope.switches.follow(operation.name, operands, options)
+                if switched is not None:
+                    return switched
             return operation.rule(self.builder, *operands, **options)
         except (Refusal, MemoryError):
             raise
@@ -259,6 +264,11 @@ class Recorder(TorchDispatchMode):
             return
         if isinstance(outcome, Exception):
             raise Refusal(f"this form of it is not supported ({outcome})") from outcome
+        if isinstance(outcome, Outcome):
+            outcome.overwrite(results[0])
+            if self.memory.holds(results[0]):
+                self.memory.write(results[0], self.builder.symbols(results[0]))
+            return
         outcomes = outcome if isinstance(outcome, tuple) else (outcome,)
         for place, result in enumerate(results):
             symbols = outcomes[place] if place < len(outcomes) else None

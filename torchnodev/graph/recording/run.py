@@ -27,7 +27,7 @@ Model = Callable[[Tensor], Any]
 
 class Recording(NamedTuple):
     graph: Graph
-    fields: list[TracedField]
+    fields: list[tuple[TracedField, ...]]
     differentiable: bool
     # Whether a field has written to, or differentiated by, a tensor that outlasts its call.
     field_reaches_out: bool

@@ -8,17 +8,20 @@ import torch
 from torchnodev.arithmetic.linear import Sparse
 from torchnodev.graph.nodes import Affine, Graph, Input, Node, Term
 from torchnodev.graph.pruning import ancestors, renumbered
+from torchnodev.graph.recording.break_points import BreakPoint, Instant
 from torchnodev.graph.recording.builder import Builder, Shape, Symbols, is_from
+from torchnodev.graph.recording.switches import Switches
 
 
 class FieldScope:
     """The nodes that one call of a field adds to a builder.
 
     The state, the time and whatever the field reads from outside stand in as `Input` nodes, which
-    `finish` joins into the one input of an autonomous field.
+    `finish` joins into the one input of an autonomous field. The call stands for the times from
+    `begin` to its break point, or else to `limit`.
     """
 
-    def __init__(self, builder: Builder, shape: Shape, start: float) -> None:
+    def __init__(self, builder: Builder, shape: Shape, begin: Instant, limit: float) -> None:
         self._builder = builder
         self.first = len(builder.nodes)
         self.state = builder.append(Input(math.prod(shape)), shape)
@@ -28,7 +31,8 @@ class FieldScope:
         self.arguments: set[int] = set()
         # The addresses of the tensors that this call of the field has computed.
         self.results: set[int] = set()
-        self._start = start
+        self.break_point = BreakPoint(builder, self.clock, begin, limit)
+        self.switches = Switches(builder, self.break_point)
         self._stand_ins: dict[int, int] = {}
         self._captured: dict[int, Symbols] = {}
 
@@ -45,15 +49,15 @@ class FieldScope:
         inner[outer] = [self._stand_ins[symbol] for symbol in wanted]
         return inner
 
-    def finish(self, derivative: Symbols, dtype: torch.dtype) -> tuple[Graph, list[Symbols], bool]:
-        """The field, the start values of the states that it adds, and whether time is one."""
+    def finish(self, derivative: Symbols, dtype: torch.dtype) -> tuple[Graph, bool, Symbols]:
+        """The field, whether time is one of its states, and the values of those that follow."""
         builder = self._builder
         output = builder.node(derivative)
         live = ancestors(builder.nodes, [output])
         is_timed = self.clock in live
         captures = [node for node in self._captured if node in live]
         inputs = [self.first, *([self.clock] if is_timed else []), *captures]
-        extras = [self._captured[node] for node in captures]
+        captured = np.concatenate([np.zeros(0, np.int64), *(self._captured[n] for n in captures)])
         size = sum(builder.nodes[node].size for node in inputs)
         nodes: list[Node] = [Input(size)]
         places = {self.first: 0}
@@ -63,7 +67,6 @@ class FieldScope:
             rates[: derivative.size] = derivative.ravel()
             if is_timed:
                 rates[derivative.size] = builder.symbols(1.0)
-                extras.insert(0, builder.symbols(self._start).reshape(1))
             output = builder.node(rates)
             live = ancestors(builder.nodes, [output])
             offset = 0
@@ -75,7 +78,7 @@ class FieldScope:
         for node in sorted(live.difference(inputs)):
             places[node] = len(nodes)
             nodes.append(renumbered(builder.nodes[node], places))
-        return Graph(tuple(nodes), places[output], (size,), (size,), dtype), extras, is_timed
+        return Graph(tuple(nodes), places[output], (size,), (size,), dtype), is_timed, captured
 
     def _stretch(self, offset: int, size: int, total: int) -> Affine:
         rows = torch.arange(size, device=self._builder.device)

@@ -1,7 +1,7 @@
 """Records the model's ODE solves: as flows, or as the arithmetic of their fixed steps."""
 
 import math
-from itertools import pairwise
+from dataclasses import replace
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -11,31 +11,28 @@ from torch import Tensor
 from torchnodev.graph.checks.stubs import in_state_shape, probe_state, probe_time, stub_solution
 from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.graph.libraries.calls import SolverCall
-from torchnodev.graph.nodes import Flow, Graph, Semantics, Solve
+from torchnodev.graph.nodes import Graph, Semantics, Solve
 from torchnodev.graph.recording import gradients
-from torchnodev.graph.recording.builder import Symbols
+from torchnodev.graph.recording.break_points import Instant
 from torchnodev.graph.recording.constant_solves import depends_on_input, real_solution
 from torchnodev.graph.recording.memory import address, unwrapped
+from torchnodev.graph.recording.pieces import Leg, Piece, add_flows, legs
 from torchnodev.graph.recording.recorder import Recorder
 from torchnodev.graph.recording.scopes import FieldScope
 from torchnodev.graph.refusals import Refusal
 
 _MAX_STEPS = 50_000
+_MAX_PIECES = 5000
 
 
 class TracedField(NamedTuple):
+    """A field, or one piece of it."""
+
     graph: Graph
     # Whether the entry after the user's state is the time.
     is_timed: bool
-
-
-class FieldCall(NamedTuple):
-    """One recorded call of a field."""
-
-    field: TracedField
-    # The start values of the states that the field adds.
-    extras: list[Symbols]
-    value: Tensor
+    # The place in its solve's times at which it starts to hold.
+    first: int
 
 
 class RecordedSolves:
@@ -43,11 +40,12 @@ class RecordedSolves:
 
     def __init__(self, recorder: Recorder, at_probes: bool) -> None:
         self.solves: list[Solve] = []
-        # One for each solve that has a flow, in order.
-        self.fields: list[TracedField] = []
+        # The pieces of each solve that has a flow, in order.
+        self.fields: list[tuple[TracedField, ...]] = []
         self._recorder, self._builder = recorder, recorder.builder
         self._at_probes = at_probes
         self._shared: dict[str, Graph] = {}
+        self._first_field: Graph | None = None
         self._is_stepping = False
         self._varying: set[int] = set()
         self.has_constant_flow = False
@@ -122,41 +120,54 @@ class RecordedSolves:
                 raise Refusal("the times of a solve are not finite", "Solve over finite times.")
             start = recorder.symbols(call.start)
             builder.require_room(len(instants) * start.size)
-        field, sources = None, [call.start, times]
-        extras: list[Symbols] = []
-        if len(instants) > 1:
-            traced, extras, value = self._field(call, instants)
-            with recorder.unobserved():
-                field = self._share(traced.graph)
-            self.fields.append(traced._replace(graph=field))
-            sources.append(value)
+        pieces = self._pieces(call, instants) if len(instants) > 1 else []
         with recorder.unobserved():
-            states = [builder.node(np.concatenate([start.ravel(), *extras]))]
-            rows = [start]
-            for begin, end in pairwise(instants):
-                assert field is not None
-                size = field.input_size
-                entries = builder.append(Flow(size, states[-1], field, begin, end), (size,))
-                states.append(len(builder.nodes) - 1)
-                rows.append(entries[: start.size].reshape(start.shape))
+            chain = list(legs(self._joined(pieces), instants))
+        # Hashing a field lets the recorder see again, so the rest has a block of its own.
+        with recorder.unobserved():
+            states = add_flows(builder, start, chain) or [builder.node(start)]
+            marks = [instants[0], *(leg.end for leg in chain)]
+            at = dict(zip(marks, states, strict=True))
+            rows = [builder.entries(at[time])[: start.size] for time in instants[1:]]
             solution = stub_solution(call.start, len(instants))
-            if field is not None and not depends_on_input(builder.nodes, states[-1], self._varying):
+            if chain and not depends_on_input(builder.nodes, states[-1], self._varying):
                 self.has_constant_flow = True
                 if (real := real_solution(call, times)) is not None:
                     solution = torch.cat([solution[:1], real[1:]])
-            recorder.memory.create(solution, np.array(rows))
-        self._record("flow", call, instants, states, start.size)
+            recorder.memory.create(
+                solution, np.array([start.ravel(), *rows]).reshape(solution.shape)
+            )
+        if chain:
+            self.fields.append(_traced_fields(chain))
+        is_switched = len(pieces) > 1 or any(piece.has_switched for piece in pieces)
+        self._record("flow", call, marks, states, start.size, instants if is_switched else None)
+        sources = [call.start, times, *(piece.value for piece in pieces)]
         return gradients.refusing_derivatives(self, solution, sources)
 
-    def _field(
+    def _pieces(
         self, call: SolverCall, instants: list[float], earlier: Tensor | None = None
-    ) -> FieldCall:
+    ) -> list[Piece]:
         """`earlier` is the value of an earlier call, on which a solver's next state depends."""
+        pieces = [self._piece(call, instants, Instant.at(instants[0]), earlier)]
+        while (begin := pieces[-1].end) is not None:
+            if len(pieces) == _MAX_PIECES:
+                raise Refusal(
+                    f"its field switches with t more often than the limit of {_MAX_PIECES:,}",
+                    "Solve over a shorter time, or use a smooth signal or fixed steps.",
+                )
+            pieces.append(self._piece(call, instants, begin, earlier))
+        return pieces
+
+    def _piece(
+        self, call: SolverCall, instants: list[float], begin: Instant, earlier: Tensor | None
+    ) -> Piece:
         recorder = self._recorder
         with recorder.unobserved():
-            scope = FieldScope(self._builder, call.start.shape, instants[0])
+            scope = FieldScope(self._builder, call.start.shape, begin, instants[-1])
             state = probe_state(call.start) if self._at_probes else call.start.detach().clone()
-            time = state.new_tensor(probe_time(instants) if self._at_probes else instants[0])
+            time = state.new_tensor(
+                probe_time(instants) if self._at_probes else float(begin.latest)
+            )
             recorder.memory.create(state, scope.state)
             recorder.memory.create(time, scope.time)
             scope.arguments.update((address(state), address(time)))
@@ -167,17 +178,31 @@ class RecordedSolves:
             value = call.field(time, state)
             with recorder.unobserved():
                 derivative = recorder.symbols(in_state_shape(value, state))
-                field, extras, is_timed = scope.finish(derivative, state.dtype)
+                field = scope.finish(derivative, state.dtype)
         finally:
             recorder.leave_field()
-        return FieldCall(TracedField(field, is_timed), extras, value)
+        return Piece(*field, begin, scope.break_point.end, scope.break_point.has_switched, value)
+
+    def _joined(self, pieces: list[Piece]) -> list[Piece]:
+        """With equal fields shared, and neighbours that do the same made one piece."""
+        joined: list[Piece] = []
+        for piece in pieces:
+            piece = piece._replace(field=self._share(piece.field))
+            if joined and joined[-1].does_the_same(piece):
+                piece = joined.pop()._replace(end=piece.end)
+            joined.append(piece)
+        return joined
 
     def _share(self, field: Graph) -> Graph:
-        """An equal field of an earlier solve, if there is one."""
-        if self._builder.differentiable or not self.fields:
+        """An equal field that was recorded earlier, if there is one."""
+        if self._builder.differentiable:
+            return field
+        # Most models have one field, and are spared its hash.
+        self._first_field = self._first_field or field
+        if field is self._first_field:
             return field
         if not self._shared:
-            self._shared[fingerprint(self.fields[0].graph)] = self.fields[0].graph
+            self._shared[fingerprint(self._first_field)] = self._first_field
         return self._shared.setdefault(fingerprint(field), field)
 
     def _record(
@@ -187,11 +212,22 @@ class RecordedSolves:
         times: list[float],
         states: list[int],
         size: int,
+        output_times: list[float] | None = None,
     ) -> None:
         with self._recorder.unobserved():
             solver = call.method, _loosest(call.rtol), _loosest(call.atol)
         solve = Solve(semantics, tuple(times), tuple(states), size, call.backwards, *solver)
+        if output_times is not None:
+            solve = replace(solve, output_times=tuple(output_times))
         self.solves.append(solve)
+
+
+def _traced_fields(chain: list[Leg]) -> tuple[TracedField, ...]:
+    return tuple(
+        TracedField(leg.piece.field, leg.piece.is_timed, place)
+        for place, leg in enumerate(chain)
+        if not place or leg.piece is not chain[place - 1].piece
+    )
 
 
 def _loosest(tolerance: float | Tensor) -> float:
