@@ -2,12 +2,15 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: run test
+.PHONY: run docs test
 
 run: $(INSTALLED)
 	$(BIN)/torchnodev verify spiral_nonlinear --plot spiral_nonlinear.png
 
-test: $(INSTALLED)
+docs: $(INSTALLED)
+	$(BIN)/mkdocs build --strict
+
+test: docs
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy

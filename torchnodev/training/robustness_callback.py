@@ -36,7 +36,7 @@ class RobustnessCallback(VerificationCallback[Report]):
         unpack: From a batch to (images, labels). By default these are its first two items.
         budget: Seconds for one run. Samples that are then left count as not certified.
         stop_when_proved: End the training once every sample is certified.
-        module, every_n_epochs, name: As for `SafetyCallback`.
+        module: What to verify. It, `every_n_epochs` and `name` are as for `SafetyCallback`.
     """
 
     _kind = "robustness"
