@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from torchnodev.arithmetic.interval import Interval as Interval
+    from torchnodev.arithmetic.norm_ball import NormBall as NormBall
     from torchnodev.errors import SpecificationError as SpecificationError
     from torchnodev.errors import TorchNODEVError as TorchNODEVError
     from torchnodev.errors import UnsupportedModelError as UnsupportedModelError
@@ -49,6 +50,7 @@ _MODULES = {
     "Interval": "arithmetic.interval",
     "Label": "properties.linear",
     "LinearODEBlock": "nn.linear_ode_block",
+    "NormBall": "arithmetic.norm_ball",
     "ODEBlock": "nn.ode_block",
     "Report": "results.report",
     "Result": "results.result",

@@ -30,4 +30,5 @@ class IntervalMethod(Method):
             field, duration = self.fields[flow.field], flow.end - flow.start
             return box_steps(field, start, duration, deadline, trail.monitor(flow))
 
-        return trail.complete(Bounds(propagate(self.graph, cells, through, deadline)))
+        box = propagate(self.graph, cells, through, deadline, on_balls=True)
+        return trail.complete(Bounds(box))

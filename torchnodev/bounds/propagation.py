@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 
+from torchnodev.bounds.balls import image_on_balls
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.affine import box_image
 from torchnodev.bounds.known_ranges import argument_box, product_box
@@ -28,13 +29,23 @@ def node_box(node: Node, known: Mapping[int, Box], flow: FlowRule | None = None)
 
 
 def propagate(
-    graph: Graph, cells: Box, flow: FlowRule | None = None, deadline: Deadline = NEVER
+    graph: Graph,
+    cells: Box,
+    flow: FlowRule | None = None,
+    deadline: Deadline = NEVER,
+    *,
+    on_balls: bool = False,
 ) -> Box:
-    """The output's box. It keeps no other box for longer than it is needed."""
+    """The output's box. It keeps no other box for longer than it is needed.
+
+    With `on_balls`, it holds only for the part of each cell that is in its balls.
+    """
     known, expired = {0: cells}, expiring(graph)
     for index, node in enumerate(graph.nodes[1:], 1):
         deadline.check()
         known[index] = node_box(node, known, flow)
+        if on_balls:
+            known[index] = image_on_balls(node, known, cells, known[index])
         for source in expired[index]:
             if source:
                 del known[source]

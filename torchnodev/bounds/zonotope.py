@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchnodev.arithmetic.cut_boxes import CutBox
+from torchnodev.bounds.balls import boxed_if_narrower, hull_on_balls
 from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.linear import Diagonal, Sparse
 from torchnodev.arithmetic.monomials import Monomials
@@ -22,7 +24,7 @@ from torchnodev.bounds.flows.relaxed.wide.noise import NoiseSymbols
 from torchnodev.bounds.flows.subspace import reduce_flows
 from torchnodev.bounds.flows.trajectories import join_flows, times_of
 from torchnodev.bounds.known_ranges import argument_box, product_box, product_relaxation
-from torchnodev.bounds.limits import CHUNK_ENTRIES, require_entries
+from torchnodev.bounds.limits import CHUNK_ENTRIES, SMALL_STATE, require_entries
 from torchnodev.bounds.method import Bounds, Goal, LinearPart, Method, concatenate, escalate
 from torchnodev.bounds.monitor import Trail
 from torchnodev.deadline import Deadline
@@ -101,7 +103,7 @@ class _Walk:
         self.method, self.monomials, self.deadline = method, monomials, deadline
         self.effort, self.noise = effort, tuple[NoiseSymbols, ...]()
         self.protected = monomials.places.stop
-        self.inputs = method.graph.input_size
+        self.inputs, self.cells = method.graph.input_size, cells
         self.values = {0: _Value(Zonotope.from_box(cells), cells)}
         self.blame = torch.zeros_like(cells.lower)
         self.units = 0  # The nonlinear ones since symbols were last dropped.
@@ -113,6 +115,8 @@ class _Walk:
         for index, node in enumerate(graph.nodes[1:], 1):
             self.deadline.check()
             self.values[index] = replace(self._value(node), noise=self.noise)
+            if isinstance(self.cells, CutBox) and not isinstance(node, Elementwise):
+                self.values[index] = self._on_balls(index, self.cells)
             for source in self.method.expiring[index]:
                 del self.values[source]
         output = self.values[graph.output]
@@ -121,6 +125,15 @@ class _Walk:
         box = self.monomials.hull(output.boxed(self.deadline))
         box = box if output.known is None else boxes.intersect(box, output.known)
         return self.trail.complete(Bounds(box, linear))
+
+    def _on_balls(self, index: int, cells: CutBox) -> _Value:
+        """The value with its box over the balls, which also stands for it before a flow."""
+        value, graph = self.values[index], self.method.graph
+        zonotope = value.zonotope
+        known = boxes.intersect(value.box, hull_on_balls(value.boxed(), cells))
+        if self.inputs > SMALL_STATE and any(flow.source == index for flow in graph.flows):
+            zonotope = self._with_symbols(boxed_if_narrower(zonotope, known))
+        return _Value(zonotope, known, value.noise)
 
     def _value(self, node: Node) -> _Value:
         match node:

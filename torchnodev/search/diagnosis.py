@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchnodev.arithmetic.cut_boxes import pulled_in
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.evaluation import output_value
@@ -38,7 +39,7 @@ def explain(problem: Problem, open_cells: Cells, proved: float, deadline: Deadli
     """The cause, for a search that reached a limit with a share of its box `proved`."""
     cell = open_cells.box.take(open_cells.margin.argmin()[None])
     hull = Box(open_cells.lower.amin(0, keepdim=True), open_cells.upper.amax(0, keepdim=True))
-    survey = _Survey.of(problem.graph, hull, deadline)
+    survey = _Survey.of(problem.graph, problem.cut(hull), deadline)
     if survey.failure:
         return survey.failure
     varying = int((cell.lower < cell.upper).sum())
@@ -47,7 +48,7 @@ def explain(problem: Problem, open_cells: Cells, proved: float, deadline: Deadli
             f"{percentage(proved)} of the box is proved, and splitting still gains. "
             "Resume with a higher limit, or with more workers."
         )
-    point = cell.ball().centre
+    point = problem.middle(cell)
     with suppress(OutOfTime):
         box = problem.method.settle(Box(point, point), problem.goal, deadline).box
         if not problem.spec.combine(problem.goal.values(box)) >= 0:
@@ -121,7 +122,7 @@ class _Survey(NamedTuple):
     @classmethod
     def of(cls, graph: Graph, cell: Box, deadline: Deadline) -> "_Survey":
         """At a point of the cell that gives no value, if one is found, or else at its centre."""
-        simulator, point, tracks = Simulator(graph), cell.ball().centre, list[Track]()
+        simulator, point, tracks = Simulator(graph), pulled_in(cell, cell.ball().centre), list[Track]()
         with suppress(OutOfTime):  # The steps so far still show stiffness, or a long way to go.
             if not simulator.steps(point, tracks, _TOLERANCE, deadline).isfinite().all():
                 return cls(failure=_failure(point, tracks))

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchnodev.arithmetic.cut_boxes import cut_like, pulled_in
+from torchnodev.search.inputs import Inputs
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.auto import name_of_choice
 from torchnodev.bounds.crown.method import CrownMethod
@@ -59,6 +61,7 @@ class Problem:
     split_name: str
     seed: int
     device: torch.device
+    inputs: Inputs | None = None  # Needed if they are more than one box.
 
     def __post_init__(self) -> None:
         require_compatible(self.method_name, self.split_name)
@@ -95,6 +98,18 @@ class Problem:
     @cached_property
     def goal(self) -> Goal:
         return Goal(len(self.spec.rows.bias), self.spec.combine)
+
+    @cached_property
+    def _region(self) -> Box | None:
+        return None if self.inputs is None else self.inputs.region
+
+    def cut(self, cells: Box) -> Box:
+        """The cells, cut to the inputs' balls."""
+        return cut_like(cells, self._region)
+
+    def middle(self, cells: Box) -> Tensor:
+        """A point of each cell that is an input, and near the cell's centre."""
+        return pulled_in(self.cut(cells), torch.lerp(*cells, 0.5))
 
     def method_used(self) -> str:
         """The method's name, and for `auto` that of the one it has come to in this process."""
@@ -142,26 +157,29 @@ class Problem:
             return -math.inf
         return float(self.goal.combine(tighten(self._branchable, cell, self.goal, deadline)))
 
-    def examine(self, cells: Cells, deadline: Deadline) -> Examined:
-        bounds = self.method.settle(cells.box, self.goal, deadline)
+    def examine(self, cells: Cells, deadline: Deadline, region: Box | None = None) -> Examined:
+        """`region` is the cell that all are parts of, if the problem has no inputs of its own."""
+        region = region or self._region
+        bounds = self.method.settle(cut_like(cells.box, region), self.goal, deadline)
         rows, values = self.goal.rows, self.goal.values(bounds.box)
         cells = cells._replace(margin=self.spec.combine(values))
         counterexample = None
         if not self.has_few_inputs(cells.box):
-            cells, counterexample = self._examine_singly(cells, deadline)
+            cells, counterexample = self._examine_singly(cells, region, deadline)
         proved = cells.margin >= 0
         outputs = Box(*(end[:, rows : rows + self.spec.outputs] for end in bounds.box))
         rest = cells.take(~proved)
         halves, stuck = rest, rest.take(slice(0))
         if rest.number and counterexample is None:
             failing = (values == self.spec.combine(values)[:, None]).int().argmax(1)[~proved]
+            box = cut_like(rest.box, region)
             undecided = Undecided(
-                rest.box, bounds.take(~proved), failing, self.method, deadline, self.graph
+                box, bounds.take(~proved), failing, self.method, deadline, self.graph
             )
             hints = _worst_corners(undecided)
-            attack = self.falsifier.attack(rest.box, deadline, thorough=False, hints=hints)
+            attack = self.falsifier.attack(box, deadline, thorough=False, hints=hints)
             counterexample = attack.counterexample or self._confirm_doomed(undecided)
-            halves, stuck = _halve(rest, SPLITS[self.split_name](undecided))
+            halves, stuck = _halve(rest, SPLITS[self.split_name](undecided), region)
         verified = cells.take(proved)
         examined = Examined(
             verified, halves, stuck, outputs.take(proved), outputs, counterexample, cells.number
@@ -187,14 +205,14 @@ class Problem:
         return self.falsifier.confirm(cell.ball().centre, cell, undecided.deadline, quick=False)
 
     def _examine_singly(
-        self, cells: Cells, deadline: Deadline
+        self, cells: Cells, region: Box | None, deadline: Deadline
     ) -> tuple[Cells, Counterexample | None]:
         """Attack and branch on undecided cells, worst first, until one withstands both."""
         margins, found = cells.margin.clone(), None
         for row in margins.argsort(stable=True).tolist():
             if margins[row] >= 0 or (self._branchable is None and cells.share[row] < 1):
                 break
-            cell = cells.box.take(slice(row, row + 1))
+            cell = cut_like(cells.box.take(slice(row, row + 1)), region)
             if found := self.attack_rows(cell, deadline):
                 break
             margins[row] = max(float(margins[row]), self.branched_margin(cell, deadline))
@@ -210,7 +228,7 @@ def _worst_corners(undecided: Undecided) -> Tensor | None:
     return None if slopes is None else torch.where(slopes > 0, *undecided.cells)
 
 
-def _halve(cells: Cells, scores: Tensor) -> tuple[Cells, Cells]:
+def _halve(cells: Cells, scores: Tensor, region: Box | None) -> tuple[Cells, Cells]:
     """The halves, and the cells that have no side left to halve."""
     sides, possible = cells.best_sides(scores), cells.divisible().any(1)
-    return cells.take(possible).bisect(sides[possible]), cells.take(~possible)
+    return cells.take(possible).halves_within(sides[possible], region), cells.take(~possible)

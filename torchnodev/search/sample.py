@@ -50,7 +50,7 @@ def _bisect(problem: Problem, cell: Box, deadline: Deadline) -> Decision:
         while 0 < queue.number <= _MOST_CELLS:
             deadline.check()
             order, batch = queue.margin.argsort(stable=True), problem.method.batch
-            examined = problem.examine(queue.take(order[:batch]), deadline)
+            examined = problem.examine(queue.take(order[:batch]), deadline, cell)
             if examined.counterexample:
                 return _falsified(examined.counterexample)
             if examined.stuck.number:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchnodev.bounds.crown.condensed import Layer
+from torchnodev.bounds.crown.condensed import InputNoise, Layer
 from torchnodev.bounds.crown.opened import LARGEST_MULTIPLIER, Opened, Questions
 from torchnodev.deadline import Deadline
 
@@ -32,6 +32,7 @@ class Ascent:
     def __init__(self, opened: Opened, layers: list[Layer]) -> None:
         self.opened, self.layers = opened, layers
         self.variables = layers[-1].matrix.shape[1]
+        self._inputs = InputNoise.of(opened)
         lower, upper = (end.float() for end in opened.box)
         self.chord = (upper / (upper - lower)).nan_to_num(0).clamp(0, 1)
         self.height = -lower.clamp(max=0) * self.chord  # Of the chord above the ReLU's corner.
@@ -99,6 +100,9 @@ class Ascent:
                 gathered[: noise + span.start].addmm_(transposed, weights[span].addcmul(own, slope))
             point, values = torch.empty_like(gathered), torch.empty_like(forms)
             torch.sign(gathered[:noise], out=point[:noise]).neg_()
+            if self._inputs is not None:
+                count = len(self._inputs.radius)
+                point[:count] = self._inputs.lowest(gathered[:count])
             outputs = torch.mul(above, heights, out=point[noise:])
             for span, matrix, _, bias in self.layers:
                 own = values[span].copy_(bias).addmm_(matrix, point[: noise + span.start])

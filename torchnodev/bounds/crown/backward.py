@@ -34,6 +34,8 @@ def summed_lower_bounds(
         index = max(pending)
         rows = pending.pop(index)
         constant = rows.dot(lines[index].offset)
+        if (cut := lines[index].cut) is not None:
+            constant = constant.fmax(rows.lowest(*cut))
         total = constant if total is None else total + constant
         for source, slope in lines[index].slopes:
             part = rows.scaled(slope) if isinstance(slope, Sided) else rows.through(slope)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchnodev.arithmetic.cut_boxes import CutBox
 from torchnodev.bounds.crown.opened import Opened, Watched
 from torchnodev.bounds.crown.rows import DenseRows, Sided, SparseRows
 from torchnodev.bounds.limits import MAX_ENTRIES
@@ -47,11 +48,38 @@ def condense(opened: Opened, deadline: Deadline) -> list[Layer]:
     return [_layer(opened, watch, noise, deadline) for watch in opened.watches]
 
 
+class InputNoise(NamedTuple):
+    """The first variables, if the cell is cut to balls: they are (x − middle) / radius."""
+
+    cell: CutBox
+    middle: Tensor
+    radius: Tensor
+
+    @classmethod
+    def of(cls, opened: Opened) -> "InputNoise | None":
+        _, (below, above), cut = opened.relaxed.lines[0]
+        if cut is None:
+            return None
+        radius = (above - below).flatten() / 2
+        entries = _noticeable(radius)
+        cell = cut[0].gathered(entries.new_zeros(1), entries[None]).to(torch.float32)
+        return cls(cell, torch.lerp(*cell, 0.5), radius[entries].float())
+
+    def lowest(self, forms: Tensor) -> Tensor:
+        """Where each column of (variables, questions) forms is least."""
+        (points,) = self.cell.lowest_points((forms.T.contiguous() / self.radius)[None])
+        return ((points - self.middle) / self.radius).T
+
+
+def _noticeable(radius: Tensor) -> Tensor:
+    return (radius > 1e-6 * radius.max()).nonzero()[:, 0]
+
+
 def _noise(opened: Opened) -> dict[int, Tensor]:
     """The radius of each node that is neither affine nor a ReLU."""
     noise = {}
     for index, node in enumerate(opened.network.graph.nodes):
-        slopes, (below, above) = opened.relaxed.lines[index]
+        slopes, (below, above), _ = opened.relaxed.lines[index]
         is_relu = any(isinstance(s, Sided) and s.positive is not s.negative for _, s in slopes)
         if not is_relu and not isinstance(node, Affine):
             noise[index] = (above - below).flatten() / 2
@@ -60,9 +88,7 @@ def _noise(opened: Opened) -> dict[int, Tensor]:
 
 def _layer(opened: Opened, watch: Watched, noise: dict[int, Tensor], deadline: Deadline) -> Layer:
     forms, bias = _forms(opened, watch, deadline)
-    variables = [
-        (index, (radius > 1e-6 * radius.max()).nonzero()[:, 0]) for index, radius in noise.items()
-    ]
+    variables = [(index, _noticeable(radius)) for index, radius in noise.items()]
     variables += [
         (i, w.entries) for i, w in opened.relus.items() if w.span.stop <= watch.span.start
     ]
@@ -98,7 +124,7 @@ def _forms(
         if index not in forms:
             continue
         deadline.check()
-        rows, (slopes, (below, above)) = forms[index], opened.relaxed.lines[index]
+        rows, (slopes, (below, above), _) = forms[index], opened.relaxed.lines[index]
         passing = torch.ones_like(below)
         if index in opened.relus:
             passing[..., opened.relus[index].entries] = 0

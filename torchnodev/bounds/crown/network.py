@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from torchnodev.bounds.balls import image_on_balls
 from torchnodev.arithmetic.linear import Dense
 from torchnodev.arithmetic.monomials import Monomials
 from torchnodev.arithmetic.rounding import Box
@@ -74,14 +75,14 @@ class Network:
     ) -> Relaxed:
         """Boxes come from intervals, and with `tighten` also from backward passes."""
         known, relaxer = {0: cells}, self.relaxer
-        lines = {0: relaxer.leaf(cells)}
+        lines = {0: relaxer.input(cells)}
         for index, node in enumerate(self.graph.nodes[1:], 1):
             deadline.check()
             if isinstance(node, Flow):
                 monitor = None if trail is None else trail.monitor(node)
                 known[index], lines[index] = self._flow(node, known[node.source], deadline, monitor)
                 continue
-            known[index] = node_box(node, known)
+            known[index] = image_on_balls(node, known, cells, node_box(node, known))
             match node:
                 case Affine():
                     lines[index] = relaxer.affine(node, known)

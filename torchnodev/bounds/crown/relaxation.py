@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchnodev.arithmetic.cut_boxes import CutBox
 from torchnodev.arithmetic.linear import LinearMap
 from torchnodev.arithmetic.rounding import Ball, Box, gamma, round_up
 from torchnodev.arithmetic.zonotope import Zonotope
@@ -30,6 +31,8 @@ class Lines(NamedTuple):
 
     slopes: list[tuple[int, LinearMap | Sided | Tensor]]
     offset: Sided
+    # For an input that is cut to balls: its cells, and the room for a pass's rounding.
+    cut: tuple[CutBox, float] | None = None
 
 
 class Relaxer:
@@ -49,8 +52,12 @@ class Relaxer:
         return round_up(leak, linear.fan_in)
 
     def leaf(self, box: Box) -> Lines:
-        """A node that is known by its box alone, as the input is."""
+        """A node that is known by its box alone."""
         return Lines([], self.band(box.ball(), torch.zeros_like(box.lower)))
+
+    def input(self, cells: Box) -> Lines:
+        cut = (cells, self.rounding) if isinstance(cells, CutBox) else None
+        return self.leaf(cells)._replace(cut=cut)
 
     def affine(self, node: Affine, boxes: Mapping[int, Box]) -> Lines:
         zeros = boxes[0].lower.new_zeros(1, node.size)

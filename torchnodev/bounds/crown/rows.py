@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol, Self
 import torch
 from torch import Tensor
 
+from torchnodev.arithmetic.cut_boxes import CutBox
+from torchnodev.bounds.balls import lowest, lowest_of_sparse
 from torchnodev.arithmetic.linear import LinearMap
 from torchnodev.arithmetic.matrices import sparse_matrix
 
@@ -25,6 +27,9 @@ class Rows(Protocol):
     """Each row belongs to one cell, and meets that cell's factors."""
 
     def dot(self, factors: Sided) -> Tensor: ...
+
+    def lowest(self, cells: CutBox, slack: float) -> Tensor:
+        """Lower bounds on forms in the input, shaped as by `dot`."""
 
     def scaled(self, factors: Sided) -> Self: ...
 
@@ -47,6 +52,9 @@ class DenseRows:
     def dot(self, factors: Sided) -> Tensor:
         positive, negative = self._parts
         return (factors.positive @ positive.mT + factors.negative @ negative.mT)[:, 0]
+
+    def lowest(self, cells: CutBox, slack: float) -> Tensor:
+        return lowest(cells, self.weight, None, slack)
 
     def scaled(self, factors: Sided) -> "DenseRows":
         if factors.positive is factors.negative:
@@ -94,6 +102,9 @@ class SparseRows:
     def dot(self, factors: Sided) -> Tensor:
         sums = self.scaled(factors).matrix.sum(axis=1)
         return torch.from_numpy(sums).to(factors.positive.device)
+
+    def lowest(self, cells: CutBox, slack: float) -> Tensor:
+        return lowest_of_sparse(cells, self.matrix, self.cells, None, slack)
 
     def scaled(self, factors: Sided) -> "SparseRows":
         stacked = torch.cat(factors, -1).cpu()

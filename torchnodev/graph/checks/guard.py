@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchnodev.arithmetic.cut_boxes import pulled_in
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.deadline import NEVER, Deadline, OutOfTime
 from torchnodev.errors import UnsupportedModelError
@@ -252,7 +253,7 @@ def _off_centre(cell: Box) -> Tensor:
     lower, upper = cell
     # Multiples of the golden ratio fall evenly on both sides, and use no random state.
     shares = torch.arange(1, lower.shape[1] + 1).to(lower).mul_(0.6180339887).frac_()
-    return torch.lerp(lower, upper, shares / 4 + 0.75 * shares.round()).detach()
+    return pulled_in(cell, torch.lerp(lower, upper, shares / 4 + 0.75 * shares.round())).detach()
 
 
 def _own_tolerance(graph: Graph) -> float:

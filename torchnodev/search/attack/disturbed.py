@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchnodev.arithmetic.cut_boxes import cut_like
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Graph
@@ -39,7 +40,7 @@ class DisturbedFalsifier:
     ) -> Attack:
         if not thorough:
             hints = self._with_values(cells.ball().centre if hints is None else hints)
-        cells, inputs = self._signals.widened(cells), self._signals.inputs
+        cells, inputs = cut_like(self._signals.widened(cells), cells), self._signals.inputs
         attack = self._falsifier.attack(cells, deadline, thorough=thorough, hints=hints)
         if self._falsifier.worst_point is not None:
             self._worst_values = self._falsifier.worst_point[inputs:]
@@ -49,7 +50,7 @@ class DisturbedFalsifier:
     def confirm(
         self, points: Tensor, cell: Box, deadline: Deadline, *, quick: bool
     ) -> Counterexample | None:
-        points, cell = self._with_values(points), self._signals.widened(cell)
+        points, cell = self._with_values(points), cut_like(self._signals.widened(cell), cell)
         return self._parted(self._falsifier.confirm(points, cell, deadline, quick=quick))
 
     def _with_values(self, points: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchnodev.arithmetic.cut_boxes import cut_like, in_balls, pulled_in, stepped_down
 from torchnodev.arithmetic.rounding import Box, cast_down, cast_up
 from torchnodev.deadline import Deadline
 from torchnodev.properties.specification import Specification
@@ -37,7 +38,7 @@ class Falsifier:
     A counterexample has the model's dtype and lies in its cell. The one exception is a coordinate
     in which the user's box holds no number of that dtype, such as exactly 0.1 for a float32 model.
     There it has the nearest number, which is what the model would be fed, and it is reported only
-    if the unrounded point in the box violates too.
+    if the unrounded point in the box violates too. Balls, which the cells share, allow no exception.
     """
 
     def __init__(self, spec: Specification, seed: int = 0) -> None:
@@ -63,14 +64,15 @@ class Falsifier:
             if not usable.any():
                 return Attack(None, cells.lower.new_empty(0, self._spec.outputs))
             hints = None if hints is None else hints[usable]
-            return self._attack(cells.take(usable), hints, thorough, deadline)
+            attack = self._attack(cells.take(usable), hints, thorough, deadline)
+            return attack._replace(counterexample=_if_in_balls(attack.counterexample, cells))
 
     def confirm(
         self, points: Tensor, cell: Box, deadline: Deadline, *, quick: bool
     ) -> Counterexample | None:
         """Move another attack's points into their (1, input size) cell, and replay them in turn."""
         for point in self._snap(points, self._shrink_to_dtype(cell, True)[0]):
-            if found := self._replay.confirm(point[None], deadline, quick=quick):
+            if found := _if_in_balls(self._replay.confirm(point[None], deadline, quick=quick), cell):
                 return found
         return None
 
@@ -111,9 +113,11 @@ class Falsifier:
         empty = lower > upper
         # A side that only splitting made too narrow earns no exception.
         usable = (~empty | (cells.lower == cells.upper) | whole).all(1)
-        return Box(cells.lower.where(empty, lower), cells.upper.where(empty, upper)), usable
+        shrunk = Box(cells.lower.where(empty, lower), cells.upper.where(empty, upper))
+        return cut_like(shrunk, cells), usable
 
     def _snap(self, points: Tensor, cells: Box) -> Tensor:
+        points = pulled_in(cells, points.clamp(*cells), self._dtype)
         return points.to(self._dtype).double().clamp(cells.lower, cells.upper)
 
     def _sample(self, cells: Box, hints: Tensor | None, thorough: bool) -> Tensor:
@@ -130,16 +134,16 @@ class Falsifier:
     def _descend(
         self, points: Tensor, cells: Box, spread: Tensor, steps: int, deadline: Deadline
     ) -> Counterexample | None:
-        """Signed gradient steps, each start with its own stride, which shrinks when it fails."""
+        """Gradient steps, each start with its own stride, which shrinks when it fails."""
         scores, slopes, readings = self._score(points, spread, deadline)
-        starts, stride = points, (cells.upper - cells.lower) / 2
+        starts, stride = points, torch.full_like(points[:, :1], 0.5)
         for _ in range(steps):
             # To first order, the most that the score can still fall in two strides in the cell.
-            downhill = (points - 2 * stride * slopes.sign()).clamp(cells.lower, cells.upper)
+            downhill = stepped_down(cells, points, slopes, 2 * stride)
             fall = (slopes * (points - downhill)).sum(1)
             if scores.min() < -0.01 or not (scores.clamp(min=0) < 2 * fall).any():
                 break
-            trials = self._snap(points - stride * slopes.sign(), cells)
+            trials = self._snap(stepped_down(cells, points, slopes, stride), cells)
             trial_scores, trial_slopes, trial_readings = self._score(trials, spread, deadline)
             better = (trial_scores < scores)[:, None]
             points, slopes = trials.where(better, points), trial_slopes.where(better, slopes)
@@ -182,6 +186,10 @@ class Falsifier:
     def _margins(self, values: Tensor) -> Tensor:
         """A run that failed is no counterexample, so it ranks last."""
         return self._spec.combine(values).nan_to_num(math.inf, math.inf)
+
+
+def _if_in_balls(found: Counterexample | None, cells: Box) -> Counterexample | None:
+    return found if found and in_balls(cells.take(slice(1)), found.point[None]) else None
 
 
 def _lowest(values: Tensor, among: Tensor, count: int) -> Tensor:

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchnodev.arithmetic.cut_boxes import pulled_in
 from torchnodev.arithmetic.rounding import Box
 
 
@@ -21,4 +22,4 @@ def scattered_points(cells: Box, pairs: int, inner: int, generator: torch.Genera
         for bit, coordinate in enumerate(wide):
             corners[:, :, coordinate] = (numbers[:, None] >> bit) & 1
     shares = torch.cat([torch.full_like(shares[:1], 0.5), corners, 1 - corners, shares[pairs:]])
-    return cells.lower * (1 - shares) + cells.upper * shares
+    return pulled_in(cells, cells.lower * (1 - shares) + cells.upper * shares)

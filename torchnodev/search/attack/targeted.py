@@ -6,6 +6,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
+from torchnodev.arithmetic.cut_boxes import CutBox, pulled_in, stepped_down
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.flows.affine import solve_affine_flows
 from torchnodev.bounds.fusion import fuse
@@ -41,15 +42,17 @@ class TargetedAttack:
     def candidates(self, cell: Box, deadline: Deadline, *, thorough: bool = False) -> Tensor:
         """Points near a (1, inputs) cell that seem to violate, the clearest first."""
         generator = torch.Generator().manual_seed(self._seed)
-        cell = Box(cell.lower.float(), cell.upper.float())
-        centre = torch.lerp(*cell, 0.5)
+        single = Box(cell.lower.float(), cell.upper.float())
+        cell = cell.to(torch.float32) if isinstance(cell, CutBox) else single
+        centre = pulled_in(cell, torch.lerp(*cell, 0.5))
         rows = self._values(centre)[0].argsort()[:_ROWS]
         starts = centre.expand(len(rows), -1)
         for restarts, steps in self._rounds:
             restarts *= _MORE_RESTARTS if thorough else 1
             shape = (restarts - 1) * len(rows), centre.shape[1]
             shares = torch.rand(shape, generator=generator, dtype=centre.dtype, device="cpu")
-            starts = torch.cat([starts, torch.lerp(*cell, shares.to(centre.device))])
+            scattered = pulled_in(cell, torch.lerp(*cell, shares.to(centre.device)))
+            starts = torch.cat([starts, scattered])
             rows = rows.repeat(restarts)
             points, values = self._descend(starts, rows, cell, steps, deadline)
             margins = self._combine(values)
@@ -67,7 +70,7 @@ class TargetedAttack:
         """The lowest point that each start meets on its row, and all rows' values there."""
         best, lowest = points, points.new_full((len(points), 1), math.inf)
         best_values = lowest.expand(-1, self._rows)
-        momentum, width = torch.zeros_like(points), cell.upper - cell.lower
+        momentum = torch.zeros_like(points)
         for step in range(steps + 1):
             deadline.check()
             with torch.enable_grad():
@@ -82,7 +85,7 @@ class TargetedAttack:
             best, best_values = points.where(better, best), values.where(better, best_values)
             lowest = own.where(better, lowest)
             stride = 0.5 * (1 - step / steps) ** 2 + 0.01
-            points = (points - stride * width * momentum.sign()).clamp(*cell)
+            points = stepped_down(cell, points, momentum, stride)
         return best, best_values
 
     def _values(self, points: Tensor) -> Tensor:

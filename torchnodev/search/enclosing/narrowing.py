@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchnodev.arithmetic.cut_boxes import cut_like
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.limits import MAX_CELL_ENTRIES
 from torchnodev.bounds.method import Bounds, Method, concatenate
@@ -126,6 +127,8 @@ class Narrowing:
                 if splits:
                     parts = [split.parts for split in splits.values()]
                     cells = Box(*map(torch.cat, zip(*parts, strict=True)))
+                    owners = [row for row, split in splits.items() for _ in split.parts.lower]
+                    cells = cut_like(cells, self._samples.take(torch.tensor(owners)))
                     bounds = self._method.bound(cells, self._deadline)
                     places = torch.arange(len(cells.lower), device=cells.lower.device)
                     shares = places.split([len(part.lower) for part in parts])

@@ -1,7 +1,7 @@
 """One sample's box cut into cells, with bounds on each and the outputs that real points reach.
 
-The enclosure is the hull of the cells' bounds, and the cells cover the box at every moment. All
-else here only chooses what to split, and is trusted with nothing.
+The enclosure is the hull of the cells' bounds, and the cells cover the inputs at every moment.
+All else here only chooses what to split, and is trusted with nothing.
 """
 
 import math
@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchnodev.arithmetic.cut_boxes import CutBox, cut_like, is_empty, pulled_in
 from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.method import Bounds, concatenate
@@ -42,6 +43,7 @@ Scorer = Callable[[Box, Bounds, Tensor], Tensor]
 class Partition:
     def __init__(self, box: Box, bounds: Bounds, aim: Aim) -> None:
         self.cells, self.bounds, self.aim = box, _with_infinities(bounds), aim
+        self._whole = box
         nothing = torch.full_like(bounds.box.lower[0], math.inf)
         self.reached = Box(nothing, -nothing)
         # Where a real point gives no number, no splitting can give a bound.
@@ -70,7 +72,7 @@ class Partition:
         ends = worst.argsort(descending=True, stable=True)[:most]
         ends = ends[worst[ends] > 0]
         rows, outputs = self.unsampled[rows[ends]], len(self.is_undefined)
-        cells = self.cells.take(rows)
+        cells = cut_like(self.cells.take(rows), self._whole)
         # Where there are no slopes, multiples of the golden ratio choose other corners each time.
         sides = cells.lower.shape[1]
         places = torch.arange(len(rows) * sides).to(cells.lower).view(-1, sides) + self.bounded
@@ -80,7 +82,11 @@ class Partition:
             slopes = own.where(own.abs() > 0, slopes)
         rises = (slopes > 0) == (ends >= outputs)[:, None]
         corners = [cells.upper.where(up, cells.lower) for up in (rises, ~rises)]
-        return torch.cat([cells.ball().centre, *corners]).unique(dim=0)
+        middle, radius = cells.ball()
+        if isinstance(cells, CutBox):
+            weights = (slopes / radius).where(cells.lower < cells.upper, 0)
+            corners = list(cells.lowest_points(torch.stack([weights, -weights], 1)).unbind(1))
+        return pulled_in(cells, torch.stack([middle, *corners])).flatten(0, 1).unique(dim=0)
 
     def note_outputs(self, outputs: Tensor) -> None:
         """Take in the (points, outputs) values of some real points."""
@@ -116,7 +122,8 @@ class Partition:
             parents = torch.cat([parents[~can], parents[can], parents[can]])
             if 2 * parts.number > min(least, most):
                 break
-        return Split(parts.box, parents)
+        meets = ~is_empty(cut_like(parts.box, self._whole))
+        return Split(parts.box.take(meets), parents[meets])
 
     def replace(self, split: Split, bounds: Bounds) -> None:
         """Put the parts in their parents' place. A parent's bound holds for its parts too."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchnodev.arithmetic.cut_boxes import cut_like, is_empty
 from torchnodev.arithmetic.rounding import Box
 
 _TIE = 1e-12  # Scores that agree this closely count as equal.
@@ -47,6 +48,13 @@ class Cells(NamedTuple):
 
     def take(self, rows: Tensor | slice) -> "Cells":
         return Cells(*(part[rows] for part in self))
+
+    def halves_within(self, sides: Tensor, region: Box | None) -> "Cells":
+        """Those that meet the region's balls. A half that is left alone keeps the whole share."""
+        halves = self.bisect(sides)
+        misses = is_empty(cut_like(halves.box, region))
+        share = halves.share * (1 + misses.roll(self.number))
+        return halves._replace(share=share).take(~misses)
 
     def bisect(self, sides: Tensor) -> "Cells":
         """Both halves of each cell. They share the cut, so they cover the cell exactly."""

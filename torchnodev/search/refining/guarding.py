@@ -28,7 +28,7 @@ class SearchGuard:
         if not cells.number:
             return []
         if warnings and ledger.open_count:  # It may have failed in a part that is not proved.
-            largest = cells.box.take(cells.share.argmax()[None])
+            largest = self._problem.cut(cells.box.take(cells.share.argmax()[None]))
             points, outputs, warnings = self._guard(largest)[0]
         # The bounds are of the logits if the property has dropped a softmax.
         if warnings or self._problem.graph is not self._graph:

@@ -198,7 +198,7 @@ class Refinement:
         self._next_probe = 4 * self.budget.iterations
         if self.size_limit is not None and self._halving_is_futile():
             return f"{self.size_limit} Halving gains next to nothing in so many inputs."
-        return obstacle_at(self.problem, doubtful.middle[-1:], deadline)
+        return obstacle_at(self.problem, self.problem.middle(doubtful.box)[-1:], deadline)
 
     def _blame_disturbance(self, examined: Examined, deadline: Deadline) -> str | None:
         """Now and then, try a single point. If that is undecided, attack it with finer signals."""
@@ -206,10 +206,10 @@ class Refinement:
         if not cells.number or not (examined.stuck.number or iterations >= self._next_point):
             return None
         self._next_point = 2 * iterations
-        problem, point = self.problem, cells.middle[cells.margin.argmin()][None]
+        problem, point = self.problem, self.problem.middle(cells.box)[cells.margin.argmin()][None]
         if cause := disturbance_at(problem, point, deadline):
             finer = DisturbedFalsifier(problem.graph, problem.property, problem.seed, FINE_PIECES)
-            cell = cells.box.take(cells.margin.argmin()[None])
+            cell = problem.cut(cells.box.take(cells.margin.argmin()[None]))
             self.counterexample = finer.attack(cell, deadline, thorough=True).counterexample
         return cause
 
