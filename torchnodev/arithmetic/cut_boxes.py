@@ -107,7 +107,9 @@ class CutBox(Box):
             own, share = solve(weights if is_all else weights * mask, *ends, radius[:, None])
             if is_all:
                 return own, share
-            offsets = own.where(mask, below.where(weights > 0, above) if offsets is None else offsets)
+            offsets = own.where(
+                mask, below.where(weights > 0, above) if offsets is None else offsets
+            )
             shares = share.where(mask, 0.0 if shares is None else shares)
         if offsets is None or shares is None:
             offsets = below.where(weights > 0, above)
@@ -122,7 +124,8 @@ def _round_optimum(
 
     ‖d‖² is piecewise linear in s², which is what Newton's method solves for.
     """
-    step = radius / weights.norm(dim=-1, keepdim=True).clamp(min=torch.finfo(weights.dtype).tiny)
+    least = math.sqrt(torch.finfo(weights.dtype).tiny)
+    step = radius / weights.norm(dim=-1, keepdim=True).clamp(min=least)
     free = -step * weights
     offsets = free.clamp(below, above)
     for _ in range(_NEWTON_STEPS):
@@ -161,8 +164,8 @@ def cut_like(box: Box, other: Box | None) -> Box:
     (centre, owner, radius, orders), (rows, size) = other.balls, box.lower.shape
     if further := size - centre.shape[1]:
         centre, owner = pad(centre, (0, further)), pad(owner, (0, further), value=-1)
-    parts = (part.expand(rows, -1) for part in (centre, owner, radius))
-    return CutBox.of(box, Balls(*parts, orders=orders))  # type: ignore[misc]
+    centre, owner, radius = (part.expand(rows, -1) for part in (centre, owner, radius))
+    return CutBox.of(box, Balls(centre, owner, radius, orders))
 
 
 def is_empty(cells: Box) -> Tensor:

@@ -4,6 +4,8 @@ import math
 from numbers import Real
 from typing import Any
 
+import torch
+
 from torchnodev.arithmetic.interval import Interval, as_tensor
 from torchnodev.errors import SpecificationError
 
@@ -27,7 +29,7 @@ class NormBall:
         self.hull()  # Refuses an infinite centre and a negative radius.
 
     @property
-    def shape(self) -> tuple[int, ...]:
+    def shape(self) -> torch.Size:
         return self.centre.shape
 
     def hull(self) -> Interval:

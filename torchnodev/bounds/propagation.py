@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Mapping
 
-from torchnodev.bounds.balls import image_on_balls
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.affine import box_image
+from torchnodev.bounds.balls import image_on_balls
 from torchnodev.bounds.known_ranges import argument_box, product_box
 from torchnodev.deadline import NEVER, Deadline
 from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Node, Product

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchnodev.arithmetic.cut_boxes import CutBox
-from torchnodev.bounds.balls import boxed_if_narrower, hull_on_balls
 from torchnodev.arithmetic import boxes
+from torchnodev.arithmetic.cut_boxes import CutBox
 from torchnodev.arithmetic.linear import Diagonal, Sparse
 from torchnodev.arithmetic.monomials import Monomials
 from torchnodev.arithmetic.rounding import Ball, Box, outward
 from torchnodev.arithmetic.zonotope import Zonotope, combination, join, split
 from torchnodev.bounds.affine import box_generators, box_image, zonotope_image
+from torchnodev.bounds.balls import boxed_if_narrower, hull_on_balls
 from torchnodev.bounds.flows.affine import solve_affine_flows
 from torchnodev.bounds.flows.relaxed.march import RelaxedFlow
 from torchnodev.bounds.flows.relaxed.plan import efforts, is_wide

@@ -5,12 +5,14 @@ from typing import Any, get_args
 
 import numpy as np
 
+from torchnodev.arithmetic.norm_ball import norm_order
 from torchnodev.bounds.method import Guarantee
 from torchnodev.errors import SpecificationError
 from torchnodev.graph.nodes import Semantics
 from torchnodev.properties.table import from_data
 from torchnodev.results.atomic import FilePath
 from torchnodev.results.documents import decode_interval, decode_tensor, read_document
+from torchnodev.results.given_inputs import inputs_from_data, witness_from_data
 from torchnodev.results.provenance import ModelDescription
 from torchnodev.results.report import RECORD, Example, Outcome, Report
 from torchnodev.results.result import Result, Stats, Verdict
@@ -48,6 +50,13 @@ def _read_result(data: dict[str, Any]) -> Result:
         raise ValueError(f"{data['cells_guarantee']!r} is no guarantee")
     if data["semantics"] not in get_args(Semantics):
         raise ValueError(f"{data['semantics']!r} is no semantics")
+    given = data.get("given_inputs") and inputs_from_data(data["given_inputs"])
+
+    def decode_witness(values: Any, layout: dict[str, Any]) -> Any:
+        if isinstance(given, tuple):
+            return witness_from_data(values, given, layout["dtype"])
+        return decode_tensor(values, layout)
+
     return Result(
         verdict=verdict,
         guarantee=data["guarantee"],
@@ -57,8 +66,9 @@ def _read_result(data: dict[str, Any]) -> Result:
         split=data["split"],
         property=from_data(data["property"]),
         inputs=required("inputs", decode_interval),
+        given_inputs=given,
         margin=None if data["margin"] is None else float(data["margin"]),
-        witness=optional("witness", decode_tensor),
+        witness=optional("witness", decode_witness),
         witness_output=optional("witness_output", decode_tensor),
         witness_time=None if data.get("witness_time") is None else float(data["witness_time"]),
         disturbances=tuple(map(signal_from_data, data.get("disturbances", ()))),
@@ -99,14 +109,16 @@ def _read_report(data: dict[str, Any]) -> Report:
     examples = tuple(
         Example(
             range(len(records)).index(example["sample"]),
-            decode_tensor(example["image"], example["layout"]),
-            decode_tensor(example["witness"], example["layout"]),
+            _read_input(example, "image"),
+            _read_input(example, "witness"),
             int(example["prediction"]),
         )
         for example in data["counterexamples"]
     )
     return Report(
         eps=float(data["eps"]),
+        norm=norm_order(data.get("norm", "inf"), "its norm"),
+        tolerance=None if data.get("tolerance") is None else float(data["tolerance"]),
         guarantee=data["guarantee"],
         semantics=data["semantics"],
         method=data["method"],
@@ -121,6 +133,12 @@ def _read_report(data: dict[str, Any]) -> Report:
         _records=records,
         **_read_provenance(data),
     )
+
+
+def _read_input(example: dict[str, Any], name: str) -> Any:
+    if "layout" in example:
+        return decode_tensor(example[name], example["layout"])
+    return inputs_from_data(example[name])
 
 
 def _read_provenance(data: dict[str, Any]) -> dict[str, Any]:

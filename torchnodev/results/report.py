@@ -2,22 +2,30 @@
 
 import csv
 import io
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from torchnodev.bounds.method import Guarantee
 from torchnodev.graph.nodes import Semantics
 from torchnodev.properties.numbers import plain
 from torchnodev.results.atomic import FilePath, write_atomically
 from torchnodev.results.documents import encode, layout, write_document
+from torchnodev.results.given_inputs import inputs_to_data
 from torchnodev.results.provenance import ModelDescription
 from torchnodev.results.result import Verdict
-from torchnodev.results.wording import counted, method_used, radius, subject_of, version_used
+from torchnodev.results.wording import (
+    counted,
+    method_used,
+    norm_name,
+    radius,
+    subject_of,
+    version_used,
+)
 
 
 class Outcome(IntEnum):
@@ -53,11 +61,14 @@ RECORD = np.dtype(
 
 
 class Example(NamedTuple):
-    """A sample, an input in its ball that the model gets wrong, and the class given to that."""
+    """A sample, an input in its ball that the model gets wrong, and the class given to that.
+
+    For regression that class is -1. Several inputs are tuples.
+    """
 
     sample: int
-    image: Tensor
-    witness: Tensor
+    image: Any
+    witness: Any
     prediction: int
 
 
@@ -67,6 +78,8 @@ class Report:
 
     Attributes:
         eps: The radius of each sample's ball, in the units of the data.
+        norm: The balls' norm: 1, 2 or inf.
+        tolerance: For regression, how far an output may be from its target. Otherwise None.
         guarantee: For the certified samples, as in `Result`. None if there are none.
         interrupted: Whether Ctrl-C ended the run. Samples that were never read are then left out.
         counterexamples: Those of the first samples that an attack falsified.
@@ -79,6 +92,8 @@ class Report:
     """
 
     eps: float
+    norm: float = math.inf
+    tolerance: float | None = None
     guarantee: Guarantee | None
     semantics: Semantics
     method: str
@@ -107,7 +122,10 @@ class Report:
 
     @property
     def correct(self) -> int:
-        """The samples that the model classifies rightly as they are. A tie is wrong."""
+        """The samples that the model classifies rightly as they are. A tie is wrong.
+
+        For regression, those whose outputs are within the tolerance as they are.
+        """
         return int((self._records["label"] == self._records["prediction"]).sum())
 
     @property
@@ -128,7 +146,7 @@ class Report:
         return self._count(Outcome.UNFINISHED)
 
     def __repr__(self) -> str:
-        return f"<Report: {self.certified:,} of {self.total:,} certified at eps {radius(self.eps)}>"
+        return f"<Report: {self.certified:,} of {self.total:,} certified at {self._question()}>"
 
     def __str__(self) -> str:
         subject = subject_of(self.semantics)
@@ -138,7 +156,7 @@ class Report:
             "falsified": self._reasons(Verdict.FALSIFIED),
             "unknown": self._reasons(Verdict.UNKNOWN),
         }
-        lines = [f"{counted(self.total, 'sample')} at eps {radius(self.eps)}"]
+        lines = [f"{counted(self.total, 'sample')} at {self._question()}"]
         for name, note in notes.items():
             count, width = getattr(self, name), len(f"{self.total:,}")
             share = count / max(self.total, 1)
@@ -157,19 +175,11 @@ class Report:
         counts = ("total", "correct", "certified", "falsified", "unknown", "unfinished")
         data = {name: getattr(self, name) for name in counts} | vars(self)
         del data["_records"]
-        examples = [
-            {
-                **example._asdict(),
-                "image": encode(example.image),
-                "witness": encode(example.witness),
-                "layout": layout(example.witness),
-            }
-            for example in self.counterexamples
-        ]
         return data | {
+            "norm": plain(self.norm),
             "timeout": plain(self.timeout),
             "warnings": list(self.warnings),
-            "counterexamples": examples,
+            "counterexamples": list(map(_example_to_data, self.counterexamples)),
             "model": None if self.model is None else asdict(self.model),
             "verdicts": [verdict.value for verdict in self.verdicts],
             "samples": self._columns(),
@@ -195,12 +205,18 @@ class Report:
 
         save_counterexamples([self], path)
 
+    def _question(self) -> str:
+        norm = "" if self.norm == math.inf else f" in {norm_name(self.norm)}"
+        tolerance = "" if self.tolerance is None else f", with tolerance {self.tolerance:g}"
+        return f"eps {radius(self.eps)}{norm}{tolerance}"
+
     def _count(self, outcome: Outcome) -> int:
         return int((self._records["outcome"] == outcome).sum())
 
     def _reasons(self, verdict: Verdict) -> str:
         counts = {o.name.lower(): self._count(o) for o in Outcome if o.verdict == verdict}
-        return ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
+        text = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
+        return text if self.tolerance is None else text.replace("misclassified", "off target")
 
     def _columns(self) -> dict[str, list[Any]]:
         columns = {name: self._records[name].tolist() for name in RECORD.names or ()}
@@ -213,11 +229,21 @@ class Report:
         }
 
 
+def _example_to_data(example: Example) -> dict[str, Any]:
+    data, pair = example._asdict(), {"image": example.image, "witness": example.witness}
+    if isinstance(example.witness, tuple):
+        return data | {name: inputs_to_data(value) for name, value in pair.items()}
+    data |= {name: encode(value) for name, value in pair.items()}
+    return data | {"layout": layout(example.witness)}
+
+
 def save_csv(reports: Iterable[Report], path: FilePath) -> None:
     names = ("label", "prediction", "verdict", "outcome", "margin", "seconds")
 
     def rows(report: Report) -> Iterator[tuple[Any, ...]]:
         columns = report._columns() | {"verdict": report.verdicts}
+        if report.tolerance is not None:  # It has no classes.
+            columns["label"] = columns["prediction"] = [None] * report.total
         for sample, row in enumerate(zip(*(columns[name] for name in names), strict=True)):
             yield report.eps, sample, *row
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchnodev.errors import SpecificationError
 from torchnodev.results.atomic import FilePath
-from torchnodev.results.report import Report
+from torchnodev.results.report import Example, Report
 from torchnodev.results.style import (
     AMBER,
     GREEN,
@@ -21,7 +21,7 @@ from torchnodev.results.style import (
     style_axes,
 )
 from torchnodev.results.view import to_array
-from torchnodev.results.wording import radius
+from torchnodev.results.wording import norm_name, radius
 
 _COLUMNS = 8
 
@@ -59,7 +59,8 @@ def draw_accuracy(reports: Sequence[Report]) -> Figure:
     for eps in radii[1:]:
         ticks += [eps] * (eps - ticks[-1] > (radii[-1] - radii[0]) / 13)
     axes.set_xticks(ticks, map(radius, ticks))
-    axes.set_xlabel("ε", color=MUTED)
+    norms = sorted({norm_name(report.norm) for report in reports} - {norm_name(math.inf)})
+    axes.set_xlabel(f"ε in {', '.join(norms)}" if norms else "ε", color=MUTED)
     axes.set_ylim(-0.02, 1.02)
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     figure.legend(loc="outside lower center", ncols=4, frameon=False, labelcolor=INK)
@@ -79,17 +80,32 @@ def draw_counterexamples(reports: Sequence[Report]) -> Figure:
         return figure
     grid = figure.subplots(3, len(shown), squeeze=False)
     for (top, middle, bottom), (report, example) in zip(grid.T, shown, strict=True):
-        image, witness = example.image.double(), example.witness.double()
+        image, witness = _changed_input(example)
         lowest, highest = min(image.min(), witness.min()), max(image.max(), witness.max())
         span = float(highest - lowest) or 1.0
         label = report._records["label"][example.sample]
-        _show(top, (image - lowest) / span, "gray", f"sample {example.sample}: class {label}", INK)
-        _show(middle, (witness - lowest) / span, "gray", f"taken for {example.prediction}", RED)
-        change = 0.5 + (witness - image) / (2 * report.eps or 1)
-        _show(bottom, change, "RdBu_r", f"±{radius(report.eps)}", MUTED)
+        titles = f"sample {example.sample}: class {label}", f"taken for {example.prediction}"
+        if report.tolerance is not None:
+            titles = f"sample {example.sample}", f"off by over {report.tolerance:g}"
+        _show(top, (image - lowest) / span, "gray", titles[0], INK)
+        _show(middle, (witness - lowest) / span, "gray", titles[1], RED)
+        largest, size = report.eps, f"±{radius(report.eps)}"
+        if report.norm < math.inf:
+            largest = float((witness - image).abs().max())
+            size = f"{norm_name(report.norm)} ≤ {radius(report.eps)}"
+        _show(bottom, 0.5 + (witness - image) / (2 * largest or 1), "RdBu_r", size, MUTED)
     for axes, name in zip(grid[:, 0], ("original", "counterexample", "change"), strict=True):
         axes.set_ylabel(name, color=MUTED)
     return figure
+
+
+def _changed_input(example: Example) -> tuple[Tensor, Tensor]:
+    """Of several inputs, the first that the attack changed."""
+    image, witness = example.image, example.witness
+    if isinstance(image, tuple):
+        pairs = list(zip(image, witness, strict=True))
+        image, witness = next((pair for pair in pairs if not pair[0].equal(pair[1])), pairs[0])
+    return image.double(), witness.double()
 
 
 def _show(axes: Axes, shares: Tensor, colours: str, title: str, colour: str) -> None:

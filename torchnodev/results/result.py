@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import asdict, dataclass, fields
 from enum import StrEnum
 from typing import Any
@@ -19,6 +20,12 @@ from torchnodev.properties.numbers import plain
 from torchnodev.results.atomic import FilePath
 from torchnodev.results.deferred import Deferrable
 from torchnodev.results.documents import encode, layout, write_document
+from torchnodev.results.given_inputs import (
+    GivenInputs,
+    inputs_to_data,
+    value_to_data,
+    varying_entries,
+)
 from torchnodev.results.provenance import ModelDescription
 from torchnodev.results.signals import signal_to_data
 from torchnodev.results.time_tube import TimeTube
@@ -46,10 +53,14 @@ class Result:
     Attributes:
         guarantee: For SAFE, "proved", or "numerical" if it holds up to a solver's tolerance.
         semantics: "flow" if the verdict is of the exact flow, "solver" if of fixed solver steps.
-        inputs: The box, in the shape in which it was given.
+        inputs: The box, in the shape in which it was given. For a `NormBall` it is the box round
+            it, and for several arguments it holds the varying ones' entries end to end.
+        given_inputs: The `NormBall`, or the tuple of arguments. None if the inputs are one box.
+            What is said of a cell then holds for its part in the balls.
         margin: For SAFE a lower bound on the margin, for FALSIFIED the witness's margin, and for
             UNKNOWN the worst open cell's lower bound, which may be -inf.
         witness: An input that violates the property, shaped like `inputs`, in the model's dtype.
+            For several arguments it is the tuple of them all.
         witness_output: The model's flat output there.
         witness_time: When the witness fails an `Always` worst. None if it fails none.
         disturbances: What the model's disturbances give in the counterexample. See `replaying`.
@@ -82,8 +93,9 @@ class Result:
     split: str
     property: Property
     inputs: Interval
+    given_inputs: GivenInputs | None = None
     margin: float | None = None
-    witness: Tensor | None = None
+    witness: Any = None
     witness_output: Tensor | None = None
     witness_time: float | None = None
     disturbances: tuple[Signal, ...] = ()
@@ -138,13 +150,17 @@ class Result:
 
     def to_data(self) -> dict[str, Any]:
         """The fields as strict JSON data. Tensors are lists; infinities are "inf" and "-inf"."""
-        return {field.name: _to_data(getattr(self, field.name)) for field in fields(self)}
+        plain_fields = (field.name for field in fields(self) if field.name != "given_inputs")
+        data = {name: _to_data(getattr(self, name)) for name in plain_fields}
+        if isinstance(self.witness, tuple):
+            data["witness"] = list(map(value_to_data, self.witness))
+        return data | {"given_inputs": self.given_inputs and inputs_to_data(self.given_inputs)}
 
     def save(self, path: FilePath) -> None:
         """Write a JSON file that `torchnodev.load` reads back exactly."""
         layouts = {
             name: value.layout() if isinstance(value, TimeTube) else layout(value)
-            for name, value in self.__getstate__().items()
+            for name, value in self._joined().__getstate__().items()
             if isinstance(value, Tensor | Interval | TimeTube)
         }
         write_document(path, "result", {**self.to_data(), "layouts": layouts})
@@ -156,7 +172,7 @@ class Result:
         """
         from torchnodev.results.plot import save_plot
 
-        save_plot(self, path, coordinates)
+        save_plot(self._joined(), path, coordinates)
 
     def plot_time(
         self, path: FilePath, *, state: int | None = None, margin: int | None = None
@@ -165,7 +181,15 @@ class Result:
         from torchnodev.results.style import save_figure
         from torchnodev.results.time_plot import draw_time
 
-        save_figure(draw_time(self, state, margin), path)
+        save_figure(draw_time(self._joined(), state, margin), path)
+
+    def _joined(self) -> "Result":
+        """With a witness that is one tensor, shaped like `inputs`."""
+        if not isinstance(self.witness, tuple) or not isinstance(self.given_inputs, tuple):
+            return self
+        joined = copy(self)
+        joined.witness = varying_entries(self.witness, self.given_inputs).view(self.inputs.shape)
+        return joined
 
 
 def _to_data(value: Any) -> Any:

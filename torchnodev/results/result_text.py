@@ -1,5 +1,6 @@
 """A result as people read it."""
 
+from torchnodev.results.given_inputs import describe_inputs, describe_witness
 from torchnodev.results.result import Result, Verdict
 from torchnodev.results.wording import (
     brief,
@@ -32,8 +33,10 @@ def headline(result: Result) -> str:
 
 def _evidence(result: Result) -> list[tuple[str, str]]:
     rows = []
+    if result.given_inputs is not None:
+        rows.append(("inputs", describe_inputs(result.given_inputs)))
     if result.witness is not None:
-        rows.append(("witness", brief(result.witness)))
+        rows.append(("witness", describe_witness(result.witness)))
     if result.disturbances:
         signals = counted(len(result.disturbances), "disturbance")
         rows.append(("under", f"{signals}. Call the model within `result.replaying()`."))

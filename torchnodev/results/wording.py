@@ -30,6 +30,10 @@ def radius(eps: float) -> str:
     return f"{levels:g}/255" if not is_short and levels / 255 == eps else f"{eps:g}"
 
 
+def norm_name(order: float) -> str:
+    return f"L{order:g}".replace("inf", "∞")
+
+
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 

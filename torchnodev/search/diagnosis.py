@@ -122,7 +122,11 @@ class _Survey(NamedTuple):
     @classmethod
     def of(cls, graph: Graph, cell: Box, deadline: Deadline) -> "_Survey":
         """At a point of the cell that gives no value, if one is found, or else at its centre."""
-        simulator, point, tracks = Simulator(graph), pulled_in(cell, cell.ball().centre), list[Track]()
+        simulator, point, tracks = (
+            Simulator(graph),
+            pulled_in(cell, cell.ball().centre),
+            list[Track](),
+        )
         with suppress(OutOfTime):  # The steps so far still show stiffness, or a long way to go.
             if not simulator.steps(point, tracks, _TOLERANCE, deadline).isfinite().all():
                 return cls(failure=_failure(point, tracks))

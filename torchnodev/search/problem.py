@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic.cut_boxes import cut_like, pulled_in
-from torchnodev.search.inputs import Inputs
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.auto import name_of_choice
 from torchnodev.bounds.crown.method import CrownMethod
@@ -26,6 +25,7 @@ from torchnodev.properties.specification import Specification
 from torchnodev.search.attack.disturbed import DisturbedFalsifier
 from torchnodev.search.attack.falsifier import Counterexample, Falsifier
 from torchnodev.search.attack.targeted import TargetedAttack
+from torchnodev.search.inputs import Inputs
 from torchnodev.search.refining.cells import Cells
 from torchnodev.search.refining.slices import Slices, hull_of_cells
 from torchnodev.search.sizes import require_room_for_rows

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from torchnodev.arithmetic.interval import Interval
+from torchnodev.arithmetic.norm_ball import NormBall
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.method import Method
 from torchnodev.bounds.table import METHODS
@@ -17,6 +18,7 @@ from torchnodev.search.devices import beside
 from torchnodev.search.diagnosis import DISTURBED, TRACING, trouble_at
 from torchnodev.search.enclosing.narrowing import Narrowing, Stop
 from torchnodev.search.faults import memory_errors_as_refusals
+from torchnodev.search.inputs import Inputs
 from torchnodev.search.modes import plain_torch
 from torchnodev.search.options import finite_box, look_up, require_seconds, require_tolerance
 
@@ -26,7 +28,7 @@ _GUARD_SECONDS, _DIAGNOSIS_SECONDS = 2.0, 0.5
 
 def reach(
     model: Callable[..., Any],
-    inputs: Interval,
+    inputs: Interval | NormBall | tuple[Any, ...],
     *,
     method: str = "auto",
     timeout: float | None = None,
@@ -39,7 +41,8 @@ def reach(
     met or the time runs out, and a warning tells of either.
 
     Args:
-        inputs: With one axis, one sample. Otherwise the first axis is the batch.
+        inputs: With one axis, one sample. Otherwise the first axis is the batch. It may be a
+            ball, or a tuple of arguments as for `verify`.
         timeout: Seconds after which the best bounds so far are returned.
         tolerance: Split the box until each output's width is at most 1 + `tolerance` times what
             real points reach. Without it, a box in few inputs is split a little if its bound is
@@ -54,10 +57,11 @@ def reach(
         require_tolerance(tolerance)
     deadline = NEVER if timeout is None else Deadline(timeout)
     with plain_torch(), memory_errors_as_refusals():
-        box = beside(model, finite_box(inputs))
+        given = Inputs.of(model, inputs, takes_batch=True)
+        box, model = given.box, given.joined(model)
         try:
             with tracing_until(deadline):
-                samples = trace_samples(model, box, differentiable=True, dtype=inputs.lower.dtype)
+                samples = given.traced(model, differentiable=True)
         except OutOfTime:
             message = f"The time limit of {timeout:g} s was reached, with no bound. {TRACING}"
             warnings.warn(message, stacklevel=2)

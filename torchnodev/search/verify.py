@@ -7,11 +7,11 @@ from contextlib import suppress
 from typing import Any
 
 from torchnodev.arithmetic.interval import Interval
+from torchnodev.arithmetic.norm_ball import NormBall
 from torchnodev.bounds.table import METHODS
 from torchnodev.counts import require_count
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.errors import SpecificationError, UnsupportedModelError
-from torchnodev.graph.samples import trace_samples
 from torchnodev.graph.time_limit import tracing_until
 from torchnodev.properties.base import Property
 from torchnodev.properties.satisfies import with_graphs
@@ -20,13 +20,12 @@ from torchnodev.results.atomic import FilePath
 from torchnodev.results.provenance import describe_model
 from torchnodev.results.result import Result
 from torchnodev.results.wording import counted
-from torchnodev.search.devices import beside
 from torchnodev.search.diagnosis import TRACING
 from torchnodev.search.faults import Fault, memory_errors_as_refusals
+from torchnodev.search.inputs import Inputs
 from torchnodev.search.modes import plain_torch
 from torchnodev.search.options import (
     look_up,
-    one_sample,
     require_property,
     require_seconds,
     require_workers,
@@ -48,7 +47,7 @@ _DIAGNOSIS_SECONDS = 0.5, 5.0  # The least and the most. Between them it is a te
 
 def verify(
     model: Callable[..., Any],
-    inputs: Interval,
+    inputs: Interval | NormBall | tuple[Any, ...],
     property: Property,
     *,
     method: str = "auto",
@@ -68,8 +67,9 @@ def verify(
     The model also runs with real solves at one point, and is refused if it differs from its graph.
 
     Args:
-        model: A module or function of one tensor. It is verified in eval mode and left as found.
-        inputs: The box, for one sample.
+        model: A module or function. It is verified in eval mode and left as found.
+        inputs: A box or a ball, for one sample. Or a tuple with one entry for each argument of the
+            model, in which what is neither is held fixed.
         method: How cells are bounded.
         split: The rule that chooses where an undecided cell is halved.
         timeout: Seconds after which the verdict is UNKNOWN. Tracing the model counts.
@@ -96,26 +96,29 @@ def verify(
     earlier = None if resume is None else earlier_result(resume, reprove)
     deadline, saver = Deadline(timeout), Saver(save)
     with plain_torch(), memory_errors_as_refusals(), sigterm_as_interrupt(save is not None):
-        box = beside(model, one_sample(inputs))
+        given = Inputs.of(model, inputs, takes_batch=False)
+        box, joined = given.box, given.joined(model)
         out_of_time = f"The time limit of {timeout:g} s was reached."
         try:
             with tracing_until(deadline):
-                traced = trace_samples(model, box, dtype=inputs.lower.dtype)
+                traced = given.traced(joined)
         except OutOfTime:
             reason, seconds = f"{out_of_time} {TRACING}", time.perf_counter() - started
-            result = untraced(describe_model(model), box, property, method, split, reason, seconds)
+            result = untraced(
+                describe_model(model), given, property, method, split, reason, seconds
+            )
             result = result if earlier is None else left_as_it_was(earlier, result)
             saver.save(result)
             return result
         graph = checked_graph(traced.graph, property)
         property = with_graphs(property, graph, box.lower.device)
-        problem = Problem(graph, property, method, split, seed, box.lower.device)
+        problem = Problem(graph, property, method, split, seed, box.lower.device, given)
         _ = problem.spec  # Refuses a property that does not fit, before any work.
         whole, described = traced.cells, describe_model(model)
         start = Start.fresh(whole)
         if earlier is not None:
             start = restore(earlier, problem, whole, described, reprove)
-        guard = SearchGuard(model, traced.graph, problem, whole, deadline)
+        guard = SearchGuard(joined, traced.graph, problem, whole, deadline)
         search = Refinement(
             problem, start.ledger, max_iterations, workers, executor, save is not None
         )

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torchnodev.bounds.balls import image_on_balls
 from torchnodev.arithmetic.linear import Dense
 from torchnodev.arithmetic.monomials import Monomials
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.arithmetic.zonotope import Zonotope
+from torchnodev.bounds.balls import image_on_balls
 from torchnodev.bounds.crown.backward import lower_bounds
 from torchnodev.bounds.crown.relaxation import Lines, Relaxer
 from torchnodev.bounds.crown.rows import DenseRows, SparseRows

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic.cut_boxes import CutBox
-from torchnodev.bounds.balls import lowest, lowest_of_sparse
 from torchnodev.arithmetic.linear import LinearMap
 from torchnodev.arithmetic.matrices import sparse_matrix
+from torchnodev.bounds.balls import lowest, lowest_of_sparse
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -72,7 +72,9 @@ class Falsifier:
     ) -> Counterexample | None:
         """Move another attack's points into their (1, input size) cell, and replay them in turn."""
         for point in self._snap(points, self._shrink_to_dtype(cell, True)[0]):
-            if found := _if_in_balls(self._replay.confirm(point[None], deadline, quick=quick), cell):
+            if found := _if_in_balls(
+                self._replay.confirm(point[None], deadline, quick=quick), cell
+            ):
                 return found
         return None
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchnodev.arithmetic.cut_boxes import CutBox, cut_like, is_empty, pulled_in
 from torchnodev.arithmetic import boxes
+from torchnodev.arithmetic.cut_boxes import CutBox, cut_like, is_empty, pulled_in
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.method import Bounds, concatenate
 from torchnodev.search.refining.cells import Cells, gather

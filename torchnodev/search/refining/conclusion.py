@@ -6,7 +6,9 @@ from typing import Any
 from torch import Tensor
 
 from torchnodev.arithmetic import boxes
+from torchnodev.arithmetic.cut_boxes import in_balls
 from torchnodev.arithmetic.interval import Interval
+from torchnodev.arithmetic.norm_ball import NormBall
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.method import Guarantee
 from torchnodev.graph.fingerprint import UNTRACED, fingerprint
@@ -15,6 +17,7 @@ from torchnodev.results.deferred import Deferred
 from torchnodev.results.provenance import ModelDescription
 from torchnodev.results.result import Result, Stats, Verdict
 from torchnodev.results.time_tube import TimeTube
+from torchnodev.search.inputs import Inputs
 from torchnodev.search.refining.cells import gather
 from torchnodev.search.refining.illustration import deferred_samples, deferred_tube
 from torchnodev.search.refining.refinement import Refinement
@@ -40,15 +43,17 @@ def conclude(
     guarantee = _guarantee(search, verified.number, earlier)
     cells_margin = verified.margin.min().item() if verified.number else None
     warnings = [*start.warnings, *search.workers.warnings, *search.warnings, *search.guard_warnings]
+    shape = "ball" if problem.inputs and isinstance(problem.inputs.given, NormBall) else "box"
     evidence: dict[str, Any]
     if found is not None:
+        assert in_balls(whole, found.point[None]), "the falsifier keeps to the balls"
         witness = found.point.reshape(inputs.shape)
         warnings += _rounding_warnings(witness, inputs)
         evidence = {
             "verdict": Verdict.FALSIFIED,
-            "reason": "An input in the box violates the property.",
+            "reason": f"An input in the {shape} violates the property.",
             "margin": float(found.margin),
-            "witness": witness,
+            "witness": problem.inputs.witness(witness) if problem.inputs else witness,
             "witness_output": found.output,
             "witness_time": found.time,
             "disturbances": found.disturbances,
@@ -56,7 +61,9 @@ def conclude(
             "trajectory_times": found.times,
         }
     elif open_cells.number == 0:
-        cells = "the whole box at once" if verified.number == 1 else f"{verified.number:,} cells"
+        cells = (
+            f"the whole {shape} at once" if verified.number == 1 else f"{verified.number:,} cells"
+        )
         evidence = {
             "verdict": Verdict.SAFE,
             "guarantee": guarantee,
@@ -85,6 +92,7 @@ def conclude(
         split=problem.split_name,
         property=problem.property,
         inputs=inputs,
+        given_inputs=problem.inputs and problem.inputs.given,
         cells=Interval(*verified.box),
         cells_guarantee=guarantee,
         cells_margin=cells_margin,
@@ -109,7 +117,7 @@ def conclude(
 
 def untraced(
     model: ModelDescription,
-    box: Box,
+    given: Inputs,
     property: Property,
     method: str,
     split: str,
@@ -117,7 +125,7 @@ def untraced(
     seconds: float,
 ) -> Result:
     """UNKNOWN for a model that has no graph yet."""
-    whole = Box(*(end.reshape(1, -1) for end in box))
+    whole = given.region
     return Result(
         verdict=Verdict.UNKNOWN,
         semantics="flow",
@@ -125,7 +133,8 @@ def untraced(
         method=method,
         split=split,
         property=property,
-        inputs=Interval(*box),
+        inputs=Interval(*given.box),
+        given_inputs=given.given,
         margin=-math.inf,
         cells=Interval(*whole.take(slice(0))),
         open_cells=Interval(*whole),

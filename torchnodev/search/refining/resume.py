@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic import boxes
+from torchnodev.arithmetic.cut_boxes import cut_like, is_empty, pulled_in
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.errors import SpecificationError
 from torchnodev.graph.fingerprint import fingerprint
@@ -16,6 +17,7 @@ from torchnodev.graph.nodes import Graph
 from torchnodev.graph.simulation.simulator import Simulator
 from torchnodev.properties.satisfies import is_same, may_be_same
 from torchnodev.results.files import load
+from torchnodev.results.given_inputs import GivenInputs, inputs_to_data
 from torchnodev.results.provenance import ModelDescription
 from torchnodev.results.result import Result, Stats, Verdict
 from torchnodev.search.problem import Problem
@@ -60,6 +62,7 @@ def restore(
 ) -> Start:
     """Where the earlier search stood, if it may be of this problem and its cells tile the box."""
     device = whole.lower.device
+    _require_given(earlier, problem.inputs and problem.inputs.given)
     same_box = _has_box(earlier, whole)
     same_graph = earlier.fingerprint == fingerprint(problem.graph)
     same_property = is_same(earlier.property, problem.property)
@@ -89,6 +92,7 @@ def restore(
 def left_as_it_was(earlier: Result, untraced: Result) -> Result:
     """The earlier result with the reason of a run that ended in its trace, so no cell is lost."""
     assert untraced.model is not None
+    _require_given(earlier, untraced.given_inputs)
     _require_same(
         box=_has_box(earlier, untraced.inputs.box()),
         model=not _has_other_weights(earlier, untraced.model),
@@ -103,6 +107,14 @@ def left_as_it_was(earlier: Result, untraced: Result) -> Result:
 def _has_box(earlier: Result, box: Box) -> bool:
     ends = zip(earlier.inputs.box(), box, strict=True)
     return all(torch.equal(old.flatten().to(new.device), new.flatten()) for old, new in ends)
+
+
+def _require_given(earlier: Result, given: GivenInputs | None) -> None:
+    if inputs_to_data(earlier.given_inputs) != inputs_to_data(given):
+        raise SpecificationError(
+            "The result to resume is of other inputs: of another ball or norm, or of other "
+            "arguments. Pass what it was made with, or leave out resume."
+        )
 
 
 def _require_same(**same: bool) -> None:
@@ -159,7 +171,7 @@ def _has_other_outputs(earlier: Result, graph: Graph, whole: Box) -> bool:
         boxes.concatenate([Box(*(end.to(whole.lower) for end in box)) for box in side])
         for side in zip(*evidence, strict=True)
     )
-    points = inputs.lower / 2 + inputs.upper / 2
+    points = pulled_in(cut_like(inputs, whole), inputs.lower / 2 + inputs.upper / 2)
     if earlier.samples is not None:
         points[0] = points[0].to(graph.dtype).double().clamp(inputs.lower[0], inputs.upper[0])
     rough, values = (Simulator(graph).outputs(points, tolerance) for tolerance in _TOLERANCES)
@@ -200,6 +212,7 @@ def _shares(cells: Box, whole: Box) -> Tensor:
     """Each cell's share of the box, found by halving the box again until every part is one cell.
 
     That shows the tiling exactly, where a sum of volumes would miss a sliver or an overlap.
+    A half that misses a ball needs no cell, and leaves its share to the other.
     """
     lowers, uppers = (end.numpy(force=True) for end in cells)
     shares = np.zeros(len(lowers))
@@ -215,12 +228,26 @@ def _shares(cells: Box, whole: Box) -> Tensor:
         cuts = (below != above).all(0) & below.any(0) & above.any(0)
         cuts &= (lower < middle) & (middle < upper)
         if not cuts.any():
+            if half := _only_half(Box(*map(torch.from_numpy, (lower, upper))), below, above, whole):
+                parts.append((half.lower.numpy(), half.upper.numpy(), rows, share))
+                continue
             raise _damaged("its cells do not tile the box")
         side = cuts.argmax()
         cut = np.arange(len(middle)) == side
         parts.append((lower, np.where(cut, middle, upper), rows[below[:, side]], share / 2))
         parts.append((np.where(cut, middle, lower), upper, rows[above[:, side]], share / 2))
     return torch.from_numpy(shares).to(whole.lower.device)
+
+
+def _only_half(part: Box, below: np.ndarray, above: np.ndarray, whole: Box) -> Box | None:
+    """A half of a flat part that holds all its cells, if the other half misses a ball."""
+    cell = Cells.whole(Box(part.lower[None], part.upper[None]))
+    holds_all = torch.from_numpy(np.stack([below.all(0), above.all(0)])) & cell.divisible()
+    for kept, side in holds_all.nonzero().tolist():
+        halves = cell.bisect(torch.tensor([side])).box
+        if is_empty(cut_like(Box(*(end.to(whole.lower) for end in halves)), whole))[1 - kept]:
+            return halves.take(kept)
+    return None
 
 
 def _damaged(cause: str) -> SpecificationError:
