@@ -61,7 +61,7 @@ def test_the_one_norm_agrees_with_a_linear_program():
         # The offset is the first five variables less the others.
         limits = torch.stack([torch.cat([below, -above]), torch.cat([above, -below])], 1).relu()
         costs = torch.cat([weights[row, 0], -weights[row, 0]])
-        best = linprog(costs, A_ub=[[1] * 10], b_ub=[1], bounds=limits.tolist()).fun
+        best = linprog(costs.tolist(), A_ub=[[1] * 10], b_ub=[1], bounds=limits.tolist()).fun
         assert best - 1e-9 < bound <= best
 
 

@@ -38,7 +38,7 @@ class Falsifier:
     A counterexample has the model's dtype and lies in its cell. The one exception is a coordinate
     in which the user's box holds no number of that dtype, such as exactly 0.1 for a float32 model.
     There it has the nearest number, which is what the model would be fed, and it is reported only
-    if the unrounded point in the box violates too. Balls, which the cells share, allow no exception.
+    if the unrounded point in the box violates too. It is always in the cells' balls.
     """
 
     def __init__(self, spec: Specification, seed: int = 0) -> None:
