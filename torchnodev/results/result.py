@@ -150,8 +150,7 @@ class Result:
 
     def to_data(self) -> dict[str, Any]:
         """The fields as strict JSON data. Tensors are lists; infinities are "inf" and "-inf"."""
-        plain_fields = (field.name for field in fields(self) if field.name != "given_inputs")
-        data = {name: _to_data(getattr(self, name)) for name in plain_fields}
+        data = {field.name: _to_data(getattr(self, field.name)) for field in fields(self)}
         if isinstance(self.witness, tuple):
             data["witness"] = list(map(value_to_data, self.witness))
         return data | {"given_inputs": self.given_inputs and inputs_to_data(self.given_inputs)}

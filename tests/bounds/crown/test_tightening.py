@@ -80,7 +80,7 @@ def test_a_weakened_relaxation_proves_what_is_false(monkeypatch):
     chosen = opened_module._chosen_lines
 
     def without_chords(*arguments):
-        slopes, offset = chosen(*arguments)
+        slopes, offset, _ = chosen(*arguments)
         return opened_module.Lines(slopes, offset._replace(negative=offset.negative * 0))
 
     monkeypatch.setattr(opened_module, "_chosen_lines", without_chords)
