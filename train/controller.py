@@ -30,4 +30,4 @@ class Control(VerifiedModule):
 
 
 if __name__ == "__main__":
-    run(lambda: train_and_verify(Control))
+    run(lambda: train_and_verify(Control, "certify_controller.py"))

@@ -17,7 +17,7 @@ from torchnodev.cli.config.datasets import build_dataset
 
 
 class Mnist(L.LightningDataModule):
-    """torchvision's MNIST under `root`, held in memory as tensors."""
+    """MNIST under `root`, gzipped or not, held in memory as tensors."""
 
     def __init__(self, root: Path = Path("data"), batch_size: int = 128, download: bool = False):
         super().__init__()
@@ -79,10 +79,17 @@ class Classifier(L.LightningModule):
 def main() -> None:
     cli = build(Classifier, Mnist)
     cli.fit()
-    data = {"name": "MNIST", "root": str(cli.datamodule.root.absolute())}
-    cli.export(
-        cli.model.model, {"model": cli.described("network"), "data": data, "eps": 0.1}, "evaluate"
-    )
+    callbacks = cli.trainer.callbacks  # type: ignore[attr-defined]
+    watched = [each.eps for each in callbacks if isinstance(each, nv.RobustnessCallback)]
+    config = {
+        "model": cli.described("network"),
+        "data": {"name": "MNIST", "root": str(cli.datamodule.root.absolute())},
+        "eps": float(watched[0]) if watched else 0.1,
+        # So that a radius takes minutes at most, even if no sample can be decided.
+        "samples": 100,
+        "timeout": 2,
+    }
+    cli.export(cli.model.model, config, "evaluate", "certify_classifier.py")
 
 
 if __name__ == "__main__":

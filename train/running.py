@@ -18,6 +18,7 @@ from torchnodev.nn.weights.formats import HYPERPARAMETERS
 from torchnodev.properties.table import from_data
 
 _QUICK_BATCHES = 3
+_SECONDS_TO_VERIFY = 120
 
 
 class VerifiedModule(L.LightningModule):
@@ -83,8 +84,8 @@ class TrainingCLI(LightningCLI):
         self.trainer.callbacks.append(RecordNetwork(self.record))  # type: ignore[attr-defined]
         self.trainer.fit(self.model, datamodule=self.datamodule)
 
-    def export(self, model: nn.Module, config: dict[str, Any], command: str) -> None:
-        """Write the weights, and beside them a config for `torchnodev COMMAND`."""
+    def export(self, model: nn.Module, config: dict[str, Any], command: str, script: str) -> None:
+        """Write the weights, and beside them a config for `torchnodev COMMAND` and `script`."""
         folder = self.config.out
         folder.mkdir(parents=True, exist_ok=True)
         metadata = {HYPERPARAMETERS: json.dumps(self.record)}
@@ -92,7 +93,8 @@ class TrainingCLI(LightningCLI):
         path = folder / f"{command}.yaml"
         text = yaml.safe_dump({**config, "weights": "weights.safetensors"}, sort_keys=False)
         path.write_text(text, encoding="utf-8")
-        print(f"Saved. Next: torchnodev {command} {path}")
+        print(f"Saved. Next: python verify/{script} {folder}")
+        print(f"         or: torchnodev {command} {path}")
 
     def described(self, key: str) -> dict[str, Any]:
         """The `class_path` and `init_args` under a key of the module, as plain data."""
@@ -113,14 +115,15 @@ def build(
     )
 
 
-def train_and_verify(module: type[VerifiedModule]) -> None:
+def train_and_verify(module: type[VerifiedModule], script: str) -> None:
     cli = build(module)
     model, problem = cli.model.model, cli.model.problem
     print("Before:", nv.verify(model, *problem, timeout=10))
     cli.fit()
     print("After:", nv.verify(model, *problem, timeout=10))
     stated = {key: cli.described(key) for key in ("inputs", "property")}
-    cli.export(model, {"model": cli.described("network"), **stated}, "verify")
+    config = {"model": cli.described("network"), **stated, "timeout": _SECONDS_TO_VERIFY}
+    cli.export(model, config, "verify", script)
 
 
 def run(main: Callable[[], None]) -> None:

@@ -28,4 +28,4 @@ class Spiral(VerifiedModule):
 
 
 if __name__ == "__main__":
-    run(lambda: train_and_verify(Spiral))
+    run(lambda: train_and_verify(Spiral, "certify_ode.py"))

@@ -43,6 +43,18 @@ def test_several_radii_are_saved_resumed_and_shown_again(run):
     assert Path("c.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_demo_needs_no_files(run):
+    Path("demo.safetensors").write_text("not the bundled weights")
+    status, out, _ = run("evaluate demo --json --timeout 60 --refine false")
+    assert status == 0 and json.loads(out)["certified"] > 80
+
+
+def test_the_bundled_mnist_classifier_is_robust(run, reference_data):
+    root = reference_data / "mnist"
+    status, out, _ = run("evaluate mnist --json --samples 50 --refine false --data.root", root)
+    assert status == 0 and json.loads(out)["certified"] > 40
+
+
 def test_paths_are_relative_to_the_config_and_null_lifts_the_clip(monkeypatch):
     Path("mine.yaml").write_text(bundled_configs(EVALUATIONS)["fnode_s"].read_text() + "clip: null")
     monkeypatch.chdir("data")

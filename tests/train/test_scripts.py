@@ -1,4 +1,4 @@
-"""Each training script in its quick mode, and what it saves through the command line."""
+"""Each training script in its quick mode, and what it saves through verify/ and the commands."""
 
 import json
 import runpy
@@ -7,9 +7,11 @@ import sys
 import pytest
 import torch
 
+import torchnodev as nv
 from tests.mnist_files import write_mnist
 from tests.paths import ROOT
 from torchnodev.cli.main import main
+from torchnodev.cli.output import Status
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -28,6 +30,19 @@ def train(monkeypatch, tmp_path):
 
 
 @pytest.fixture
+def certify(monkeypatch):
+    """Runs a script of verify/, and gives its exit status."""
+
+    def run(script, *arguments):
+        monkeypatch.setattr(sys, "argv", [script, *map(str, arguments)])
+        with pytest.raises(SystemExit) as ended:
+            runpy.run_path(str(ROOT / "verify" / script), run_name="__main__")
+        return ended.value.code
+
+    return run
+
+
+@pytest.fixture
 def noise_as_mnist(tmp_path):
     for part, count in (("train", 24), ("t10k", 4)):
         pixels = torch.randint(256, (count, 28, 28), dtype=torch.uint8)
@@ -41,12 +56,43 @@ def printed(capsys, *arguments):
     return json.loads(capsys.readouterr().out)
 
 
-@pytest.mark.parametrize("name", ["spiral", "controller"])
-def test_a_trained_flow_goes_into_verify(name, train, tmp_path, capsys):
+@pytest.mark.parametrize(
+    ("name", "script"), [("spiral", "certify_ode.py"), ("controller", "certify_controller.py")]
+)
+def test_a_trained_flow_is_verified_from_its_folder(name, script, train, certify, tmp_path, capsys):
     train(f"{name}.py", name)
-    result = printed(capsys, "verify", tmp_path / "verify.yaml")
-    beside = json.loads(next(tmp_path.rglob("*.safety.json")).read_text())
-    assert result["fingerprint"] == beside["fingerprint"]
+    assert f"verify/{script} {tmp_path}" in capsys.readouterr().out
+    status, result = certify(script, tmp_path), nv.load(tmp_path / "certificate.json")
+    assert status == Status[result.verdict]
+    assert result.fingerprint == nv.load(next(tmp_path.rglob("*.safety.json"))).fingerprint
+    assert (tmp_path / "certificate.png").read_bytes().startswith(b"\x89PNG")
+    assert certify(script, tmp_path / "absent") == 2
+
+
+def test_a_classifier_s_checkpoint_is_certified_from_its_folder(
+    train, certify, noise_as_mnist, tmp_path
+):
+    watching = "--trainer.callbacks=torchnodev.RobustnessCallback", "--trainer.callbacks.eps=0.002"
+    train(
+        "mnist.py", "mnist_small", f"--data.root={noise_as_mnist}", "--data.batch_size=8", *watching
+    )
+    checkpoint = next(tmp_path.rglob("*.ckpt"))
+    assert certify("certify_classifier.py", tmp_path, "--weights", checkpoint) == 0
+    reports = [nv.load(path) for path in sorted(tmp_path.glob("certificate-*.json"))]
+    assert [(report.eps, report.total) for report in reports] == [
+        (0.001, 4),
+        (0.002, 4),
+        (0.003, 4),
+    ]
+    assert reports[0].model.weights_file == str(checkpoint)
+    assert (tmp_path / "certificate.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_demo_takes_what_its_script_trains(monkeypatch, tmp_path, capsys):
+    monkeypatch.setattr(sys, "argv", ["demo.py", "--steps=2", f"--out={tmp_path}"])
+    runpy.run_path(str(ROOT / "train" / "demo.py"), run_name="__main__")
+    report = printed(capsys, "evaluate", "demo", "--weights", tmp_path, "--samples=2", "--eps=0")
+    assert report["model"]["weights_file"] == str(tmp_path / "demo.safetensors")
 
 
 @pytest.mark.parametrize("eps", [0, 0.1])

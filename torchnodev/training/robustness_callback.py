@@ -60,6 +60,7 @@ class RobustnessCallback(VerificationCallback[Report]):
         require_radius(eps)
         require_count(samples, "samples")
         self._samples, self._unpack = samples, unpack or _first_two
+        self.eps = eps
         self._evaluate = partial(evaluate, eps=eps, clip=clip, method=method, refine=refine)
         self._batches: list[tuple[Tensor, Tensor]] = []
         self._seen, self._checked = 0, False
