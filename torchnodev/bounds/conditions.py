@@ -1,7 +1,8 @@
-"""Bounds on a watch's function over many small sets of states, by affine arithmetic.
+"""Bounds on the function of a `Satisfies` over many small sets of states, by affine arithmetic.
 
-Each nonlinear unit gets a line and a symbol for its error, so the function's value stays a linear
-form in the state's symbols. A box for each node keeps such facts as x² ≥ 0.
+Each nonlinear unit is replaced by a line plus a new symbol for the error, so the function's value
+stays a linear form in the state's symbols. Each node also gets an interval bound, which knows facts
+that the form loses, such as x² ≥ 0.
 """
 
 from collections.abc import Callable
@@ -58,13 +59,14 @@ def function_rows(
     )
     if noise_radii is None or not has_room:
         return Box(lower, upper), slopes
-    # The noise is no box, so it is read once more, along the function's own direction.
+    # The walk took the noise e for a box. Its term is on_noise @ (e / noise), a linear function of
+    # e, which `noise_radii` bounds more closely. γ₂ covers the division's rounding.
     own, on_noise, errors = generators.tensor_split([symbols, symbols + size], -2)
     directions = on_noise / form.noise[..., None]
     radius = noise_radii(directions) + gamma(2) * on_noise.abs().sum(-2)
     radius = outward(radius + own.abs().sum(-2) + errors.abs().sum(-2) + slack)
     closer = Ball(centre, radius).box()
-    # Where the function may be undefined, both bounds are NaN.
+    # Where the function may be undefined, both enclosures are NaN, and so is their intersection.
     return boxes.intersect(Box(lower, upper), closer), slopes
 
 
@@ -77,8 +79,8 @@ def _walk(function: Graph, states: Box, form: Form, has_room: bool) -> tuple[Ten
     else:
         values = [Zonotope(centre, generators, outward(noise + slack))]
     known, first_error = {0: states}, values[0].symbols
-    # For each error's symbol, the share that each of the form's own symbols has in it.
-    feeds = centre.new_zeros(len(centre), own, 0)
+    # The share that each of the form's symbols has in causing each error. It only guides splits.
+    causes = centre.new_zeros(len(centre), own, 0)
     for index, node in enumerate(function.nodes[1:], 1):
         if isinstance(node, Affine):
             value = zonotope_image(node, dict(enumerate(values)), ones)
@@ -92,7 +94,7 @@ def _walk(function: Graph, states: Box, form: Form, has_room: bool) -> tuple[Ten
                 terms = [(left, values[node.left]), (right, values[node.right])]
             value = combination(terms, offset)
             if has_room:
-                before = value.padded(first_error + feeds.shape[2])
+                before = value.padded(first_error + causes.shape[2])
                 generators = torch.cat([before, value.slack.diag_embed()], 1)
                 value = Zonotope(value.centre, generators, 0 * value.slack)
                 with torch.no_grad():
@@ -100,12 +102,12 @@ def _walk(function: Graph, states: Box, form: Form, has_room: bool) -> tuple[Ten
                         z.padded(max(own, z.symbols))[:, :own].abs() / z.spread[:, None]
                         for _, z in terms
                     ]
-                    feeds = torch.cat([feeds, torch.stack(shares).mean(0)], 2)
+                    causes = torch.cat([causes, torch.stack(shares).mean(0)], 2)
         values.append(value)
         known[index] = boxes.intersect(value.hull(), node_box(node, known))
     output = values[function.output]
-    generators = output.padded(first_error + feeds.shape[2])
+    generators = output.padded(first_error + causes.shape[2])
     with torch.no_grad():
         slopes = generators[:, :own]
-        slopes = slopes + (feeds @ generators[:, first_error:].abs()).copysign(slopes)
+        slopes = slopes + (causes @ generators[:, first_error:].abs()).copysign(slopes)
     return *known[function.output], output.centre, generators, output.slack, slopes.mT

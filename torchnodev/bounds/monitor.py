@@ -55,7 +55,8 @@ class Monitor:
         self.eventual = torch.tensor(watch.eventual, device=like.device)
         self._goals = (self.active & self.eventual).nonzero()[:, 0].tolist()
         self._is_point = (cells.lower == cells.upper).all(1)
-        # As a share of the flow, with room for the rounding of such shares.
+        # Instants this close to the flow's ends may lie outside a window, so they meet no goal.
+        # It is a share of the flow, with room for the rounding of such shares.
         self._fringe = min(watch.fringe / (flow.end - flow.start) + 2.0**-48, 1)
         # Bounds on each clause's least margin so far and on its greatest, and the slopes of the row
         # that has the one which counts.
@@ -148,7 +149,11 @@ class Monitor:
         return (is_blurred & self.active).any(1)
 
     def _reached(self, times: Tensor, pieces: Pieces, rows: Box, margins: Box) -> Tensor:
-        """What holds throughout each piece, and more at single instants of the likeliest ones."""
+        """For each piece, a margin that all trajectories have at one instant within the window.
+
+        The bound over the whole piece is one. In the most promising pieces, single instants are
+        searched for a better one. The search only chooses the instant, and the bound is proved.
+        """
         start, end = times[:-1].double(), times[1:].double()
         meets_window = (end >= self._fringe) & (start <= 1 - self._fringe)
         reached = margins.lower.masked_fill(~meets_window[..., None], -torch.inf)

@@ -16,7 +16,7 @@ from torchnodev.graph.nodes import Watch
 class Section(NamedTuple):
     """Some sets of states, with the leading axes (pieces, cells)."""
 
-    box: Box  # Round the states, and then round the watch's linear rows.
+    box: Box  # Encloses the states, followed by the watch's linear rows.
     form: Form | None = None  # Of the states. Only a watch with a function needs one.
 
     @classmethod
@@ -58,7 +58,7 @@ class Pieces(NamedTuple):
         return Pieces(self.first.map(change), self.last.map(change))
 
     def swept(self) -> Section:
-        """Over each whole piece. The time within it is the form's last symbol."""
+        """The states over each whole piece. The time within it becomes the form's last symbol."""
         box, first, last = (
             boxes.hull(self.first.box, self.last.box),
             self.first.form,
@@ -68,16 +68,18 @@ class Pieces(NamedTuple):
             return Section(box)
         motion = (last.centre - first.centre)[..., None, :] / 2
         generators = torch.cat([(first.generators + last.generators) / 2, motion], -2)
-        turning = (last.generators - first.generators).abs().sum(-2) / 2
-        slack = first.slack.maximum(last.slack) + turning + _rounding(first, last)
+        # Each generator stays within half its change of its mean.
+        drift = (last.generators - first.generators).abs().sum(-2) / 2
+        slack = first.slack.maximum(last.slack) + drift + _rounding(first, last)
         noise = first.noise.maximum(last.noise)
         return Section(
             box, Form((first.centre + last.centre) / 2, generators, noise, outward(slack))
         )
 
     def at(self, shares: Tensor) -> Section:
-        """At (..., pieces, cells) shares of the pieces, between 0 and 1."""
+        """The states at (..., pieces, cells) shares of the pieces, between 0 and 1."""
         share, (first, last, _) = shares[..., None], self
+        # A lerp takes up to four roundings.
         error = gamma(4) * (first.box.magnitude() + last.box.magnitude())
         lower, upper = (torch.lerp(a, b, share) for a, b in zip(first.box, last.box, strict=True))
         box = Box(Ball(lower, error).box().lower, Ball(upper, error).box().upper)
@@ -96,7 +98,7 @@ def watched_rows(watch: Watch, states: Box) -> Box:
 
 
 def _rounding(first: Form, last: Form) -> Tensor:
-    """Of a form between these two."""
+    """The rounding error of a form that is a mean or a lerp of these two."""
     sizes = [
         form.centre.abs() + form.generators.abs().sum(-2) + form.slack for form in (first, last)
     ]
