@@ -90,7 +90,8 @@ def test_a_norm_has_a_value_at_zero_and_a_logarithm_has_none():
     ("function", "message"),
     [
         (lambda y: y if y.sum() > 0 else -y, r"(?s)In Satisfies.*test_satisfies.py.*y.sum\(\) > 0"),
-        (lambda y: y[:, 0] > 0, "In Satisfies"),
+        (lambda y: y[:, 0] > 0, "In Satisfies.*truth values"),
+        (lambda y: (y, (y > 0).sum(1)), "truth values or integers"),
         (lambda y: y[0] + y[1], r"entry i is y\[:, i\]"),
         (lambda y: 1 - y[0], r"entry i is y\[:, i\]"),
         (rotating(0, 1), "solves an ODE"),

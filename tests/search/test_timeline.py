@@ -186,3 +186,15 @@ def test_an_end_that_rounding_leaves_in_doubt_is_refused_with_the_time_to_write(
 def test_a_late_clock_does_not_stretch_the_horizon():
     with pytest.raises(SpecificationError, match=r"horizon, which is \(1000000000, 1000000004\)"):
         decided(climbing(grid(1e9, 1, 4)), (1e9, 1e9 + 5), upper=9)
+
+
+def test_a_break_point_does_not_hide_that_times_were_rounded():
+    def model(x):
+        for _ in range(3):
+            field = lambda t, y: 0 * y + (0.0 if t < 0.033 else 0.001)  # noqa: E731
+            x = odeint(field, x, torch.tensor([0.0, 0.1]))[-1]
+        return odeint(lambda t, y: 0 * y, x + 5, torch.tensor([0.0, 0.1]))[-1]
+
+    box = Interval([0.0], [0.1])
+    assert verify(model, box, Always(Inside(upper=1), (0, 0.29)))
+    assert verify(model, box, Always(Inside(upper=1), (0, 0.3))).verdict == "FALSIFIED"

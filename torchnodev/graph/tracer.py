@@ -30,6 +30,7 @@ class Signature(NamedTuple):
 
     dtype: torch.dtype
     shape: tuple[int, ...]
+    is_floating: bool  # Whether the whole output has a floating-point dtype.
 
 
 def trace(
@@ -83,8 +84,9 @@ def untraced_output(model: Model, point: Tensor) -> Signature:
                 raise
             except Exception as error:
                 raise model_failure(error, argument) from error
-        size = sum(part.numel() for part in output_tensors(result))
-        return Signature(dtype, tuple(result.shape) if isinstance(result, Tensor) else (size,))
+        parts = output_tensors(result)
+        shape = result.shape if isinstance(result, Tensor) else [sum(map(torch.numel, parts))]
+        return Signature(dtype, tuple(shape), all(map(torch.is_floating_point, parts)))
 
     return _in_either_dtype(run, _own_dtype(model) or torch.float64)
 

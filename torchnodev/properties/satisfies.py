@@ -1,5 +1,6 @@
 """A property that is any torch function of the output or the state."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from copy import copy
@@ -10,11 +11,11 @@ from torch import Tensor
 
 from torchnodev.arithmetic.functions import ScalarFunction
 from torchnodev.arithmetic.rounding import Box
-from torchnodev.errors import SpecificationError, UnsupportedModelError
+from torchnodev.errors import SpecificationError, TorchNODEVError, UnsupportedModelError
 from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.graph.nodes import Affine, Elementwise, Graph, Node, Product
 from torchnodev.graph.rewriting import Add, rewrite
-from torchnodev.graph.tracer import trace, untraced_output
+from torchnodev.graph.tracer import Signature, trace, untraced_output
 from torchnodev.properties.base import Joined, Property
 from torchnodev.properties.temporal import Temporal
 from torchnodev.properties.timeline import Timeline
@@ -74,6 +75,12 @@ class Satisfies(Property):
         lower, upper = (
             torch.full((1, size), end, dtype=torch.float64, device=device) for end in _COMPARED
         )
+        # False counts as 0, so a comparison would hold as a margin whatever it gives.
+        if (output := self._plain_output((lower + upper) / 2)) and not output.is_floating:
+            raise SpecificationError(
+                f"In {self!r}: The function returns truth values or integers. Return margins that "
+                "are at least 0 where the condition holds, such as 1 - y in place of y <= 1."
+            )
         try:
             graph = trace(self.function, Box(lower, upper), differentiable=training)
         except (SpecificationError, UnsupportedModelError) as error:
@@ -87,17 +94,19 @@ class Satisfies(Property):
                 f"The function of {self!r} solves an ODE or reads a disturbance. "
                 "Make that part of the model."
             )
-        if graph.output_size > 1 and self._entries(upper.repeat(2, 1)) == graph.output_size:
+        output = self._plain_output(upper.repeat(2, 1)) if graph.output_size > 1 else None
+        if output and math.prod(output.shape) == graph.output_size:
             raise SpecificationError(
                 f"The function of {self!r} gives {graph.output_size} values however many vectors "
                 f"it gets. {_BATCH_HINT}"
             )
         return _with_guarded_roots(graph)
 
-    def _entries(self, batch: Tensor) -> int | None:
+    def _plain_output(self, batch: Tensor) -> Signature | None:
+        """None if the run fails. The function may take one vector alone, or be refused later."""
         assert self.function is not None
-        with suppress(SpecificationError):  # It may take one vector alone.
-            return torch.Size(untraced_output(self.function, batch).shape).numel()
+        with suppress(TorchNODEVError):
+            return untraced_output(self.function, batch)
         return None
 
     def to_data(self) -> dict[str, Any]:

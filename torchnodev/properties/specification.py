@@ -80,7 +80,9 @@ class Specification:
                 own = replace(
                     watch, active=active, slices=slices, shift=shift, fringe=timeline.fringe
                 )
-                source = add(Flow(node.size, source, node.field, segment.start, segment.end, own))
+                source = add(
+                    replace(node, source=source, start=segment.start, end=segment.end, watch=own)
+                )
             return source
 
         return rewrite(graph, attach)

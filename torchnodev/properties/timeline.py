@@ -180,7 +180,7 @@ def _grid_points(solves: Sequence[Solve], shifts: Sequence[Fraction]) -> Iterato
     """In order of time. A solve's shift is global time minus its local time."""
     last, rounding, carried, drift = solves[0].times[0], 0.0, 0.0, 0.0
     for solve, shift in zip(solves, shifts, strict=True):
-        unit = _FLOAT32_UNIT if _is_rounded_to_float32(solve.times) else UNIT
+        unit = _FLOAT32_UNIT if _is_rounded_to_float32(solve.output_times or solve.times) else UNIT
         first, final = solve.times[0], solve.times[-1]
         # A solve that starts at the time where the last one ended adds no rounding of its own.
         if first != last:

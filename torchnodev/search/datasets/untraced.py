@@ -35,5 +35,5 @@ def only_classified(
 
 def _sizes_of(model: Model, image: torch.Tensor) -> Graph:
     """A graph with the model's sizes and dtype alone, which is all that `predict` reads."""
-    dtype, shape = untraced_output(model, image)
+    dtype, shape, _ = untraced_output(model, image)
     return Graph((Input(image.numel()), Affine(prod(shape), ())), 1, image.shape, shape, dtype)
