@@ -1,5 +1,6 @@
 """MkDocs hooks that make the API reference's entries and the tutorial's notebook."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +45,8 @@ def api_entries() -> str:
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
+    # GitHub needs a bar escaped in a table's code, where MkDocs would print the backslash.
+    markdown = re.sub(r"`[^`\n]+`", lambda code: code[0].replace(r"\|", "|"), markdown)
     return markdown.replace(_PLACEHOLDER, api_entries())
 
 
