@@ -14,6 +14,7 @@ from tests.models.enclosure import BOX, assert_refused, assert_works
 
 SPAN = torch.tensor([0.0, 1.0])
 LEAK, JUMP, RANDOM, STATE = "leaves torch", "jumps", "draws random numbers", "from call to call"
+BRANCH = "does not always go the same way"
 GENERATOR, OWN_RANDOM = np.random.default_rng(0), random.Random(0)
 
 
@@ -42,8 +43,8 @@ FIELDS = [
     (lambda t, x: torch.as_tensor(np.sin(x.detach())), LEAK, "np.sin"),
     (assigning_data, LEAK, "y.data = x"),
     (lambda t, x: ThroughNumpy.apply(x), LEAK, "x.detach().numpy()"),
-    (lambda t, x: x if x.sum() > 0 else -x, JUMP, "if x.sum() > 0"),
-    (lambda t, x: torch.where(x > 0, x, 1.0), JUMP, "torch.where"),
+    (lambda t, x: x if x.sum() > 0.21 else x + 1, BRANCH, "if x.sum() > 0.21"),
+    (lambda t, x: x.round(), JUMP, "x.round()"),
     (lambda t, x: x.long().float(), "casts", "x.long()"),
     (lambda t, x: x + torch.randn_like(x), RANDOM, "randn_like"),
     (lambda t, x: functional.dropout(x), RANDOM, "functional.dropout"),
@@ -173,7 +174,7 @@ def test_a_hook_that_reads_a_value():
 
 class Branching(nn.Module):
     def forward(self, x):
-        return x if bool(x.sum() > 0) else -x
+        return x if bool(x.sum() > 0.21) else -x
 
 
 class Reading(nn.Module):
@@ -201,7 +202,7 @@ class Counting(nn.Module):
 @pytest.mark.parametrize(
     ("kind", "cause", "line"),
     [
-        (Branching, JUMP, "scripted(x)"),
+        (Branching, BRANCH, "scripted(x)"),
         (Reading, LEAK, "scripted(x)"),
         (Listing, LEAK, "tolist()"),
         (Counting, STATE, "self.calls"),

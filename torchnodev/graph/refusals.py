@@ -10,8 +10,8 @@ import torch
 from torchnodev.errors import SpecificationError, UnsupportedModelError
 
 BRANCH_HINT = (
-    "A branch or mask that depends on the input or on t cannot be followed: write it with "
-    "torch.relu, clamp, minimum, maximum or abs, or with a smooth gate such as torch.sigmoid."
+    "Choose between values with torch.where, relu, clamp, minimum or maximum, or with a smooth "
+    "gate such as torch.sigmoid."
 )
 LEAK_HINT = (
     "Outside a tensor the value would be taken for a constant: keep it in tensors, join them "
@@ -19,14 +19,14 @@ LEAK_HINT = (
 )
 _DEFAULT_HINT = "Write this step with supported operations."
 
-_TIMES = (
+TIMES_VARY = (
     "the times of a solve depend on the input",
     "Solve over fixed times, and multiply the field by the duration.",
 )
 # What it means when a library of solvers trips in one of these functions, by the end of its path.
 _SOLVER_CAUSES = {
-    ("_impl", "misc.py", "_check_timelike"): _TIMES,
-    ("torchode", "problems.py", "__init__"): _TIMES,
+    ("_impl", "misc.py", "_check_timelike"): TIMES_VARY,
+    ("torchode", "problems.py", "__init__"): TIMES_VARY,
     ("_impl", "event_handling.py", "combine_event_functions"): (
         "a solve ends at an event",
         "Solve over fixed times.",
@@ -63,6 +63,10 @@ def model_failure(error: Exception, inputs: torch.Tensor) -> SpecificationError:
         f"with {type(error).__name__}: {str(error).rstrip('.')}. Give the box the shape that the "
         f"model takes.{_source_line(traceback.extract_tb(error.__traceback__))}"
     )
+
+
+def running_line() -> str:
+    return _source_line(traceback.extract_stack())
 
 
 def _source_line(stack: Sequence[traceback.FrameSummary]) -> str:

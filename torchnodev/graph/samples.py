@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.errors import SpecificationError, TorchNODEVError
+from torchnodev.graph.checks.branches import require_one_branch
 from torchnodev.graph.checks.comparison import agrees_row_by_row
 from torchnodev.graph.checks.rows import batch_axis
 from torchnodev.graph.nodes import Graph
@@ -51,6 +52,13 @@ def trace_samples(
 ) -> SampleGraph:
     """A box with at most one axis is one sample. Otherwise its first axis is the batch."""
     options: dict[str, Any] = {"differentiable": differentiable, "check": check, "dtype": dtype}
+    samples = _traced(model, inputs, options)
+    if check:
+        require_one_branch(samples.graph, samples.cells)
+    return samples
+
+
+def _traced(model: Model, inputs: Box, options: dict[str, Any]) -> SampleGraph:
     if inputs.lower.dim() <= 1:
         return _one_sample(model, inputs, options)
     if len(inputs.lower) > 1:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -9,12 +10,15 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic.rounding import Box
+from torchnodev.deadline import NEVER
 from torchnodev.errors import SpecificationError, TorchNODEVError, UnsupportedModelError
 from torchnodev.graph.checks.comparison import check_recording
+from torchnodev.graph.checks.guard_run import CouldNotRun, real_run
 from torchnodev.graph.checks.stubs import StubbedSolves
 from torchnodev.graph.libraries.interception import adapters, intercepting
 from torchnodev.graph.nodes import Graph
 from torchnodev.graph.preservation import owner, preserved
+from torchnodev.graph.recording.outcomes import NeedsRealOutcomes, Outcomes, followed, noting
 from torchnodev.graph.recording.run import Model, Recording, output_tensors, record
 from torchnodev.graph.refusals import model_failure
 from torchnodev.graph.time_limit import check_time
@@ -108,11 +112,35 @@ def _in_either_dtype(run: Callable[[torch.dtype], Outcome], likely: torch.dtype)
 
 
 def _trace(
+    model: Model, inputs: Box, dtype: torch.dtype, gradients: bool, check: bool
+) -> Recording:
+    try:
+        with followed.set_to(None):
+            return _checked_recording(model, inputs, dtype, gradients, check)
+    except NeedsRealOutcomes:
+        pass
+    with followed.set_to(_real_outcomes(model, _centre(inputs, dtype))):
+        return _checked_recording(model, inputs, dtype, gradients, check)
+
+
+def _centre(inputs: Box, dtype: torch.dtype) -> Tensor:
+    return (inputs.lower.detach() / 2 + inputs.upper.detach() / 2).to(dtype).contiguous()
+
+
+def _real_outcomes(model: Model, point: Tensor) -> Outcomes:
+    """Which way the branches go with real solves, as far as the run gets."""
+    outcomes = Outcomes()
+    with suppress(CouldNotRun), noting(outcomes):
+        real_run(model, point, NEVER)
+    return outcomes
+
+
+def _checked_recording(
     model: Model, inputs: Box, dtype: torch.dtype, gradients: bool, check: bool, copies: bool = True
 ) -> Recording:
     with preserved(model, inputs.lower.device, gradients) as writes:
         lower, upper = inputs.lower.detach(), inputs.upper.detach()
-        centre = (lower / 2 + upper / 2).to(dtype).contiguous()
+        centre = _centre(inputs, dtype)
         libraries = adapters()
         run = partial(record, differentiable=gradients, copies_periods=copies)
         recording = run(model, centre, writes)
@@ -124,14 +152,14 @@ def _trace(
         try:
             if check:
                 check_time()
-                with torch.no_grad():
+                with torch.no_grad(), followed.set_to(recording.outcomes):
                     check_recording(model, recording, Box(lower, upper), writes)
             return recording
         except UnsupportedModelError:
             if not any(recording.copied_loops.values()):
                 raise
     # The periods may differ by a state that is out of sight, such as one in a library's globals.
-    return _trace(model, inputs, dtype, gradients, check, copies=False)
+    return _checked_recording(model, inputs, dtype, gradients, check, copies=False)
 
 
 def _own_dtype(model: Model) -> torch.dtype | None:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchnodev.arithmetic.cut_boxes import pulled_in
 from torchnodev.arithmetic.rounding import Box
+from torchnodev.bounds.table import METHODS
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.evaluation import output_value
 from torchnodev.graph.nodes import Flow, Graph
@@ -17,6 +18,7 @@ from torchnodev.graph.simulation.instants import Track
 from torchnodev.graph.simulation.simulator import Simulator
 from torchnodev.results.wording import brief, percentage
 from torchnodev.search.attack.sampling import scattered_points
+from torchnodev.search.branches import unproved_branch
 from torchnodev.search.problem import Problem
 from torchnodev.search.refining.cells import Cells
 from torchnodev.search.sizes import FEW_INPUTS
@@ -39,6 +41,8 @@ def explain(problem: Problem, open_cells: Cells, proved: float, deadline: Deadli
     """The cause, for a search that reached a limit with a share of its box `proved`."""
     cell = open_cells.box.take(open_cells.margin.argmin()[None])
     hull = Box(open_cells.lower.amin(0, keepdim=True), open_cells.upper.amax(0, keepdim=True))
+    if branch := blame_branch(problem, cell, deadline):
+        return branch
     survey = _Survey.of(problem.graph, problem.cut(hull), deadline)
     if survey.failure:
         return survey.failure
@@ -74,6 +78,8 @@ def obstacle_at(problem: Problem, point: Tensor, deadline: Deadline) -> str | No
     is_coarse = problem.method.size_limit is not None or bounds.has_lost_slopes()
     if bounds.box.is_finite() and not (is_coarse and lowest < 0 <= highest):
         return None
+    if branch := blame_branch(problem, Box(point, point), deadline):
+        return branch
     survey = _Survey.of(problem.graph, Box(point, point), deadline)
     return survey.failure or _at_a_point(problem, point, bounds.box, survey)
 
@@ -83,8 +89,14 @@ def disturbance_at(problem: Problem, point: Tensor, deadline: Deadline) -> str |
     box = problem.method.settle(Box(point, point), problem.goal, deadline).box
     if problem.spec.combine(problem.goal.values(box)) >= 0:
         return None
+    if branch := blame_branch(problem, Box(point, point), deadline):
+        return branch
     survey = _Survey.of(problem.graph, Box(point, point), deadline)
     return survey.failure or _at_a_point(problem, point, box, survey)
+
+
+def blame_branch(problem: Problem, cell: Box, deadline: Deadline) -> str | None:
+    return unproved_branch(problem.graph, METHODS[problem.method_name], cell, deadline)
 
 
 def trouble_at(graph: Graph, cell: Box, deadline: Deadline) -> str | None:

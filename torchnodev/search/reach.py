@@ -14,6 +14,7 @@ from torchnodev.deadline import NEVER, Deadline, OutOfTime
 from torchnodev.graph.checks.guard import guard, judge
 from torchnodev.graph.samples import SampleGraph, output_shape, trace_samples
 from torchnodev.graph.time_limit import tracing_until
+from torchnodev.search.branches import unproved_branch
 from torchnodev.search.devices import beside
 from torchnodev.search.diagnosis import DISTURBED, TRACING, trouble_at
 from torchnodev.search.enclosing.narrowing import Narrowing, Stop
@@ -71,6 +72,7 @@ def reach(
         search = Narrowing(samples.graph, chosen, samples.cells, deadline)
         search.run(tolerance, splits_noise=method == "auto")
         messages = _guard(model, samples, search.box, deadline) if check else []
+        messages += _unproved_branch(samples, build, search.box, deadline)
         for message in messages + _shortfall(search, samples, chosen, timeout, tolerance):
             warnings.warn(message, stacklevel=2)
         return Interval.enclosing(Box(*map(samples.restore, search.box)))
@@ -94,6 +96,15 @@ def _guard(
     graph, soon = samples.graph, deadline.at_least(_GUARD_SECONDS)
     points, outputs, messages = guard(model, graph, samples.cells.take(rows), soon)
     return messages + judge(model, graph, points, outputs, soon, bounds=bounds.take(rows))
+
+
+def _unproved_branch(
+    samples: SampleGraph, build: Callable[..., Method], bounds: Box, deadline: Deadline
+) -> list[str]:
+    rows = (~bounds.is_finite()).nonzero()[:1, 0]
+    soon = deadline.at_least(_DIAGNOSIS_SECONDS)
+    cause = len(rows) and unproved_branch(samples.graph, build, samples.cells.take(rows), soon)
+    return [f"There is no bound. {cause}"] if cause else []
 
 
 def _shortfall(

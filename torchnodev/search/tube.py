@@ -1,5 +1,6 @@
 """CTMM's tube of states, and the Jacobian bounds over it."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,8 +11,11 @@ from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.interval import Interval
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.ctmm import CtmmMethod
+from torchnodev.bounds.flows.ctmm import FlowTube
 from torchnodev.bounds.jacobian import jacobian
+from torchnodev.deadline import NEVER
 from torchnodev.errors import SpecificationError
+from torchnodev.graph.conditions import checks_of
 from torchnodev.graph.nodes import Flow, Graph
 from torchnodev.graph.samples import trace_samples
 from torchnodev.search.devices import beside
@@ -38,7 +42,11 @@ def tube(model: Callable[..., Any], inputs: Interval) -> Tube:
         box = beside(model, one_sample(inputs))
         samples = trace_samples(model, box, dtype=inputs.lower.dtype)
         graph, size = samples.graph, _state_size(samples.graph)
-        tubes = CtmmMethod(graph, box.lower).tubes(samples.cells)
+        method = CtmmMethod(graph, box.lower)
+        tubes = method.tubes(samples.cells)
+        if checks_of(graph) and not method.bound(samples.cells, NEVER).box.is_finite():
+            # Only the output holds the checks, and another branch may have other flows.
+            tubes = {place: _without_bounds(part) for place, part in tubes.items()}
         times, states, slopes = [box.lower.new_tensor([graph.solves[0].times[0]])], [], []
         for solve in graph.solves:
             for place in solve.states[1:]:
@@ -56,6 +64,10 @@ def tube(model: Callable[..., Any], inputs: Interval) -> Tube:
             Interval.enclosing(boxes.concatenate(states)),
             Interval.enclosing(boxes.concatenate(slopes)),
         )
+
+
+def _without_bounds(part: FlowTube) -> FlowTube:
+    return part._replace(boxes=Box(*(end * math.nan for end in part.boxes)))
 
 
 def _state_size(graph: Graph) -> int:

@@ -81,6 +81,7 @@ PARAMETERS = {
 }
 PARAMETERS["disturbance"] = []  # It has no one value.
 PARAMETERS["sign"] = []  # Nor has it at 0.
+PARAMETERS |= {"step": [], "set_valued_step": [], "check": []}  # See test_steps.py.
 FUNCTIONS = [ScalarFunction(name, p) for name in TABLE for p in PARAMETERS.get(name, [()])]
 
 

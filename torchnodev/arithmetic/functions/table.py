@@ -16,6 +16,7 @@ from torchnodev.arithmetic.functions import (
     piecewise,
     powers,
     saturating,
+    steps,
     waves,
 )
 from torchnodev.arithmetic.functions.lines import Relaxation
@@ -30,6 +31,9 @@ TABLE: dict[str, Callable[..., Row]] = {
     "abs": piecewise.absolute_value,
     "clamp": piecewise.clamp,
     "sign": jumps.sign,
+    "step": steps.step,
+    "set_valued_step": steps.set_valued_step,
+    "check": steps.check,
     "tanh": saturating.tanh,
     "sigmoid": saturating.sigmoid,
     "atan": saturating.atan,

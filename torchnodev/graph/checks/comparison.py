@@ -25,12 +25,14 @@ from torchnodev.graph.checks.stubs import (
     probe_time,
     times_to_probe,
 )
+from torchnodev.graph.conditions import without_checks
 from torchnodev.graph.evaluation import node_values
 from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.graph.libraries.interception import intercepting
 from torchnodev.graph.nodes import Affine, Flow, Graph, Solve, Term
 from torchnodev.graph.preservation import Writes
 from torchnodev.graph.reachable import Slot, slots
+from torchnodev.graph.recording.outcomes import steered
 from torchnodev.graph.recording.periods import TRACED
 from torchnodev.graph.recording.run import Model, Recording, output_tensors, record
 from torchnodev.graph.recording.solves import TracedField
@@ -193,7 +195,8 @@ def _run_stubbed(model: Model, point: Tensor, times: ProbeTimes | None = None) -
 
 def _call(model: Model, point: Tensor) -> object:
     try:
-        return model(point.clone())
+        with steered():
+            return model(point.clone())
     except TorchNODEVError:
         raise
     except Exception as error:
@@ -220,8 +223,8 @@ def _located_at_store(
 
 
 def _stubbed(graph: Graph, device: torch.device) -> Graph:
-    """The graph with each flow replaced by what a stubbed solve does."""
-    nodes = list(graph.nodes)
+    """The graph with each flow replaced by what a stubbed solve does, and with no checks."""
+    nodes = list(without_checks(graph).nodes)
     for solve in graph.solves:
         outputs = set(solve.output_times or solve.times)
         for state in solve.states[1:] if solve.semantics == "flow" else ():
@@ -255,7 +258,8 @@ def _probes(
             alike[field.graph, size].append((start, state, next(derivatives)))
     for (shared, _), calls in alike.items():
         starts, states, slopes = zip(*calls, strict=True)
-        yield _Probe(torch.cat(slopes), shared, node_values(shared, torch.cat(states)), starts)
+        plain = without_checks(shared)
+        yield _Probe(torch.cat(slopes), plain, node_values(plain, torch.cat(states)), starts)
 
 
 def _is_close(probe: _Probe, share: float | None = None) -> bool:

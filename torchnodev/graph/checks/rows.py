@@ -4,7 +4,8 @@ Comparing values would miss a weak link between rows, or one behind a ReLU that 
 So both graphs are evaluated exactly, in the integers modulo a prime, with every weight and every
 function replaced by a hash of it. Entries that are computed differently then differ, but for a
 chance of about 1 in the prime for each salt. The solves' states are compared too, since a link
-may take any number of steps to reach the output.
+may take any number of steps to reach the output. So are the conditions of branches: the batch must
+have just those of its rows.
 """
 
 import zlib
@@ -12,6 +13,7 @@ import zlib
 import torch
 from torch import Tensor
 
+from torchnodev.graph.conditions import Check
 from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Product
 
 # Below 2**15, so that a sum of 2**23 products of two residues is exact in float64.
@@ -29,7 +31,10 @@ def batch_axis(sample: Graph, batch: Graph, device: torch.device, salts: int) ->
         generator = torch.Generator().manual_seed(salt)
         points = torch.randint(_PRIME, (rows, sample.input_size), generator=generator)
         points, hashing = points.to(device, torch.float64), _Hashing(salt)
-        each, whole = hashing.values(sample, points), hashing.values(batch, points.view(1, -1))
+        each, conditions = hashing.values(sample, points), hashing.take_conditions()
+        whole = hashing.values(batch, points.view(1, -1))
+        if conditions != hashing.take_conditions():
+            return None
         if not torch.equal(_states(sample, each), _states(batch, whole)):
             return None
         apart, together = each[sample.output], whole[batch.output].reshape(batch.output_shape)
@@ -50,6 +55,12 @@ class _Hashing:
     def __init__(self, salt: int) -> None:
         self._salt = salt
         self._hashes: dict[int, Tensor] = {}
+        self._checked: list[float] = []
+
+    def take_conditions(self) -> list[float]:
+        """Every entry that was checked since the last call, sorted."""
+        checked, self._checked = self._checked, []
+        return sorted(checked)
 
     def values(self, graph: Graph, points: Tensor) -> list[Tensor]:
         values = [points]
@@ -61,6 +72,10 @@ class _Hashing:
                         value += self._constant(node.bias)
                     for source, linear in node.terms:
                         value += linear.apply(self._constant(linear.weight), values[source])
+                case Check():
+                    hashes = self._scrambled(values[node.source].long(), node.function)
+                    self._checked += hashes.flatten().tolist()
+                    value = torch.zeros_like(hashes)
                 case Elementwise() if node.function.name == "power" and (
                     node.function.parameters == (2.0,)
                 ):

@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 from torchnodev.graph.operations import (
     activations,
     arithmetic,
+    comparisons,
     layers,
     linear_systems,
     normalisation,
@@ -18,11 +19,13 @@ from torchnodev.graph.operations import (
     rearrangements,
     reductions,
 )
-from torchnodev.graph.refusals import BRANCH_HINT, LEAK_HINT, Refusal
+from torchnodev.graph.refusals import BRANCH_HINT, Refusal
 
 RULES: dict[str, Callable[..., Any]] = {
     **activations.RULES,
     **arithmetic.RULES,
+    **comparisons.RULES,
+    **comparisons.DECISIONS,
     **layers.RULES,
     **linear_systems.RULES,
     **normalisation.RULES,
@@ -45,6 +48,19 @@ VIEWS = frozenset(
 # dtype and strides, and pivots are chosen by its values.
 LAYOUT_DEPENDENT = rearrangements.RESIZES | linear_systems.PIVOTING
 
+# Their rules take the arguments as torch has them too, as `given`.
+DTYPE_DEPENDENT = frozenset({*comparisons.RULES, *comparisons.DECISIONS})
+
+MOVES = frozenset(
+    {
+        *("cat", "stack", "clone", "flip", "roll", "repeat", "index", "index_select", "gather"),
+        *("tril", "triu", "lift_fresh", "_to_copy"),
+    }
+)
+# From masks alone these give a mask, and from masks and counts those give a count.
+KEEP_MASKS = MOVES | {"copy", "where", "max", "min", "amax", "amin"}
+KEEP_COUNTS = MOVES | {"sum", "add", "sub", "rsub", "neg", "mul"}
+
 # They read only their argument's shape and dtype, so their results are constants.
 FACTORIES = frozenset(
     {
@@ -57,7 +73,6 @@ FACTORIES = frozenset(
 
 _DISCONTINUOUS = frozenset(
     {
-        *("gt", "ge", "lt", "le", "eq", "ne", "equal", "allclose", "isnan", "isinf", "any", "all"),
         *("heaviside", "floor", "ceil", "round", "trunc", "frac", "remainder"),
         *("fmod", "floor_divide", "argmax", "argmin", "sort", "topk", "nonzero", "hardshrink"),
     }
@@ -70,8 +85,6 @@ def rule_for(name: str) -> Callable[..., Any]:
     def refuse(*args: Any, **kwargs: Any) -> NoReturn:
         if name in _DISCONTINUOUS:
             raise Refusal("its result jumps as the input changes", BRANCH_HINT)
-        if name == "_local_scalar_dense":
-            raise Refusal("a value that depends on the input or on t leaves torch", LEAK_HINT)
         raise Refusal("this operation is not supported on values that depend on the input")
 
     return RULES.get(name, refuse)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchnodev.graph.operations.arithmetic import add, divide, extreme, power, scale, subtract
-from torchnodev.graph.recording.builder import Builder, Part, Symbols, nodes_of
+from torchnodev.graph.recording.builder import Builder, Formula, Part, Symbols, nodes_of
 from torchnodev.graph.recording.constants import Constant, reciprocal, rounded
 from torchnodev.graph.refusals import Refusal
 
@@ -51,7 +51,13 @@ def tournament(groups: Symbols, play: Callable[[Symbols, Symbols], Symbols]) -> 
 
 
 def largest(builder: Builder, groups: Symbols, sign: int = 1) -> Symbols:
-    return tournament(groups, lambda left, right: extreme(builder, left, right, sign))
+    count = len(builder.nodes)
+    result = tournament(groups, lambda left, right: extreme(builder, left, right, sign))
+    last = len(builder.nodes) - 1
+    if last >= count and np.array_equal(result.ravel(), builder.entries(last)):
+        rows = groups.reshape(result.size, -1).copy()
+        builder.extremes[last] = Formula("any" if sign > 0 else "all", rows)
+    return result
 
 
 def _reduction(reduce: Callable[[Builder, Symbols], Symbols]) -> Callable[..., Symbols]:

@@ -46,6 +46,18 @@ class Part(NamedTuple):
     rows: NDArray[np.int64] | None = None
 
 
+class Formula(NamedTuple):
+    """How each entry of a node comes from a row of `parts`: by "not", "all" or "any"."""
+
+    kind: str
+    parts: Symbols
+
+
+def entries_of(symbols: Symbols) -> NDArray[np.int64]:
+    """Each symbol's place in its node."""
+    return symbols & _ENTRY
+
+
 def nodes_of(symbols: Symbols) -> list[int]:
     """The nodes that the symbols name, ascending."""
     if symbols.size == 1:
@@ -87,6 +99,17 @@ class Builder:
         self.logits: dict[int, Symbols] = {}
         # The dtype of each resize that would pick other entries in another dtype.
         self.deciding_dtypes: list[torch.dtype] = []
+        # By node: the masks that a mask is made of, and the values that an extreme is taken over.
+        # A maximum passes a threshold if "any" of them does, and a minimum if "all" do.
+        self.formulas: dict[int, Formula] = {}
+        self.extremes: dict[int, Formula] = {}
+        # For each node that only gathers symbols, those symbols.
+        self.origins: dict[int, Symbols] = {}
+        # The checks that no output holds yet.
+        self.checks: list[int] = []
+        # The model's input and the fields' states.
+        self.finite_nodes: list[int] = []
+        self.is_in_field = False
         self._total_size = 0
         self._gathered: dict[bytes, int] = {}
         self._filled: dict[tuple[int, str], Tensor] = {}
@@ -116,6 +139,25 @@ class Builder:
     def is_constant(self, index: int) -> bool:
         node = self.nodes[index]
         return isinstance(node, Affine) and not node.terms and node.bias_error is None
+
+    def are_constant(self, symbols: Symbols) -> bool:
+        return all(self.is_constant(node) for node in nodes_of(symbols))
+
+    def values(self, symbols: Symbols) -> Tensor:
+        """The numbers that constant symbols stand for."""
+        bias = self._gather(symbols.ravel()).bias
+        return (self._full(symbols.size, 0.0).value if bias is None else bias).view(symbols.shape)
+
+    def unit(self, symbols: Symbols) -> Elementwise | None:
+        """The node of a scalar function, if all the symbols name that one."""
+        first, *others = nodes_of(symbols)
+        node = self.nodes[first]
+        return node if type(node) is Elementwise and not others else None
+
+    def arguments(self, symbols: Symbols) -> Symbols:
+        """What the entries of a `unit` are the function of."""
+        source = self.nodes[nodes_of(symbols)[0]].sources[0]
+        return np.asarray(self.origins.get(source, self.entries(source))[entries_of(symbols)])
 
     def constant(self, value: Operand) -> Tensor:
         """A float64 copy."""
@@ -162,6 +204,7 @@ class Builder:
         if key not in self._gathered:
             self.append(self._gather(flat), flat.shape)
             self._gathered[key] = len(self.nodes) - 1
+            self.origins[len(self.nodes) - 1] = np.frombuffer(key, np.int64)
         return self._gathered[key]
 
     def linear(self, shape: Shape, *parts: Part, bias: Constant | None = None) -> Symbols:

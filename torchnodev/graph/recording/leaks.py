@@ -39,6 +39,11 @@ class LeakGuard(TorchFunctionMode):
         kwargs = kwargs or {}
         if func in _WHOLE and self._is_of_time(args[0]):
             args = (args[0].to(_WHOLE[func]),)
+        if func is Tensor.__bool__ and self._recorder.memory.holds(args[0]):
+            # The recorder follows a branch on a mask, and a number is true unless it is 0.
+            return func(args[0] if args[0].dtype == torch.bool else args[0] != 0)
+        if func is Tensor.item and args[0].dtype == torch.bool:
+            return func(*args)
         if func in _LEAKS:
             self._require_constant(args, _LEAKS[func])
         elif func in _CONSTRUCTORS:

@@ -1,8 +1,8 @@
 """Records a `ClosedLoop`'s second period, and copies its nodes for the others where that is exact.
 
-A period's code sees the state and the time only as symbols. So if it has no switch on t, and leaves
-all that the loop holds as it was, the next period runs the same operations on the next state, and
-so on. The first period is no pattern: it may fill a cache, and its start is no flow.
+A period's code sees the state and the time only as symbols. So if it branches on neither, and
+leaves all that the loop holds as it was, the next period runs the same operations on the next
+state, and so on. The first period is no pattern: it may fill a cache, and its start is no flow.
 """
 
 from dataclasses import replace
@@ -40,9 +40,12 @@ class RecordedPeriods:
         if len(steps) < _FEWEST or (before := self._holdings(loop, x)) is None:
             return run_periods(loop, x, steps[1:])
         previous, first_solve = len(self._builder.nodes) - 1, len(self._solves.solves)
+        checks = len(self._builder.checks)
         first_field, counts = len(self._solves.fields), self._calls.counts.copy()
         x = run_periods(loop, x, steps[1:TRACED])
         after, nodes = self._holdings(loop, x), self._builder.nodes
+        # A period that branches on the state may take another path the next time.
+        after = after if len(self._builder.checks) == checks else None
         if not (after and before.are_the_same(after) and nodes[previous].size == nodes[-1].size):
             return run_periods(loop, x, steps[TRACED:])
         x, calls = x.clone(), self._calls.counts - counts

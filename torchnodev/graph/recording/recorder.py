@@ -10,12 +10,16 @@ import torch
 from torch import Tensor
 from torch._ops import OpOverload
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 from torchnodev.errors import UnsupportedModelError
 from torchnodev.graph import operations
+from torchnodev.graph.operations import comparisons
 from torchnodev.graph.preservation import Writes
+from torchnodev.graph.recording.branches import Branches, drop_checks
 from torchnodev.graph.recording.builder import Builder, Symbols, nodes_of
 from torchnodev.graph.recording.memory import Memory, address, overlap_in_part
+from torchnodev.graph.recording.outcomes import is_decision
 from torchnodev.graph.recording.scopes import FieldScope
 from torchnodev.graph.recording.switches import Outcome
 from torchnodev.graph.refusals import Refusal
@@ -23,10 +27,13 @@ from torchnodev.graph.time_limit import check_time
 
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 _FLOATS = torch.float32, torch.float64
+_COUNTS = {torch.bool, torch.int32, torch.int64}
 
 
 class _Operation(NamedTuple):
     name: str
+    # An operation in place has the rule of its plain form.
+    plain: str
     rule: Callable[..., Any]
     is_composite: bool
     is_view: bool
@@ -39,7 +46,6 @@ class _Operation(NamedTuple):
 @cache
 def _describe(func: OpOverload) -> _Operation:
     name = func.overloadpacket.__name__ if func.namespace == "aten" else func.name()
-    # An operation in place has the rule of its plain form.
     plain = name[:-1] if name.endswith("_") and not name.endswith("__") else name
     written = tuple(
         (place, argument.name)
@@ -48,6 +54,7 @@ def _describe(func: OpOverload) -> _Operation:
     )
     return _Operation(
         name,
+        plain,
         operations.rule_for(plain),
         torch._C._dispatch_has_kernel(func.name())
         and torch._C._dispatch_has_kernel_for_dispatch_key(func.name(), _COMPOSITE),
@@ -83,6 +90,7 @@ class Recorder(TorchDispatchMode):
         super().__init__()
         self.builder = builder
         self.memory = Memory(builder)
+        self.branches = Branches(builder)
         # The first refusal is kept, since the model may catch it.
         self.refusal: UnsupportedModelError | None = None
         self.scope: FieldScope | None = None
@@ -112,6 +120,7 @@ class Recorder(TorchDispatchMode):
     def leave_field(self) -> None:
         assert self.scope is not None
         self.expire(range(self.scope.first, len(self.builder.nodes)))
+        drop_checks(self.builder, self.scope.first)
         self.scope = None
 
     def expire(self, nodes: Iterable[int]) -> None:
@@ -168,18 +177,35 @@ class Recorder(TorchDispatchMode):
                     targets = self._prepare_writes(operation, args, kwargs)
                     if is_touched:
                         outcome = self._apply_rule(operation, args, kwargs, targets)
+            if operation.plain in comparisons.DECISIONS:
+                return self._decide(func, operation, args, kwargs, outcome)
             # This comes second as it may overwrite constants, and its errors are the model's own.
             result = func(*args, **kwargs)
             results = result if isinstance(result, tuple | list) else (result,)
             if outcome is not None:
                 with self.unobserved():
-                    self._store(results, outcome, in_place=bool(targets))
+                    self._store(results, outcome, operation, args, in_place=bool(targets))
             if not targets:
                 self._writes.note_new(results)
                 if self.scope is not None:
                     self.scope.results.update(address(r) for r in results if isinstance(r, Tensor))
         except Refusal as refusal:
             self.refuse(refusal, operation.name)
+        return result
+
+    def _decide(
+        self, func: OpOverload, operation: _Operation, args: Any, kwargs: Any, mask: Any
+    ) -> Any:
+        """Runs an operation that takes a value out of torch, or asserts it."""
+        is_assertion = operation.plain == "_assert_async"
+        result = None if is_assertion and mask is not None else func(*args, **kwargs)
+        if isinstance(mask, Exception):
+            raise Refusal(f"this form of it is not supported ({mask})") from mask
+        with self.unobserved():
+            if is_assertion and mask is not None:
+                self.branches.require(mask, True)
+            elif is_decision(operation.plain, args):
+                return self.branches.follow(mask, bool(result))
         return result
 
     def _touches(self, values: Any) -> bool:
@@ -247,19 +273,22 @@ class Recorder(TorchDispatchMode):
             return None
         if operation.name in operations.LAYOUT_DEPENDENT:
             options["like"] = args[0]
+        self.builder.is_in_field = self.scope is not None
         try:
             if self.scope is not None:
                 switched = self.scope.switches.follow(operation.name, operands, options)
                 if switched is not None:
                     return switched
-            return operation.rule(self.builder, *operands, **options)
+            return _record(self.builder, operation, operands, options, args)
         except (Refusal, MemoryError):
             raise
         except Exception as error:
             # Most likely the arguments are wrong, and torch is about to say how.
             return error
 
-    def _store(self, results: Any, outcome: Any, in_place: bool) -> None:
+    def _store(
+        self, results: Any, outcome: Any, operation: _Operation, args: Any, in_place: bool
+    ) -> None:
         if all(isinstance(result, Tensor) and not result.numel() for result in results):
             return
         if isinstance(outcome, Exception):
@@ -275,7 +304,7 @@ class Recorder(TorchDispatchMode):
             if symbols is None:
                 self.memory.create(result, None)
                 continue
-            if result.dtype not in _FLOATS:
+            if result.dtype not in _FLOATS and not _is_exact(operation.plain, args, result.dtype):
                 raise Refusal(
                     f"it casts a value that depends on the input to {result.dtype}",
                     "Compute in float32 or float64.",
@@ -286,6 +315,37 @@ class Recorder(TorchDispatchMode):
                 self.memory.write(result, symbols)
             else:
                 self.memory.create(result, symbols)
+
+
+def _record(
+    builder: Builder, operation: _Operation, operands: list[Any], options: dict[str, Any], args: Any
+) -> Any:
+    name = operation.plain
+    if name in comparisons.ON_MASKS and _are_masks(args):
+        return comparisons.ON_MASKS[name](builder, *operands, **options, given=args)
+    if name == "_to_copy" and options.get("dtype") == torch.bool:
+        return comparisons.truth(builder, operands[0], args[0])
+    if name in operations.DTYPE_DEPENDENT:
+        return operation.rule(builder, *operands, **options, given=args)
+    return operation.rule(builder, *operands, **options)
+
+
+def _are_masks(args: Any) -> bool:
+    return all(isinstance(arg, bool) or getattr(arg, "dtype", None) == torch.bool for arg in args)
+
+
+def _is_exact(name: str, args: Any, dtype: torch.dtype) -> bool:
+    """Whether a mask or a count of this dtype holds just the numbers that its rule gave."""
+    if name in operations.DTYPE_DEPENDENT or (name == "_to_copy" and dtype == torch.bool):
+        return True
+    if name in comparisons.ON_MASKS and _are_masks(args):
+        return True
+    # The other arguments of a move are indices and sizes.
+    values = tree_leaves(args[:1] if name in operations.MOVES else args)
+    dtypes = {value.dtype for value in values if isinstance(value, Tensor)}
+    if dtype == torch.bool:
+        return name in operations.KEEP_MASKS and dtypes == {torch.bool}
+    return name in operations.KEEP_COUNTS and dtypes | {dtype} <= _COUNTS
 
 
 def _require_no_overlap(targets: list[Tensor], source: Tensor) -> None:

@@ -12,9 +12,11 @@ from torchnodev.graph.libraries.interception import intercepting
 from torchnodev.graph.nodes import Graph, Input
 from torchnodev.graph.preservation import Writes
 from torchnodev.graph.pruning import starting_at
+from torchnodev.graph.recording.branches import checked_output
 from torchnodev.graph.recording.builder import Builder
 from torchnodev.graph.recording.disturbances import RecordedDisturbances
 from torchnodev.graph.recording.leaks import LeakGuard
+from torchnodev.graph.recording.outcomes import Outcomes
 from torchnodev.graph.recording.periods import RecordedPeriods
 from torchnodev.graph.recording.recorder import Recorder
 from torchnodev.graph.recording.solves import RecordedSolves, TracedField
@@ -37,6 +39,7 @@ class Recording(NamedTuple):
     deciding_dtypes: list[torch.dtype]
     # For each `ClosedLoop`, whether its later periods are copies in all of its calls.
     copied_loops: dict[ClosedLoop, bool]
+    outcomes: Outcomes
 
 
 def record(
@@ -63,6 +66,7 @@ def record(
         solves.has_constant_flow,
         builder.deciding_dtypes,
         periods.is_copied,
+        recorder.branches.outcomes,
     )
 
 
@@ -78,13 +82,13 @@ def record_call(
     try:
         input_node = len(builder.nodes)
         symbols = builder.append(Input(point.numel()), point.shape)
+        builder.finite_nodes.append(input_node)
         argument = point.clone()
         recorder.memory.create(argument, symbols)
         with reader.set_to(disturbances.read):
             result = _run(model, argument, recorder, solves)
         parts = [recorder.symbols(tensor).ravel() for tensor in output_tensors(result)]
-        output = builder.node(np.concatenate(parts))
-        logits = builder.node(builder.logits[output]) if output in builder.logits else None
+        output, logits = checked_output(builder, builder.node(np.concatenate(parts)), input_node)
     except Refusal as refusal:
         raise refusal.located() from None
     shape = tuple(result.shape) if isinstance(result, Tensor) else (builder.nodes[output].size,)

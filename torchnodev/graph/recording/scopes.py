@@ -8,6 +8,7 @@ import torch
 from torchnodev.arithmetic.linear import Sparse
 from torchnodev.graph.nodes import Affine, Graph, Input, Node, Term
 from torchnodev.graph.pruning import ancestors, renumbered
+from torchnodev.graph.recording.branches import with_checks
 from torchnodev.graph.recording.break_points import BreakPoint, Instant
 from torchnodev.graph.recording.builder import Builder, Shape, Symbols, is_from
 from torchnodev.graph.recording.switches import Switches
@@ -25,6 +26,7 @@ class FieldScope:
         self._builder = builder
         self.first = len(builder.nodes)
         self.state = builder.append(Input(math.prod(shape)), shape)
+        builder.finite_nodes.append(self.first)
         self.clock = len(builder.nodes)
         self.time = builder.append(Input(1), ())
         # The addresses of the tensors that the field is called with.
@@ -52,6 +54,7 @@ class FieldScope:
     def finish(self, derivative: Symbols, dtype: torch.dtype) -> tuple[Graph, bool, Symbols]:
         """The field, whether time is one of its states, and the values of those that follow."""
         builder = self._builder
+        derivative = with_checks(builder, derivative, self.first)
         output = builder.node(derivative)
         live = ancestors(builder.nodes, [output])
         is_timed = self.clock in live

@@ -19,7 +19,7 @@ from torchnodev.graph.recording.memory import address, unwrapped
 from torchnodev.graph.recording.pieces import Leg, Piece, add_flows, legs
 from torchnodev.graph.recording.recorder import Recorder
 from torchnodev.graph.recording.scopes import FieldScope
-from torchnodev.graph.refusals import Refusal
+from torchnodev.graph.refusals import TIMES_VARY, Refusal
 
 _MAX_STEPS = 50_000
 _MAX_PIECES = 5000
@@ -56,6 +56,9 @@ class RecordedSolves:
         try:
             if call.start.dtype not in (torch.float32, torch.float64):
                 raise Refusal(f"its state is {call.start.dtype}", "Use float32 or float64.")
+            with self._recorder.unobserved():
+                if self._recorder.read(unwrapped(times)) is not None:
+                    raise Refusal(*TIMES_VARY)
             with torch.set_grad_enabled(is_linked):
                 return (self._steps if call.run_steps else self._flow)(call, times)
         except Refusal as refusal:

@@ -18,7 +18,7 @@ from torchnodev.results.wording import brief
 from torchnodev.search.attack.disturbed import FINE_PIECES, DisturbedFalsifier
 from torchnodev.search.attack.falsifier import Counterexample
 from torchnodev.search.attack.straying import straying_warnings
-from torchnodev.search.diagnosis import disturbance_at, explain, obstacle_at
+from torchnodev.search.diagnosis import blame_branch, disturbance_at, explain, obstacle_at
 from torchnodev.search.faults import Fault, errors_as_faults
 from torchnodev.search.parallel.workers import Workers
 from torchnodev.search.problem import Examined, Problem
@@ -186,7 +186,7 @@ class Refinement:
         ):
             return cause
         if examined.stuck.number:
-            return (
+            return blame_branch(self.problem, examined.stuck.box.take(slice(1)), deadline) or (
                 f"The cell at {brief(examined.stuck.lower[0])} is undecided and too small to "
                 "halve: the margin there is within the method's error of zero, or has no bound."
             )

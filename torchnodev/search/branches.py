@@ -1,0 +1,47 @@
+"""Tells which branch of a model keeps a cell from having a bound. It bears on no verdict."""
+
+from bisect import bisect_left
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchnodev.arithmetic.rounding import Box
+from torchnodev.bounds.method import Method
+from torchnodev.deadline import Deadline, OutOfTime
+from torchnodev.graph.conditions import checks_of, without_checks
+from torchnodev.graph.nodes import Flow, Graph
+
+
+def unproved_branch(
+    graph: Graph, build: Callable[[Graph, Tensor], Method], cell: Box, deadline: Deadline
+) -> str | None:
+    """None unless a (1, inputs) cell has no bound, and has one without the graph's checks."""
+    lines = list(dict.fromkeys(check.line for check in checks_of(graph) if check.line))
+
+    def is_bounded(kept: list[str]) -> bool:
+        fields = {field: without_checks(field, kept) for field in graph.with_fields[1:]}
+        nodes = (
+            replace(node, field=fields[node.field]) if isinstance(node, Flow) else node
+            for node in without_checks(graph, kept).nodes
+        )
+        method = build(replace(graph, nodes=tuple(nodes)), cell.lower)
+        return bool(method.bound(cell, deadline).box.is_finite())
+
+    if not lines:
+        return None
+    with suppress(OutOfTime), torch.no_grad():
+        if is_bounded(lines) or not is_bounded([]):
+            return None
+        # The first line whose checks, with those before it, leave no bound.
+        place = bisect_left(
+            range(len(lines) - 1), True, key=lambda n: not is_bounded(lines[: n + 1])
+        )
+        return (
+            "A branch on a value that depends on the input could not be proved to go one way all "
+            "over the box. Use a box that keeps clear of it, or write it with torch.where."
+            + lines[place]
+        )
+    return None
