@@ -10,6 +10,7 @@ nav:
       - Models: models.md
       - Properties: properties.md
       - Methods, and UNKNOWN: choosing.md
+      - Results, files and pictures: results.md
   - Tasks:
       - Classifiers and GNODEs: classifiers.md
       - Closed loops: closed_loops.md

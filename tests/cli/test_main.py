@@ -1,12 +1,16 @@
+import inspect
 import json
 import math
+import re
 import subprocess
 import sys
+import time
 
 import pytest
 
 import torchnodev as nv
 from torchnodev.cli.main import main
+from torchnodev.version import installed_version
 
 NO_WEIGHTS = ["--weights", "null"]
 
@@ -140,3 +144,69 @@ def test_tolerance_and_timeout_go_to_reach(run):
     status, _, err = run("reach spiral_nonlinear --timeout 0")
     assert status == 4 and "Warning: The time limit of 0 s" in err
     assert run("reach fpa --tolerance 0")[0] == run("verify fpa --tolerance 0.1")[0] == 2
+
+
+def test_resume_saves_back_to_its_file_unless_another_is_named(run):
+    status, _, err = run("verify spiral_tight --max_iterations 1 --save a.json")
+    assert status == 4 and "--resume a.json" in err
+    run("verify spiral_tight --max_iterations 1 --resume a.json --save b.json")
+    assert nv.load("a.json").stats.iterations < nv.load("b.json").stats.iterations
+    assert run("verify spiral_tight --resume a.json")[0] == 0
+    certificate = nv.load("a.json").to_data()
+    assert run("verify spiral_tight --resume a.json --reprove --max_iterations 1")[0] == 4
+    assert certificate["verdict"] == "SAFE" and nv.load("a.json").to_data() == certificate
+
+
+def test_sigterm_ends_the_process_with_its_work_saved(tmp_path):
+    (tmp_path / "parabola.py").write_text("def model(x):\n    return x * x - x\n")
+    # Interval bounds never prove this, since the least value is the limit itself.
+    (tmp_path / "c.yaml").write_text(
+        "model: parabola.model\ninputs: {lower: [-3, -3], upper: [3, 3]}\nmethod: interval\n"
+        "property: {inside: {lower: -0.25}}\nmax_iterations: 1000000\ntimeout: 120\n"
+    )
+    command = [sys.executable, "-m", "torchnodev", "verify", "c.yaml", "--save", "r.json", "--json"]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as process:
+        while process.poll() is None and not (tmp_path / "r.json").exists():
+            time.sleep(0.05)
+        process.terminate()
+        printed = strict_json(process.stdout.read())
+    assert process.returncode == 143 and "interrupted" in printed["reason"]
+    assert nv.load(tmp_path / "r.json").to_data() == printed
+
+
+@pytest.mark.parametrize(("method", "guarantee"), [("auto", "proved"), ("ctmm", "numerical")])
+def test_a_saved_enclosure_opens_and_holds_its_samples(run, tmp_path, method, guarantee):
+    status, out, _ = run(f"reach spiral_linear --method {method} --save e.json --json")
+    saved = nv.load("e.json")
+    assert isinstance(saved, nv.Interval) and saved.guarantee == guarantee
+    assert saved.lower.tolist() == strict_json(out)["lower"]
+    assert ((saved.lower - 1e-5 <= saved.samples) & (saved.samples <= saved.upper + 1e-5)).all()
+    assert len(saved.samples) > 100 and (saved.samples.std(0) > 0.05).all()
+    assert run("report e.json --json --plot e.svg")[:2] == (status, out)
+    assert "sampled outputs" in (tmp_path / "e.svg").read_text()
+    assert run("verify spiral_linear --resume e.json")[0] == run("report e.json --csv c")[0] == 2
+
+
+def test_the_phase_plane_is_drawn_or_refused_before_the_run(run, tmp_path):
+    assert run(*ALWAYS, "--plot", "p.svg", "--phase")[0] == 3
+    assert "Phase plane" in (tmp_path / "p.svg").read_text()
+    assert run("verify spiral_nonlinear --plot p.svg --phase")[:2] == (2, "")
+    assert run(*ALWAYS, "--plot", "p.svg", "--phase", "--state", "0")[:2] == (2, "")
+
+
+def test_the_version(run):
+    assert run("--version")[:2] == (0, f"torchnodev {installed_version()}\n")
+
+
+@pytest.mark.parametrize("command", ["verify", "reach", "evaluate"])
+def test_the_help_gives_the_true_defaults(capsys, command):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    entries = re.findall(r"^  --(\w+)(.*(?:\n   .*)*)", capsys.readouterr().out, re.M)
+    parameters = inspect.signature(getattr(nv, command)).parameters
+    assert len(entries) > 10
+    for name, text in ((name, " ".join(text.split())) for name, text in entries):
+        assert "(default: " in text or "(required)" in text
+        default = parameters[name].default if name in parameters else None
+        if isinstance(default, str | int | float) and default not in (False, math.inf):
+            assert f"(default: {str(default).lower()})" in text

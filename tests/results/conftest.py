@@ -2,9 +2,17 @@ from math import inf
 
 import pytest
 import torch
+from matplotlib import pyplot
 
 from torchnodev import Inside, Interval, Result, Verdict
 from torchnodev.results.result import Stats
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    pyplot.switch_backend("agg")
+    yield
+    pyplot.close("all")
 
 
 @pytest.fixture

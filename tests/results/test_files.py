@@ -86,3 +86,12 @@ def test_bad_paths_are_refused(make_result, tmp_path):
         make_result().save(tmp_path / "absent" / "result.json")
     with pytest.raises(SpecificationError, match="Cannot write"):
         make_result().save(tmp_path)
+
+
+def test_a_stored_enclosure_opens_and_is_saved_as_it_was(tmp_path):
+    enclosure = load(stored := STORED / "enclosure_version_2.json")
+    assert (enclosure.lower.tolist(), enclosure.upper.tolist()) == ([0, -inf], [1, 2])
+    assert enclosure.samples.tolist() == [[0.5, 1]] and enclosure.guarantee == "proved"
+    enclosure.save(tmp_path / "again.json")
+    assert (tmp_path / "again.json").read_text() == stored.read_text()
+    assert "unbounded" in enclosure.plot()[1].texts[0].get_text()

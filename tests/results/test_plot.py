@@ -5,15 +5,20 @@ from math import inf
 import numpy as np
 import pytest
 import torch
+from matplotlib import colors, pyplot
 
-from torchnodev import HalfSpaces, Inside, Interval, SpecificationError, Verdict
-from torchnodev.results.plot import draw
+from torchnodev import HalfSpaces, Inside, Interval, NormBall, SpecificationError, Verdict
+from torchnodev.results import style
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 NO_OUTPUTS = dict.fromkeys(
     ["enclosure", "cell_enclosures", "samples", "witness", "witness_output", "trajectory"]
 )
+
+
+def draw(result, coordinates=(0, 1)):
+    return result.plot(coordinates=coordinates)[0].figure
 
 
 def artist(axes, label):
@@ -45,7 +50,8 @@ def test_the_suffix_chooses_the_format_and_text_stays_text(make_result, tmp_path
 def test_every_part_is_drawn(make_result):
     assert {text.get_text() for text in draw(make_result()).legends[0].texts} == {
         *("initial box", "verified cells", "open cells", "counterexample", "trajectory"),
-        *("safe set", "unsplit enclosure", "cell enclosures", "sampled outputs"),
+        *("safe set", "unsafe", "unsplit enclosure", "cell enclosures", "sampled outputs"),
+        "goal at the end",
     }
 
 
@@ -121,3 +127,50 @@ def test_matplotlib_is_loaded_on_first_use_and_pyplot_never():
         "import torchnodev.results.plot; assert 'matplotlib.pyplot' not in sys.modules"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_given_axes_are_drawn_on_and_returned(make_result, tmp_path):
+    figure, (single, *pair) = pyplot.subplots(1, 3)
+    single.plot([-5, 0], [0, 1])
+    assert make_result().plot(ax=single) is single
+    assert make_result().plot(tmp_path / "a.pdf", ax=pair) == pair
+    assert [one.get_xlabel() for one in figure.axes] == ["output[0]", "input[0]", "output[0]"]
+    assert single.get_xlim()[0] <= -5 and single.get_legend() and not figure.texts
+    assert b"Type3" not in (tmp_path / "a.pdf").read_bytes()
+    assert len(pyplot.get_fignums()) == 1
+
+
+def test_a_saved_picture_leaves_no_figure_open(make_result, tmp_path):
+    assert len(make_result().plot(tmp_path / "a.svg")) == 3
+    assert not pyplot.get_fignums()
+
+
+def test_what_is_not_axes_is_refused(make_result):
+    figure, three = pyplot.subplots(1, 3)
+    for arguments in {"ax": figure}, {"ax": []}, {"ax": three}, {"path": three[0]}:
+        with pytest.raises(SpecificationError, match="axes"):
+            make_result().plot(**arguments)
+
+
+@pytest.mark.parametrize(
+    "together",
+    [
+        "INK VIOLET RED BLUE GREEN AMBER",
+        "LIGHT_BLUE PALE_AMBER",
+        "LIGHT_BLUE PALE_RED PALE_VIOLET",
+        "LIGHT_GREEN PALE_VIOLET",
+        "LIGHT_BLUE PALE_RED PALE_GREEN",
+        "LIGHT_BLUE LIGHT_GREEN PALE_GREEN",
+    ],
+)
+def test_colours_that_meet_differ_in_grey(together):
+    greys = [np.dot(colors.to_rgb(getattr(style, c)), [0.3, 0.59, 0.11]) for c in together.split()]
+    assert np.diff(sorted(greys)).min() > 0.07
+
+
+@pytest.mark.parametrize("p", [1, 2])
+def test_cells_are_cut_to_a_ball(make_result, p):
+    inputs = make_result(given_inputs=NormBall([2.0, 0.0], 0.2, p)).plot()[0]
+    outline = artist(inputs, "initial ball").get_xy()
+    assert np.linalg.norm(outline - [2, 0], p, axis=1) == pytest.approx(0.2)
+    assert artist(inputs, "verified cells").get_clip_path() is not None

@@ -2,10 +2,10 @@ import csv
 import json
 
 import pytest
+from matplotlib import pyplot
 
 import torchnodev as nv
 from tests.paths import STORED
-from torchnodev.results.report_plots import draw_accuracy, draw_counterexamples
 
 # The identity on four points at eps 0.1: robust, misclassified, attacked and robust.
 VERSION_1 = STORED / "report_version_1.json"
@@ -56,9 +56,14 @@ def test_the_table(tmp_path):
 
 def test_the_pictures():
     report = nv.load(VERSION_1)
-    lines = {
-        line.get_label(): line.get_ydata()[0] for line in draw_accuracy([report]).axes[0].lines
-    }
+    lines = {line.get_label(): line.get_ydata()[0] for line in report.plot().lines}
     assert lines == {"unperturbed": 0.75, "under attack": 0.5, "certified": 0.5}
-    titles = [axes.get_title() for axes in draw_counterexamples([report]).axes]
+    titles = [axes.get_title() for axes in report.plot_counterexamples().flat]
     assert titles == ["sample 2: class 0", "taken for 1", "±0.1"]
+
+
+def test_the_pictures_take_axes():
+    report, (_, single), (_, grid) = nv.load(VERSION_1), pyplot.subplots(), pyplot.subplots(3, 2)
+    assert report.plot(report, ax=single) is single and len(single.lines[0].get_xdata()) == 2
+    assert (report.plot_counterexamples(ax=grid) == grid).all()
+    assert [len(axes.images) for axes in grid[0]] == [1, 0]

@@ -4,8 +4,6 @@ import pytest
 
 import torchnodev as nv
 from tests.problems import RAY, rotation
-from torchnodev.results.plot import draw
-from torchnodev.results.time_plot import draw_time
 
 MODEL = nv.ODEBlock(rotation, t=3.0)
 
@@ -25,14 +23,14 @@ def labelled(axes):
     ("choice", "worst", "limit"), [({"state": 1}, 1.125, 1.1), ({"margin": 0}, -0.025, 0)]
 )
 def test_the_limit_spans_the_window_and_the_failure_is_marked(found, choice, worst, limit):
-    shown = labelled(draw_time(found, **choice).axes[0])
+    shown = labelled(found.plot_time(**choice))
     assert {"window", "unsplit tube", "sampled trajectories", "trajectory"} < set(shown)
     assert shown["limit"].get_segments()[0].tolist() == [[1, limit], [2, limit]]
     assert shown["counterexample"].get_xydata()[0] == pytest.approx([math.pi / 2, worst], abs=1e-4)
 
 
 def test_the_plain_plot_shows_each_part_and_the_margin(found):
-    *_, outputs, margin = draw(found).axes
+    *_, outputs, margin = found.plot()
     assert {"safe set", "avoided"} < set(labelled(outputs))
     assert margin.get_ylabel() == "margin[0]"
 

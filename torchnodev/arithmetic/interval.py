@@ -1,5 +1,6 @@
 """The interval tensor that users hand in and get back."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -12,6 +13,9 @@ from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.rounding import Box, add_down, add_up, cast_down, cast_up
 from torchnodev.arithmetic.underflow import gradual_underflow
 from torchnodev.errors import SpecificationError
+from torchnodev.tables import html_table, outwards
+
+_SHOWN_ENTRIES = 10  # In a notebook.
 
 
 def as_tensor(values: Any, name: str) -> Tensor:
@@ -150,6 +154,15 @@ class Interval:
 
     def __repr__(self) -> str:
         return f"Interval(lower={self.lower}, upper={self.upper})"
+
+    def _repr_html_(self) -> str:
+        count, rows = self.lower.numel(), [("index", "lower", "upper")]
+        for index in itertools.islice(np.ndindex(*self.shape), _SHOWN_ENTRIES):
+            ends = outwards(self.lower[index].item(), self.upper[index].item())
+            rows.append((", ".join(map(str, index)), *ends))
+        dtype = str(self.lower.dtype).removeprefix("torch.")
+        note = f"The first {_SHOWN_ENTRIES} of {count:,} entries." * (count > _SHOWN_ENTRIES)
+        return html_table(f"Interval of shape {tuple(self.shape)}, {dtype}", rows, note)
 
     def __neg__(self) -> "Interval":
         return Interval(-self.upper, -self.lower)

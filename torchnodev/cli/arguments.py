@@ -4,7 +4,7 @@ import argparse
 import os
 import re
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -15,6 +15,7 @@ from torchnodev.errors import SpecificationError
 from torchnodev.messages import suggestion
 
 _RADIUS = re.compile(r"[0-9.][0-9./eE+-]*,?")
+REQUIRED = object()  # In place of a key's default.
 
 
 class Parser(argparse.ArgumentParser):
@@ -29,6 +30,9 @@ class Parser(argparse.ArgumentParser):
 
     def add_argument(self, *names: Any, **settings: Any) -> argparse.Action:
         self.flags += [name for name in names if name.startswith("--")]
+        if names[0].startswith("--") and "(default: " not in settings["help"]:
+            default = "off" if settings.get("action") == "store_true" else "none"
+            settings["help"] += f" (default: {default})"
         return super().add_argument(*names, **settings)
 
     def error(self, message: str) -> NoReturn:
@@ -69,21 +73,40 @@ def bundled_help(group: str, title: str = "bundled configs") -> str:
     return f"{title}:\n{textwrap.indent(names, '  ')}"
 
 
-def add_problem_arguments(parser: Parser) -> None:
-    """The arguments of a command that takes a model and a box."""
-    add_config(parser, KEYS, PROBLEMS, "--inputs.radius 2/255 or --model.init_args.t 2")
+def add_problem_arguments(
+    parser: Parser, defaults: Mapping[str, object], unused: Collection[str]
+) -> None:
+    """The arguments of a command that takes a model and a box. The help leaves out `unused`."""
+    keys = {key: meaning for key, meaning in KEYS.items() if key not in unused}
+    defaults = {"model": REQUIRED, "inputs": REQUIRED, **defaults}
+    add_config(parser, keys, defaults, PROBLEMS, "--inputs.radius 2/255 or --model.init_args.t 2")
+    parser.keys = KEYS
     _add_outputs(parser, "draw the result")
     add_coordinates(parser)
 
 
-def add_config(parser: Parser, keys: Mapping[str, str], group: str, example: str) -> None:
+def add_config(
+    parser: Parser,
+    keys: Mapping[str, str],
+    defaults: Mapping[str, object],
+    group: str,
+    example: str,
+) -> None:
+    """`defaults` only words the help: asking the entry points for theirs would import torch."""
     parser.add_argument("config", help="a YAML file, or the name of a bundled config")
     parser.keys = keys
-    listed = "\n".join(f"  --{key:<16}{meaning}" for key, meaning in keys.items())
+    listed = "\n".join(_key_help(key, keys[key], defaults.get(key, "none")) for key in keys)
     parser.epilog = (
         "Any key of the config can be set by a flag, nested keys too, as in\n"
-        f"{example}:\n{listed}\n\n{bundled_help(group)}"
+        f"{example}.\nA default holds where neither the config nor a flag sets the key.\n"
+        f"{listed}\n\n{bundled_help(group)}"
     )
+
+
+def _key_help(key: str, meaning: str, default: object) -> str:
+    if "(default: " not in meaning:
+        meaning += " (required)" if default is REQUIRED else f" (default: {default})"
+    return textwrap.fill(meaning, 80, initial_indent=f"  --{key:<20}", subsequent_indent=" " * 24)
 
 
 def add_save(parser: Parser, meaning: str, default: str = "none") -> None:
@@ -110,7 +133,10 @@ def add_coordinates(parser: Parser) -> None:
     )
 
 
-def add_time_plot(parser: Parser) -> None:
+def add_state_plots(parser: Parser) -> None:
+    parser.add_argument(
+        "--phase", action="store_true", help="make --plot draw the tube in the phase plane"
+    )
     for flag, name, what in (
         ("--state", "I", "this entry of the state"),
         ("--margin", "J", "this Always's or Eventually's margin"),

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import torchnodev as nv
-from torchnodev.cli.arguments import Parser, add_config, add_report_outputs, add_save
+from torchnodev.cli.arguments import REQUIRED, Parser, add_config, add_report_outputs, add_save
 from torchnodev.cli.config.bundled import EVALUATIONS
 from torchnodev.cli.config.keys import EVALUATION_KEYS
 from torchnodev.cli.output import Status, config_warnings, running_user_code
@@ -19,9 +19,19 @@ if TYPE_CHECKING:
 
 SUMMARY = "Certify a classifier's robustness on each sample of a data set."
 
+_DEFAULTS = {
+    **dict.fromkeys(("model", "data", "eps"), REQUIRED),
+    "mask": "all",
+    "method": "auto",
+    "refine": "true",
+    "timeout": 5,
+    "workers": 1,
+}
+
 
 def add_arguments(parser: Parser) -> None:
-    add_config(parser, EVALUATION_KEYS, EVALUATIONS, "--eps 1/255 2/255 or --data.root ~/data")
+    example = "--eps 1/255 2/255 or --data.root ~/data"
+    add_config(parser, EVALUATION_KEYS, _DEFAULTS, EVALUATIONS, example)
     add_save(
         parser,
         "write the report as it grows; with several radii, one file for each",

@@ -32,27 +32,39 @@ def checked_coordinates(
     return first, second
 
 
-def check_time_plot(
+def check_result_plot(
     arguments: Namespace, model: Callable[..., Any], inputs: Interval, property: Property
 ) -> None:
-    """Refuse `--state` and `--margin` before a run, if its result could not show them."""
-    if is_against_time(arguments):
-        from torchnodev.results.time_plot import check_choice
+    """Refuse a picture before a run, if its result could not show it."""
+    if not draws_states(arguments):
+        checked_coordinates(arguments.coordinates, model, inputs)
+        return
+    from torchnodev.results.phase_plot import check_phase
+    from torchnodev.results.time_plot import check_choice
 
-        margins = len(clauses(property))
-        size = Timeline(_graph(model, inputs)).size if margins else 0
+    margins = len(clauses(property))
+    size = Timeline(_graph(model, inputs)).size if margins else 0
+    if arguments.phase:
+        check_phase(size, tuple(arguments.coordinates))
+    else:
         check_choice(arguments.state, arguments.margin, size, margins)
 
 
-def is_against_time(arguments: Namespace) -> bool:
-    chosen = arguments.state is not None or arguments.margin is not None
-    if chosen and not arguments.plot:
-        raise SpecificationError("--state and --margin choose what --plot draws. Add --plot PATH.")
-    return chosen
+def draws_states(arguments: Namespace) -> bool:
+    is_against_time = arguments.state is not None or arguments.margin is not None
+    if is_against_time and arguments.phase:
+        raise SpecificationError("Give either --phase, or --state or --margin.")
+    if (is_against_time or arguments.phase) and not arguments.plot:
+        raise SpecificationError(
+            "--phase, --state and --margin choose what --plot draws. Add --plot PATH."
+        )
+    return is_against_time or arguments.phase
 
 
 def plot_result(result: Result, arguments: Namespace) -> None:
-    if is_against_time(arguments):
+    if arguments.phase:
+        result.plot_phase(arguments.plot, tuple(arguments.coordinates))
+    elif draws_states(arguments):
         result.plot_time(arguments.plot, state=arguments.state, margin=arguments.margin)
     elif arguments.plot:
         result.plot(arguments.plot, tuple(arguments.coordinates))

@@ -7,17 +7,33 @@ from pathlib import Path
 from typing import Any
 
 import torchnodev as nv
-from torchnodev.cli.arguments import Parser, add_problem_arguments, add_save, add_time_plot
+from torchnodev.cli.arguments import (
+    REQUIRED,
+    Parser,
+    add_problem_arguments,
+    add_save,
+    add_state_plots,
+)
 from torchnodev.cli.output import Status, as_json, config_warnings, running_user_code, show
 from torchnodev.cli.scheduler import add_scheduler, cluster_executor
 from torchnodev.errors import SpecificationError
 
 SUMMARY = "Prove that a model's outputs satisfy a property over a box, or find a counterexample."
 
+_DEFAULTS = {
+    "property": REQUIRED,
+    "method": "auto",
+    "split": "auto",
+    "timeout": 7200,
+    "max_iterations": 5000,
+    "workers": 1,
+    "seed": 0,
+}
+
 
 def add_arguments(parser: Parser) -> None:
-    add_problem_arguments(parser)
-    add_time_plot(parser)
+    add_problem_arguments(parser, _DEFAULTS, unused=["tolerance"])
+    add_state_plots(parser)
     add_save(
         parser, "write the result as JSON, every few seconds and at the end", "the file of --resume"
     )
@@ -36,7 +52,7 @@ def run(arguments: Namespace) -> Status:
 
 def _verify(arguments: Namespace) -> Status:
     from torchnodev.cli.config.problem import load_problem
-    from torchnodev.cli.plots import check_time_plot, checked_coordinates, plot_result
+    from torchnodev.cli.plots import check_result_plot, plot_result
     from torchnodev.cli.progress import progress_display
     from torchnodev.results.atomic import is_stream
     from torchnodev.search.faults import interrupts_delayed
@@ -54,8 +70,7 @@ def _verify(arguments: Namespace) -> Status:
             raise SpecificationError(
                 f"{arguments.config} has no property. Add one, or use `torchnodev reach`."
             )
-        checked_coordinates(arguments.coordinates, model, inputs)
-        check_time_plot(arguments, model, inputs, property)
+        check_result_plot(arguments, model, inputs, property)
         save = arguments.save or _resumed_file(options)
         if save and not is_stream(save):
             options["save"] = save

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchnodev.arithmetic.interval import Interval
 from torchnodev.errors import SpecificationError
+from torchnodev.nn.disturbance import Signal
 from torchnodev.properties.numbers import plain
 from torchnodev.results.atomic import FilePath, write_atomically
 
@@ -79,3 +80,21 @@ def decode_tensor(data: Any, layout: dict[str, Any]) -> Tensor:
 
 def decode_interval(data: Any, layout: dict[str, Any]) -> Interval:
     return Interval(decode_tensor(data["lower"], layout), decode_tensor(data["upper"], layout))
+
+
+def encode_signal(signal: Signal) -> dict[str, Any]:
+    return {
+        "number": signal.number,
+        "times": None if signal.times is None else encode(signal.times),
+        "values": encode(signal.values),
+        "layout": layout(signal.values),
+    }
+
+
+def decode_signal(data: dict[str, Any]) -> Signal:
+    values, times = decode_tensor(data["values"], data["layout"]), None
+    if data["times"] is not None:
+        times = torch.tensor(data["times"], dtype=torch.float64)
+        if times.shape != (len(values) + 1,) or not (times.diff() >= 0).all():
+            raise ValueError("a disturbance's times do not ascend, or do not match its values")
+    return Signal(int(data["number"]), values, times)

@@ -11,17 +11,25 @@ from torchnodev.errors import SpecificationError
 from torchnodev.graph.nodes import Semantics
 from torchnodev.properties.table import from_data
 from torchnodev.results.atomic import FilePath
-from torchnodev.results.documents import decode_interval, decode_tensor, read_document
+from torchnodev.results.documents import (
+    decode_interval,
+    decode_signal,
+    decode_tensor,
+    read_document,
+)
+from torchnodev.results.enclosure import Enclosure
 from torchnodev.results.given_inputs import inputs_from_data, witness_from_data
 from torchnodev.results.provenance import ModelDescription
 from torchnodev.results.report import RECORD, Example, Outcome, Report
 from torchnodev.results.result import Result, Stats, Verdict
-from torchnodev.results.signals import signal_from_data
 from torchnodev.results.time_tube import TimeTube
 
 
-def load(path: FilePath) -> Result | Report:
-    """The result or the report that `save` wrote to `path`, with its tensors on the CPU."""
+def load(path: FilePath) -> Result | Report | Enclosure:
+    """What was saved to `path`, with its tensors on the CPU.
+
+    That is a `Result`, a `Report`, or for `torchnodev reach` an `Interval` that has a `plot`.
+    """
     document = read_document(path)
     kind = str(document.get("kind"))
     if kind not in _READERS:
@@ -71,7 +79,7 @@ def _read_result(data: dict[str, Any]) -> Result:
         witness=optional("witness", decode_witness),
         witness_output=optional("witness_output", decode_tensor),
         witness_time=None if data.get("witness_time") is None else float(data["witness_time"]),
-        disturbances=tuple(map(signal_from_data, data.get("disturbances", ()))),
+        disturbances=tuple(map(decode_signal, data.get("disturbances", ()))),
         trajectory=optional("trajectory", decode_tensor),
         trajectory_times=optional("trajectory_times", decode_tensor),
         cells=required("cells", decode_interval),
@@ -141,6 +149,25 @@ def _read_input(example: dict[str, Any], name: str) -> Any:
     return inputs_from_data(example[name])
 
 
+def _read_enclosure(data: dict[str, Any]) -> Enclosure:
+    layouts, samples = data["layouts"], data["samples"]
+    bounds = decode_interval(data, layouts["bounds"])
+    if samples is not None:
+        samples = decode_tensor(samples, layouts["samples"]).reshape(-1, *bounds.shape)
+    if data["guarantee"] not in get_args(Guarantee):
+        raise ValueError(f"{data['guarantee']!r} is no guarantee")
+    return Enclosure(
+        bounds,
+        inputs=decode_interval(data["inputs"], layouts["inputs"]),
+        samples=samples,
+        method=data["method"],
+        guarantee=data["guarantee"],
+        warnings=tuple(data["warnings"]),
+        model=ModelDescription(**data["model"]),
+        torchnodev_version=data["torchnodev_version"],
+    )
+
+
 def _read_provenance(data: dict[str, Any]) -> dict[str, Any]:
     if data["version"] == 1:
         return {}
@@ -151,7 +178,8 @@ def _read_provenance(data: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-_READERS: dict[str, Callable[[dict[str, Any]], Result | Report]] = {
+_READERS: dict[str, Callable[[dict[str, Any]], Result | Report | Enclosure]] = {
     "result": _read_result,
     "report": _read_report,
+    "enclosure": _read_enclosure,
 }

@@ -1,6 +1,7 @@
 """One pair of axes that shows boxes, points and half-planes in two coordinates of a space."""
 
 from collections.abc import Callable
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,27 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.patches import Polygon
+from matplotlib.text import Text
 from torch import Tensor
 
 from torchnodev.arithmetic.interval import Interval
-from torchnodev.results.style import MUTED
-from torchnodev.results.view import FAR, to_array, view_range
+from torchnodev.arithmetic.norm_ball import NormBall
+from torchnodev.errors import SpecificationError
+from torchnodev.results.given_inputs import GivenInputs
+from torchnodev.results.style import BEHIND_TEXT, FAR, INK, MUTED, to_array, view_range
 
 _GRID = 200  # Points along each side, for a function's level set.
+
+
+def checked_coordinates(coordinates: Any, size: int) -> tuple[int, int]:
+    pair = list(coordinates) if isinstance(coordinates, tuple | list) else []
+    valid = all(isinstance(index, Integral) and 0 <= int(index) < size for index in pair)
+    if len(pair) != 2 or not valid or pair[0] == pair[1]:
+        raise SpecificationError(
+            f"Cannot plot the coordinates {coordinates!r}. "
+            f"Give two different whole numbers from 0 to {size - 1}."
+        )
+    return int(pair[0]), int(pair[1])
 
 
 class Panel:
@@ -25,12 +40,13 @@ class Panel:
     """
 
     def __init__(self, axes: Axes, name: str, size: int, coordinates: tuple[int, int]) -> None:
-        self.axes, self.size = axes, size
+        self.axes, self.name, self.size = axes, name, size
+        self._note: Text | None = None
         self.coordinates = list(coordinates) if max(coordinates) < size else [0, 1][:size]
         self.view = np.array([[-1.0, -1.0], [1.0, 1.0]])  # The lower and the upper corner.
-        axes.set_xlabel(f"{name}[{self.coordinates[0]}]", color=MUTED)
+        axes.set_xlabel(f"{name}[{self.coordinates[0]}]", color=INK)
         if size > 1:
-            axes.set_ylabel(f"{name}[{self.coordinates[1]}]", color=MUTED)
+            axes.set_ylabel(f"{name}[{self.coordinates[1]}]", color=INK)
         else:
             axes.set_yticks([])
 
@@ -47,6 +63,9 @@ class Panel:
         main, extra = (np.vstack([np.empty((0, 2)), *group]) for group in (subjects, context or []))
         for axis in range(len(self.coordinates)):
             self.view[:, axis] = view_range(main[:, axis], extra[:, axis], reach=2, padding=0.09)
+        if self.axes.has_data():  # What the caller has drawn stays in view.
+            shown = np.transpose([self.axes.get_xlim(), self.axes.get_ylim()])
+            self.view = np.sort(np.vstack([self.view, shown]), axis=0)[[0, -1]]
         self.axes.set(xlim=self.view[:, 0], ylim=self.view[:, 1])
 
     def boxes(self, boxes: Interval, height: float, **style: Any) -> None:
@@ -63,10 +82,25 @@ class Panel:
             outlines = sides[:, [[0, 1], [2, 1], [2, 3], [0, 3]]]
             self.axes.add_collection(PolyCollection(list(outlines), **style), autolim=False)
 
+    def initial_set(self, box: Interval, given: GivenInputs | None, **style: Any) -> Polygon | None:
+        """The box, or the ball that it stands for. Gives the ball's outline."""
+        if not isinstance(given, NormBall) or self.size == 1:
+            has_ball = isinstance(given, tuple) and any(isinstance(a, NormBall) for a in given)
+            self.boxes(
+                box, 0.3, label="box round the inputs" if has_ball else "initial box", **style
+            )
+            return None
+        angles = np.linspace(0, 2 * np.pi, 8 * 24, endpoint=False)
+        directions = np.column_stack([np.cos(angles), np.sin(angles)])
+        unit = directions / np.linalg.norm(directions, given.p, axis=1, keepdims=True)
+        places = self.project(given.centre) + float(given.radius.max()) * unit
+        self.axes.add_artist(outline := Polygon(places, label="initial ball", **style))
+        return outline
+
     def points(self, values: Tensor, **style: Any) -> None:
         self.axes.plot(*self.project(values).clip(-FAR, FAR).T, **style)
 
-    def region(self, rows: np.ndarray, fill: str, edge: str, label: str, line: str = "-") -> None:
+    def region(self, rows: np.ndarray, fill: Any, edge: str, label: str, line: str = "-") -> None:
         """Where a x + b y + c ≥ 0 for every row (a, b, c)."""
         span = self.view[1] - self.view[0]
         lower, upper = self.view[0] - span, self.view[1] + span
@@ -81,23 +115,35 @@ class Panel:
             self.axes.add_collection(border, autolim=False)
 
     def level_set(
-        self, margin: Callable[[Tensor], Tensor], fill: str, edge: str, label: str, sign: int = 1
+        self, margin: Callable[[Tensor], Tensor], fill: Any, edge: str, label: str, line: str = "-"
     ) -> None:
-        """Where a margin of (rows, size) points has this sign, if the panel shows all entries."""
+        """Where a margin of (rows, size) points is at least 0, if the panel shows all entries."""
         if self.size > 2:
             return
         x, y = np.meshgrid(*np.linspace(self.view[0], self.view[1], _GRID).T)
         places = np.column_stack([x.ravel(), y.ravel()])[:, np.argsort(self.coordinates)]
-        values = sign * to_array(margin(torch.from_numpy(places))).reshape(x.shape)
+        values = to_array(margin(torch.from_numpy(places))).reshape(x.shape)
         if (values >= 0).any():
             self.axes.contourf(x, y, values, [0, np.inf], colors=[fill], zorder=1.2)
-            self.axes.fill([], [], facecolor=fill, edgecolor=edge, label=label)
+            self.axes.fill([], [], facecolor=fill, edgecolor=edge, ls=line, label=label)
             if (values < 0).any():
-                self.axes.contour(x, y, values, [0], colors=[edge], linewidths=1.4, zorder=4)
+                self.axes.contour(
+                    x, y, values, [0], colors=[edge], linewidths=1.4, linestyles=line, zorder=4
+                )
 
     def note(self, text: str) -> None:
-        place: dict[str, Any] = {"transform": self.axes.transAxes, "ha": "right", "va": "bottom"}
-        self.axes.text(0.98, 0.02, text, color=MUTED, fontsize=8, zorder=9, **place)
+        """A line of small print in the corner, below any earlier ones."""
+        if self._note is None:
+            place: dict[str, Any] = {
+                "transform": self.axes.transAxes,
+                "ha": "right",
+                "va": "bottom",
+            }
+            self._note = self.axes.text(
+                0.985, 0.015, text, color=MUTED, fontsize=8, zorder=9, bbox=BEHIND_TEXT, **place
+            )
+        elif text not in self._note.get_text():
+            self._note.set_text(f"{self._note.get_text()}\n{text}")
 
 
 def _cut(outline: np.ndarray, row: np.ndarray) -> np.ndarray:

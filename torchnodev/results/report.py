@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchnodev.bounds.method import Guarantee
+from torchnodev.errors import SpecificationError
 from torchnodev.graph.nodes import Semantics
 from torchnodev.properties.numbers import plain
 from torchnodev.results.atomic import FilePath, write_atomically
@@ -26,6 +27,7 @@ from torchnodev.results.wording import (
     subject_of,
     version_used,
 )
+from torchnodev.tables import html_table, text_table
 
 
 class Outcome(IntEnum):
@@ -149,26 +151,7 @@ class Report:
         return f"<Report: {self.certified:,} of {self.total:,} certified at {self._question()}>"
 
     def __str__(self) -> str:
-        subject = subject_of(self.semantics)
-        notes = {
-            "correct": "",
-            "certified": f"{self.guarantee}, for {subject}" if self.guarantee else "",
-            "falsified": self._reasons(Verdict.FALSIFIED),
-            "unknown": self._reasons(Verdict.UNKNOWN),
-        }
-        lines = [f"{counted(self.total, 'sample')} at {self._question()}"]
-        for name, note in notes.items():
-            count, width = getattr(self, name), len(f"{self.total:,}")
-            share = count / max(self.total, 1)
-            lines.append(f"  {name:<9} {count:>{width},} {share:8.2%}  {note}".rstrip())
-        effort = "refined" if self.refine else "bounded once"
-        if self.model is not None:
-            lines.append(f"  model     {self.model}")
-        lines.append(
-            f"  work      {self.seconds:.2f} s ({method_used(self.method, self.decided_by)}, "
-            f"{effort}, at most {self.timeout:g} s a sample){version_used(self.torchnodev_version)}"
-        )
-        return "\n".join(lines + [f"  warning   {warning}" for warning in self.warnings])
+        return text_table(*self._summary())
 
     def to_data(self) -> dict[str, Any]:
         """The counts, the fields and the samples' columns, as strict JSON data."""
@@ -193,17 +176,71 @@ class Report:
         """Write a table with one row for each sample."""
         save_csv([self], path)
 
-    def plot(self, path: FilePath, *others: "Report") -> None:
-        """Draw certified and attacked accuracy against ε, for this report and the `others`."""
-        from torchnodev.results.report_plots import save_accuracy
+    def plot(self, path: FilePath | None = None, *others: "Report", ax: Any = None) -> Any:
+        """Draw certified and attacked accuracy against ε, for this report and the `others`.
 
-        save_accuracy([self, *others], path)
+        Returns the matplotlib axes. `path` and `ax` are as in `Result.plot`.
+        """
+        from torchnodev.results.canvas import Canvas
+        from torchnodev.results.report_plots import Counts, plot_accuracy
 
-    def plot_counterexamples(self, path: FilePath) -> None:
-        """Draw the first counterexamples below their samples."""
-        from torchnodev.results.report_plots import save_counterexamples
+        reports = [self, *others]
+        if isinstance(path, Report):
+            path, reports = None, [*reports, path]
+        if not all(isinstance(report, Report) and report.total for report in reports):
+            raise SpecificationError("Only reports with samples can be plotted together.")
+        counts = [Counts(*(getattr(one, name) for name in Counts._fields)) for one in reports]
+        return plot_accuracy(counts, Canvas(path, ax))
 
-        save_counterexamples([self], path)
+    def plot_counterexamples(
+        self, path: FilePath | None = None, *others: "Report", ax: Any = None
+    ) -> Any:
+        """Draw the first counterexamples, of the `others` too, below their samples.
+
+        Returns three rows of axes, with a column for each sample. `ax` may give such a grid.
+        """
+        from torchnodev.results.canvas import Canvas
+        from torchnodev.results.report_plots import Attacked, plot_counterexamples
+
+        examples = [
+            Attacked(
+                report.eps,
+                report.norm,
+                report.tolerance,
+                report._records["label"][one.sample],
+                *one,
+            )
+            for report in (self, *others)
+            for one in report.counterexamples
+        ]
+        return plot_counterexamples(examples, Canvas(path, ax))
+
+    def _repr_html_(self) -> str:
+        return html_table(*self._summary())
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        """A headline, and labelled lines."""
+        subject = subject_of(self.semantics)
+        notes = {
+            "correct": "",
+            "certified": f"{self.guarantee}, for {subject}" if self.guarantee else "",
+            "falsified": self._reasons(Verdict.FALSIFIED),
+            "unknown": self._reasons(Verdict.UNKNOWN),
+        }
+        rows = []
+        for name, note in notes.items():
+            count, width = getattr(self, name), len(f"{self.total:,}")
+            share = count / max(self.total, 1)
+            rows.append((name, f"{count:>{width},} {share:8.2%}  {note}".rstrip()))
+        effort = "refined" if self.refine else "bounded once"
+        if self.model is not None:
+            rows.append(("model", str(self.model)))
+        work = (
+            f"{self.seconds:.2f} s ({method_used(self.method, self.decided_by)}, "
+            f"{effort}, at most {self.timeout:g} s a sample){version_used(self.torchnodev_version)}"
+        )
+        rows += [("work", work), *(("warning", warning) for warning in self.warnings)]
+        return f"{counted(self.total, 'sample')} at {self._question()}", rows
 
     def _question(self) -> str:
         norm = "" if self.norm == math.inf else f" in {norm_name(self.norm)}"

@@ -2,104 +2,118 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 from torch import Tensor
 
 from torchnodev.errors import SpecificationError
-from torchnodev.results.atomic import FilePath
-from torchnodev.results.report import Example, Report
-from torchnodev.results.style import (
-    AMBER,
-    GREEN,
-    INK,
-    MUTED,
-    RED,
-    save_figure,
-    style_axes,
-)
-from torchnodev.results.view import to_array
+from torchnodev.results.canvas import Canvas
+from torchnodev.results.style import BLUE, INK, MUTED, PALE_AMBER, RED, style_axes, to_array
 from torchnodev.results.wording import norm_name, radius
 
 _COLUMNS = 8
 
 
-def save_accuracy(reports: Sequence[Report], path: FilePath) -> None:
-    save_figure(draw_accuracy(reports), path)
+class Counts(NamedTuple):
+    """Of one report."""
+
+    eps: float
+    norm: float
+    total: int
+    correct: int
+    certified: int
+    falsified: int
+    refine: bool
 
 
-def save_counterexamples(reports: Sequence[Report], path: FilePath) -> None:
-    save_figure(draw_counterexamples(reports), path)
+class Attacked(NamedTuple):
+    """A report's counterexample, after the report's question and the sample's label."""
+
+    eps: float
+    norm: float
+    tolerance: float | None
+    label: int
+    sample: int
+    image: Any
+    witness: Any
+    prediction: int
 
 
-def draw_accuracy(reports: Sequence[Report]) -> Figure:
+def plot_accuracy(reports: Sequence[Counts], canvas: Canvas) -> Axes:
     """The true robust accuracy lies between the certified and the attacked one."""
-    if not all(isinstance(report, Report) and report.total for report in reports):
-        raise SpecificationError("Only reports with samples can be plotted together.")
     reports = sorted(reports, key=lambda report: report.eps)
     radii = [report.eps for report in reports]
     correct = [report.correct / report.total for report in reports]
     attacked = [1 - report.falsified / report.total for report in reports]
     certified = [report.certified / report.total for report in reports]
-    figure = Figure(figsize=(7.2, 4.6), layout="constrained")
-    axes = figure.subplots()
+    axes = canvas.one_axes(7.2, 4.6)
     totals = " to ".join(
         f"{n:,}" for n in sorted({f(r.total for r in reports) for f in (min, max)})
     )
     style_axes(axes, f"Accuracy on {totals} samples")
-    axes.plot(radii, correct, color=MUTED, ls=":", marker="_", label="unperturbed")
+    axes.plot(radii, correct, color=INK, ls=":", marker="_", label="unperturbed")
     if any(report.refine for report in reports):
-        axes.plot(radii, attacked, color=RED, marker="v", label="under attack")
-    axes.plot(radii, certified, color=GREEN, marker="o", markersize=4.5, label="certified")
-    axes.fill_between(radii, certified, attacked, color=AMBER, alpha=0.18, lw=0, label="unknown")
+        axes.plot(radii, attacked, color=RED, ls="--", marker="v", label="under attack")
+    axes.plot(radii, certified, color=BLUE, marker="o", markersize=4.5, label="certified")
+    axes.fill_between(radii, certified, attacked, color=PALE_AMBER, lw=0, label="unknown")
     # Radii that are too close for their labels keep only their markers.
     ticks = radii[:1]
     for eps in radii[1:]:
         ticks += [eps] * (eps - ticks[-1] > (radii[-1] - radii[0]) / 13)
     axes.set_xticks(ticks, map(radius, ticks))
     norms = sorted({norm_name(report.norm) for report in reports} - {norm_name(math.inf)})
-    axes.set_xlabel(f"ε in {', '.join(norms)}" if norms else "ε", color=MUTED)
+    axes.set_xlabel(f"ε in {', '.join(norms)}" if norms else "ε", color=INK)
     axes.set_ylim(-0.02, 1.02)
     axes.yaxis.set_major_formatter(PercentFormatter(1))
-    figure.legend(loc="outside lower center", ncols=4, frameon=False, labelcolor=INK)
-    return figure
+    canvas.finish([axes])
+    return axes
 
 
-def draw_counterexamples(reports: Sequence[Report]) -> Figure:
+def plot_counterexamples(examples: Sequence[Attacked], canvas: Canvas) -> Any:
     """The first few samples, each at the smallest radius at which it fell."""
-    found = [(report, example) for report in reports for example in report.counterexamples]
-    found.sort(key=lambda pair: pair[0].eps, reverse=True)
-    smallest = {example.sample: (report, example) for report, example in found}
-    shown = [smallest[sample] for sample in sorted(smallest)[:_COLUMNS]]
-    figure = Figure(figsize=(max(1.5 * len(shown) + 0.4, 4), 5.4), layout="constrained")
+    if len(canvas.given) % 3:
+        raise SpecificationError(
+            "Counterexamples take three rows of axes, as from plt.subplots(3, 5), "
+            f"not {len(canvas.given)} axes."
+        )
+    smallest = {one.sample: one for one in sorted(examples, key=lambda one: -one.eps)}
+    shown = [smallest[sample] for sample in sorted(smallest)[: len(canvas.given) // 3 or _COLUMNS]]
+    if canvas.given:
+        grid = np.array(canvas.given, object).reshape(3, -1)
+    else:
+        figure = canvas.new_figure(max(1.5 * len(shown) + 0.4, 4), 5.4 if shown else 1)
+        grid = figure.subplots(3, max(len(shown), 1), squeeze=False)
+    for axes in grid[:, len(shown) :].flat:
+        axes.set_axis_off()
     if not shown:
-        figure.set_size_inches(4, 1)
-        figure.text(0.5, 0.5, "There is no counterexample to show.", color=MUTED, ha="center")
-        return figure
-    grid = figure.subplots(3, len(shown), squeeze=False)
-    for (top, middle, bottom), (report, example) in zip(grid.T, shown, strict=True):
+        grid[1, 0].text(0.5, 0.5, "There is no counterexample to show.", color=MUTED, ha="center")
+    for (top, middle, bottom), example in zip(grid.T, shown, strict=False):
         image, witness = _changed_input(example)
         lowest, highest = min(image.min(), witness.min()), max(image.max(), witness.max())
         span = float(highest - lowest) or 1.0
-        label = report._records["label"][example.sample]
-        titles = f"sample {example.sample}: class {label}", f"taken for {example.prediction}"
-        if report.tolerance is not None:
-            titles = f"sample {example.sample}", f"off by over {report.tolerance:g}"
+        titles = (
+            f"sample {example.sample}: class {example.label}",
+            f"taken for {example.prediction}",
+        )
+        if example.tolerance is not None:
+            titles = f"sample {example.sample}", f"off by over {example.tolerance:g}"
         _show(top, (image - lowest) / span, "gray", titles[0], INK)
         _show(middle, (witness - lowest) / span, "gray", titles[1], RED)
-        largest, size = report.eps, f"±{radius(report.eps)}"
-        if report.norm < math.inf:
+        largest, size = example.eps, f"±{radius(example.eps)}"
+        if example.norm < math.inf:
             largest = float((witness - image).abs().max())
-            size = f"{norm_name(report.norm)} ≤ {radius(report.eps)}"
-        _show(bottom, 0.5 + (witness - image) / (2 * largest or 1), "RdBu_r", size, MUTED)
+            size = f"{norm_name(example.norm)} ≤ {radius(example.eps)}"
+        _show(bottom, 0.5 + (witness - image) / (2 * largest or 1), "cividis", size, MUTED)
     for axes, name in zip(grid[:, 0], ("original", "counterexample", "change"), strict=True):
-        axes.set_ylabel(name, color=MUTED)
-    return figure
+        axes.set_ylabel(name, color=INK)
+    canvas.finish(list(grid.flat))
+    return grid
 
 
-def _changed_input(example: Example) -> tuple[Tensor, Tensor]:
+def _changed_input(example: Attacked) -> tuple[Tensor, Tensor]:
     """Of several inputs, the first that the attack changed."""
     image, witness = example.image, example.witness
     if isinstance(image, tuple):

@@ -19,16 +19,26 @@ from torchnodev.properties.base import Property
 from torchnodev.properties.numbers import plain
 from torchnodev.results.atomic import FilePath
 from torchnodev.results.deferred import Deferrable
-from torchnodev.results.documents import encode, layout, write_document
+from torchnodev.results.documents import encode, encode_signal, layout, write_document
 from torchnodev.results.given_inputs import (
     GivenInputs,
+    describe_inputs,
+    describe_witness,
     inputs_to_data,
     value_to_data,
     varying_entries,
 )
 from torchnodev.results.provenance import ModelDescription
-from torchnodev.results.signals import signal_to_data
 from torchnodev.results.time_tube import TimeTube
+from torchnodev.results.wording import (
+    brief,
+    counted,
+    method_used,
+    percentage,
+    subject_of,
+    version_used,
+)
+from torchnodev.tables import html_table, text_table
 
 
 class Verdict(StrEnum):
@@ -133,9 +143,10 @@ class Result:
         return f"<Result {self.verdict}{guarantee}: {self.reason}>"
 
     def __str__(self) -> str:
-        from torchnodev.results.result_text import summary
+        return text_table(_headline(self), _rows(self), self.reason)
 
-        return summary(self)
+    def _repr_html_(self) -> str:
+        return html_table(_headline(self), _rows(self), self.reason)
 
     @contextmanager
     def replaying(self) -> Iterator[None]:
@@ -164,23 +175,55 @@ class Result:
         }
         write_document(path, "result", {**self.to_data(), "layouts": layouts})
 
-    def plot(self, path: FilePath, coordinates: tuple[int, int] = (0, 1)) -> None:
-        """Draw the inputs and the outputs in two coordinates, and each clause against time.
+    # Matplotlib is slow to import, so each picture's module is loaded when it is first drawn.
 
-        The suffix chooses the format.
+    def plot(
+        self, path: FilePath | None = None, coordinates: tuple[int, int] = (0, 1), *, ax: Any = None
+    ) -> Any:
+        """Draw the inputs, states and outputs in two coordinates, and each clause against time.
+
+        Args:
+            path: A file to save the picture to. Its suffix chooses the format. With neither it
+                nor `ax`, the picture is a new figure of pyplot's.
+            coordinates: The entries to draw, counted from 0.
+            ax: Matplotlib axes to draw the outputs on, or a pair for the inputs and the outputs.
+
+        Returns:
+            A list of the axes, or `ax` if that is a single one.
         """
-        from torchnodev.results.plot import save_plot
+        from torchnodev.results.canvas import Canvas
+        from torchnodev.results.plot import plot_result
 
-        save_plot(self._joined(), path, coordinates)
+        return plot_result(self._joined(), coordinates, Canvas(path, ax, _caption(self)))
+
+    def plot_phase(
+        self, path: FilePath | None = None, coordinates: tuple[int, int] = (0, 1), *, ax: Any = None
+    ) -> Any:
+        """Draw the tube in two entries of the state, with obstacles, goals and sampled runs.
+
+        Returns the matplotlib axes. `path` and `ax` are as in `plot`.
+        """
+        from torchnodev.results.canvas import Canvas
+        from torchnodev.results.phase_plot import plot_phase
+
+        return plot_phase(self._joined(), coordinates, Canvas(path, ax, _caption(self)))
 
     def plot_time(
-        self, path: FilePath, *, state: int | None = None, margin: int | None = None
-    ) -> None:
-        """Draw an entry of the state, or one `Always`'s or `Eventually`'s margin, against time."""
-        from torchnodev.results.style import save_figure
-        from torchnodev.results.time_plot import draw_time
+        self,
+        path: FilePath | None = None,
+        *,
+        state: int | None = None,
+        margin: int | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw an entry of the state, or one `Always`'s or `Eventually`'s margin, against time.
 
-        save_figure(draw_time(self._joined(), state, margin), path)
+        Returns the matplotlib axes. `path` and `ax` are as in `plot`.
+        """
+        from torchnodev.results.canvas import Canvas
+        from torchnodev.results.time_plot import plot_time
+
+        return plot_time(self._joined(), state, margin, Canvas(path, ax, _caption(self)))
 
     def _joined(self) -> "Result":
         """With a witness that is one tensor, shaped like `inputs`."""
@@ -206,5 +249,62 @@ def _to_data(value: Any) -> Any:
         case tuple():
             return [_to_data(item) for item in value]
         case Signal():
-            return signal_to_data(value)
+            return encode_signal(value)
     return value
+
+
+def _caption(result: Result) -> tuple[str, str]:
+    share = f"{percentage(result.verified_fraction)} of the box is verified. "
+    tells_share = result.verdict == Verdict.UNKNOWN and "% of the box" not in result.reason
+    return _headline(result), share * tells_share + result.reason
+
+
+def _rows(result: Result) -> list[tuple[str, str]]:
+    rows = [("property", repr(result.property)), *_evidence(result)]
+    if result.model is not None:
+        rows.append(("model", str(result.model)))
+    return [*rows, ("work", _work(result)), *(("warning", text) for text in result.warnings)]
+
+
+def _headline(result: Result) -> str:
+    if not result:
+        return str(result.verdict)
+    subject = subject_of(result.semantics)
+    if result.guarantee == "proved":
+        return f"SAFE (proved, for {subject})"
+    return f"SAFE (numerical: for {subject}, up to an ODE solver's tolerance)"
+
+
+def _evidence(result: Result) -> list[tuple[str, str]]:
+    rows = []
+    if result.given_inputs is not None:
+        rows.append(("inputs", describe_inputs(result.given_inputs)))
+    if result.witness is not None:
+        rows.append(("witness", describe_witness(result.witness)))
+    if result.disturbances:
+        signals = counted(len(result.disturbances), "disturbance")
+        rows.append(("under", f"{signals}. Call the model within `result.replaying()`."))
+    if result.witness_time is not None:
+        rows.append(("fails at", f"t = {result.witness_time:.6g}"))
+    if result.witness_output is not None:
+        rows.append(("output", brief(result.witness_output)))
+    if result.margin is not None:
+        exact = result.verdict == Verdict.FALSIFIED
+        rows.append(("margin", f"{result.margin:.4g}{'' if exact else ' (lower bound)'}"))
+    if result.verdict == Verdict.UNKNOWN:
+        share = percentage(result.verified_fraction)
+        rows.append(
+            ("verified", f"{share} of the box, {counted(len(result.open_cells), 'cell')} open")
+        )
+    if result.trusted_cells:
+        share = f"{result.trusted_cells:,} of {counted(len(result.cells), 'verified cell')}"
+        rows.append(("trusted", f"{share}, from the resumed result. `reprove` proves them again."))
+    return rows
+
+
+def _work(result: Result) -> str:
+    return (
+        f"{counted(result.stats.reach_calls, 'reach call')} in {result.stats.seconds:.2f} s "
+        f"({method_used(result.method, result.decided_by)}, split {result.split})"
+        + version_used(result.torchnodev_version)
+    )

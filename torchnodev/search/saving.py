@@ -60,7 +60,7 @@ class _Termination:
 
 @contextmanager
 def sigterm_as_interrupt(enabled: bool = True) -> Iterator[None]:
-    """Within the block SIGTERM acts as Ctrl-C does. After it, the signal takes its usual course.
+    """In the block SIGTERM acts as Ctrl-C. After it the program exits, or its own handler runs.
 
     So a program that is told to end still ends, and does not go on to its next run.
     """
@@ -74,5 +74,8 @@ def sigterm_as_interrupt(enabled: bool = True) -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGTERM, usual)
+        if handler.has_come and usual == signal.SIG_DFL:
+            # With the status that a shell reports, but after Python has cleaned up.
+            raise SystemExit(128 + signal.SIGTERM)
         if handler.has_come:
             signal.raise_signal(signal.SIGTERM)

@@ -1,4 +1,4 @@
-"""What only a plot needs, computed when a result is first asked for it.
+"""What only a plot needs. For a result it is computed when it is first asked for.
 
 It is computed from the graph, which holds copies of the weights. So it shows the model as it was
 when it was verified.
@@ -9,19 +9,32 @@ from contextlib import suppress
 from functools import cache
 from typing import TypeVar
 
+import torch
+from torch import Tensor
+
+from torchnodev.arithmetic.interval import Interval
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.deadline import NEVER, Deadline, OutOfTime
 from torchnodev.errors import UnsupportedModelError
+from torchnodev.graph.recording.run import Model
+from torchnodev.graph.simulation.simulator import Simulator
+from torchnodev.graph.time_limit import tracing_until
 from torchnodev.results.deferred import Deferred
+from torchnodev.search.attack.sampling import scattered_points
 from torchnodev.search.faults import Fault, errors_as_faults
+from torchnodev.search.inputs import Inputs
 from torchnodev.search.modes import plain_torch
 from torchnodev.search.problem import Problem
 from torchnodev.search.refining.slices import Slices, sample_trajectories
+from torchnodev.search.sizes import points_at_once
 
 T = TypeVar("T")
 
 # A box with a counterexample may have no bound at all, so the wait for its tube is limited.
 _TUBE_SECONDS = 3.0
+# For the points in the picture of a `reach`: how many, their entries in all, and the time for them.
+_POINTS, _ENTRIES, _POINTS_SECONDS = 256, 100_000, 20.0
+_TOLERANCE = 1e-7
 
 
 def deferred_samples(problem: Problem, whole: Box) -> dict[str, Deferred]:
@@ -48,6 +61,24 @@ def deferred_tube(problem: Problem, slices: Slices, whole: Box) -> Deferred:
         return problem.tube(whole, Deadline(_TUBE_SECONDS))
 
     return Deferred(lambda: slices.tube(_unless_it_fails(tube)))
+
+
+def sampled_outputs(model: Model, inputs: Interval) -> Tensor | None:
+    """The outputs at the box's centre, at corners and at inner points, along a first axis."""
+
+    def sample() -> Tensor:
+        deadline, given = Deadline(_POINTS_SECONDS), Inputs.of(model, inputs, takes_batch=True)
+        with tracing_until(deadline):
+            traced = given.traced(given.joined(model))
+        graph, rows = traced.graph, len(traced.cells.lower)
+        count = min(_POINTS, _ENTRIES // (rows * graph.output_size))
+        generator = torch.Generator().manual_seed(0)
+        points = scattered_points(traced.cells, max(1, count // 8), count * 3 // 4, generator)
+        simulator, parts = Simulator(graph), points.flatten(0, 1).split(points_at_once(graph))
+        outputs = torch.cat([simulator.outputs(part, _TOLERANCE, deadline) for part in parts])
+        return torch.stack([traced.restore(one) for one in outputs.split(rows)])
+
+    return _unless_it_fails(sample)
 
 
 def _unless_it_fails(compute: Callable[[], T]) -> T | None:
