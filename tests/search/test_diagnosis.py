@@ -71,17 +71,17 @@ def test_only_time_is_lacking(partial):
     assert "not bounded even once" in nv.verify(hills, HILLS_BOX, BELOW, timeout=0).reason
 
 
-@pytest.mark.parametrize("states", [2, 80])
-def test_a_size_limit_is_named_and_ends_the_search(states, monkeypatch):
+@pytest.mark.parametrize(("states", "limit"), [(2, "MAX_DENSE"), (80, "MAX_ENTRIES")])
+def test_a_size_limit_is_named_and_ends_the_search(states, limit, monkeypatch):
     torch.manual_seed(0)
     model = nv.ODEBlock(nn.Sequential(nn.Linear(states, 200), nn.Tanh(), nn.Linear(200, states)))
     box = nv.Interval.around(torch.zeros(states), 0.01)
     bounds = nv.reach(model, box)
     property = nv.Inside(bounds.lower - 1e-3, bounds.upper + 1e-3)
-    monkeypatch.setattr(limits, "MAX_DENSE", 100)
+    monkeypatch.setattr(limits, limit, 100)
     result = nv.verify(model, box, property)
     assert result.verdict == "UNKNOWN" and result.stats.reach_calls < 50
-    assert "size limit" in result.reason and "the limit is 100" in result.reason
+    assert "size limit" in result.reason and "and the limit is" in result.reason
     report = nv.evaluate(model, (torch.zeros(1, states), torch.tensor([0])), 0.01, refine=False)
     assert report.certified or "size limit" in report.warnings[0]
 

@@ -53,7 +53,11 @@ class _ZonotopesFirst(Method):
         return self._completed(self._zonotope.bound(cells, deadline), cells, deadline)
 
     def settle(self, cells: Box, goal: Goal, deadline: Deadline) -> Bounds:
-        return self._completed(self._zonotope.settle(cells, goal, deadline), cells, deadline)
+        bounds = self._zonotope.settle(cells, goal, deadline)
+        # Boxes grow at each solve, so in a long loop the time is better spent on halving.
+        if self._graph.is_long_loop and bool((cells.lower < cells.upper).any(1).all()):
+            return bounds
+        return self._completed(bounds, cells, deadline)
 
     def _completed(self, bounds: Bounds, cells: Box, deadline: Deadline) -> Bounds:
         box, linear, tube = bounds

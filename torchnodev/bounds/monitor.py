@@ -291,11 +291,16 @@ class Trail:
         self._cells, self._inputs = cells, cells.lower.shape[1] if slopes else 0
         self._monitors: list[Monitor] = []
 
-    def monitor(self, flow: Flow) -> Monitor | None:
+    def monitor(self, flow: Flow, members: Tensor | None = None) -> Monitor | None:
+        """Given the `members` that start the flow, the other cells are lost."""
         if flow.watch is None:
             return None
-        self._monitors.append(Monitor(flow, self._cells, self._inputs))
-        return self._monitors[-1]
+        monitor, count = Monitor(flow, self._cells, self._inputs), len(self._cells.lower)
+        if members is not None and len(members) < count:
+            cells = torch.arange(count, device=members.device)
+            monitor.lose(cells[~torch.isin(cells, members)])
+        self._monitors.append(monitor)
+        return monitor
 
     def complete(self, bounds: Bounds) -> Bounds:
         """The bounds with the tube, and with each clause's margin in its leading column."""

@@ -1,5 +1,6 @@
 """The method `zonotope`: affine arithmetic through layers, and the relaxed flow through ODEs."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
@@ -11,11 +12,13 @@ from torch.nn.functional import pad
 from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.cut_boxes import CutBox
 from torchnodev.arithmetic.linear import Diagonal, Sparse
+from torchnodev.arithmetic.merging import merged
 from torchnodev.arithmetic.monomials import Monomials
 from torchnodev.arithmetic.rounding import Ball, Box, outward
-from torchnodev.arithmetic.zonotope import Zonotope, combination, join, split
+from torchnodev.arithmetic.zonotope import Zonotope, join, split
 from torchnodev.bounds.affine import box_generators, box_image, zonotope_image
 from torchnodev.bounds.balls import boxed_if_narrower, hull_on_balls
+from torchnodev.bounds.curvature import Relaxed, curved_function, curved_product
 from torchnodev.bounds.flows.affine import solve_affine_flows
 from torchnodev.bounds.flows.relaxed.march import RelaxedFlow
 from torchnodev.bounds.flows.relaxed.plan import efforts, is_wide
@@ -25,12 +28,22 @@ from torchnodev.bounds.flows.subspace import reduce_flows
 from torchnodev.bounds.flows.trajectories import join_flows, times_of
 from torchnodev.bounds.known_ranges import argument_box, product_box, product_relaxation
 from torchnodev.bounds.limits import CHUNK_ENTRIES, SMALL_STATE, require_entries
-from torchnodev.bounds.method import Bounds, Goal, LinearPart, Method, concatenate, escalate
-from torchnodev.bounds.monitor import Trail
+from torchnodev.bounds.method import (
+    Bounds,
+    Goal,
+    LinearPart,
+    Method,
+    concatenate,
+    escalate,
+    narrowed,
+)
+from torchnodev.bounds.monitor import Monitor, Trail
 from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Node, Product
 from torchnodev.graph.rewriting import expiring
 
+_FEW_ENTRIES = 32  # Up to this many live entries, generators have near neighbours to merge with.
+_RUNAWAY = 3  # A set this many times as large as its inputs ever made it is hardly worth following.
 _LAYER_ENTRIES = 2**26  # A layer gives its slack no symbols beyond this many entries a cell.
 
 
@@ -51,19 +64,26 @@ class ZonotopeMethod(Method):
 
     def flow(self, field: Graph) -> RelaxedFlow:
         if field not in self._flows:
-            self._flows[field] = RelaxedFlow(field, self.horizon, self._like)
+            self._flows[field] = RelaxedFlow(field, self.horizon, len(self.graph.flows), self._like)
         return self._flows[field]
 
-    def bound(self, cells: Box, deadline: Deadline, effort: float = 1.0) -> Bounds:
+    def bound(
+        self, cells: Box, deadline: Deadline, effort: float = 1.0, gives_up: bool = False
+    ) -> Bounds:
+        """If it `gives_up`, a cell whose noise runs away gets no bound, and costs no more time."""
         monomials = Monomials(cells, wanted=bool(self.graph.flows))
-        parts = cells.chunks(self.chunk)
-        return concatenate([_Walk(self, part, monomials, effort, deadline).run() for part in parts])
+        walks = (
+            _Walk(self, part, monomials, effort, deadline) for part in cells.chunks(self.chunk)
+        )
+        return concatenate([walk.run(gives_up) for walk in walks])
 
     def settle(self, cells: Box, goal: Goal, deadline: Deadline) -> Bounds:
         is_curved = Monomials(cells).count > 0
         wide = [field for field in self.graph.with_fields[1:] if is_wide(field, is_curved)]
         if not wide:
-            return self.bound(cells, deadline)
+            # Halving mends the noise only if few inputs vary, and if it is no disturbance's.
+            gives_up = self.graph.is_long_loop and is_curved and not self.graph.is_disturbed
+            return self.bound(cells, deadline, gives_up=gives_up)
         tries = min((efforts(field, self.graph.input_size) for field in wide), key=len)
         # With few inputs, splitting mends a loose cell more cheaply than the greatest effort.
         tries = tries[:-1] if is_curved else tries
@@ -108,23 +128,54 @@ class _Walk:
         self.blame = torch.zeros_like(cells.lower)
         self.units = 0  # The nonlinear ones since symbols were last dropped.
         self.trail = Trail(cells, slopes=True)
+        self.monitor: Monitor | None = None  # Of the flow at hand.
+        self.members = torch.arange(len(cells.lower), device=cells.lower.device)  # Not given up.
         self.ones = cells.lower.new_ones(len(cells.lower), 1)
+        self.extent = self.ones[:, 0]  # How large the inputs have made a flow's state so far.
 
-    def run(self) -> Bounds:
+    def run(self, gives_up: bool) -> Bounds:
         graph = self.method.graph
         for index, node in enumerate(graph.nodes[1:], 1):
             self.deadline.check()
+            if isinstance(node, Flow):
+                self.monitor = self.trail.monitor(node, self.members)
+                if gives_up and len(self.members):
+                    self._give_up_runaways(self.values[node.source].zonotope)
+            if not len(self.members):
+                continue
             self.values[index] = replace(self._value(node), noise=self.noise)
             if isinstance(self.cells, CutBox) and not isinstance(node, Elementwise):
                 self.values[index] = self._on_balls(index, self.cells)
             for source in self.method.expiring[index]:
                 del self.values[source]
-        output = self.values[graph.output]
-        slopes = output.zonotope.padded(max(self.inputs, output.zonotope.symbols))
-        linear = LinearPart(slopes[:, : self.inputs].detach(), self.blame)
-        box = self.monomials.hull(output.boxed(self.deadline))
-        box = box if output.known is None else boxes.intersect(box, output.known)
-        return self.trail.complete(Bounds(box, linear))
+        return self.trail.complete(self._bounds())
+
+    def _bounds(self) -> Bounds:
+        graph = self.method.graph
+        slopes = self.blame.new_full((*self.blame.shape, graph.output_size), math.nan)
+        box = Box(*self.blame.new_full((2, len(self.blame), graph.output_size), math.nan))
+        if len(self.members):
+            output = self.values[graph.output]
+            generators = output.zonotope.padded(max(self.inputs, output.zonotope.symbols))
+            slopes[self.members] = generators[:, : self.inputs].detach()
+            hull = self.monomials.hull(output.boxed(self.deadline))
+            hull = hull if output.known is None else boxes.intersect(hull, output.known)
+            box = narrowed(box, self.members, hull) if len(self.members) < len(slopes) else hull
+        return Bounds(box, LinearPart(slopes, self.blame))
+
+    def _give_up_runaways(self, start: Zonotope) -> None:
+        explained = start.centre.abs() + start.generators[:, : self.protected].abs().sum(1)
+        self.extent = self.extent.maximum(explained.amax(1))
+        stays = (start.spread + start.slack).amax(1) <= _RUNAWAY * self.extent
+        if stays.all():
+            return
+        if self.monitor is not None:
+            self.monitor.lose(self.members[~stays])
+        self.members, self.cells = self.members[stays], self.cells.take(stays)
+        self.ones, self.extent = self.ones[stays], self.extent[stays]
+        for index, value in self.values.items():
+            known = value.known and value.known.take(stays)
+            self.values[index] = _Value(value.zonotope.take(stays), known)
 
     def _on_balls(self, index: int, cells: CutBox) -> _Value:
         """The value with its box over the balls, which also stands for it before a flow."""
@@ -140,18 +191,9 @@ class _Walk:
             case Affine():
                 return self._affine(node)
             case Elementwise():
-                self._make_room(node.size)
-                source = self.values[node.source]
-                arguments = argument_box(node, source.box)
-                slope, offset, radius = node.function.relax(arguments)
-                known = node.function.range(arguments)
-                return self._relaxed([(slope, source.zonotope)], Ball(offset, radius), known)
+                return self._function(node)
             case Product():
-                self._make_room(node.size)
-                left, right = self.values[node.left], self.values[node.right]
-                first, second, rest = product_relaxation(node, left.box, right.box)
-                terms = [(first, left.zonotope), (second, right.zonotope)]
-                return self._relaxed(terms, rest, product_box(node, left.box, right.box))
+                return self._product(node)
         assert isinstance(node, Flow)
         if is_wide(node.field, self.monomials.count > 0):
             return self._wide_flow(node)
@@ -162,14 +204,14 @@ class _Walk:
         start = self.values[node.source].boxed(self.deadline)
         # The flow's new symbols must come after every symbol that a live value uses.
         start = Zonotope(start.centre, start.padded(self._symbols()), start.slack)
-        flow, monitor = self.method.flow(node.field), self.trail.monitor(node)
-        end, blame = flow(start, times_of(node), self.monomials, self.deadline, monitor)
-        self.blame += blame
+        flow, times = self.method.flow(node.field), times_of(node)
+        end, blame = flow(start, times, self.monomials, self.deadline, self.monitor, self.members)
+        self.blame[self.members] += blame
         return _Value(end)
 
     def _wide_flow(self, node: Flow) -> _Value:
-        monitor, size = self.trail.monitor(node), node.field.input_size
-        flow = WideFlow(node.field, times_of(node), self.method.horizon, self.effort, monitor)
+        size = node.field.input_size
+        flow = WideFlow(node.field, times_of(node), self.method.horizon, self.effort, self.monitor)
         start = self.values[node.source].zonotope
         end, blame, noises = flow(start, self.inputs, self.protected, self.noise, self.deadline)
         self.blame += blame
@@ -209,14 +251,33 @@ class _Walk:
             first, max(_LAYER_ENTRIES // max(image.centre.shape[1], 1) - first, 0)
         )
 
-    def _relaxed(self, terms: list[tuple[Tensor, Zonotope]], offset: Ball, known: Box) -> _Value:
-        image = combination(terms, offset)
+    def _function(self, node: Elementwise) -> _Value:
+        self._make_room(node.size)
+        source, function = self.values[node.source], node.function
+        arguments = argument_box(node, source.box)
+        slope, *offset = function.relax(arguments)
+        relaxed = Relaxed([slope], Ball(*offset))
+        if self.monomials.count and not function.is_piecewise_linear:
+            relaxed = curved_function(function, source.zonotope, self.inputs).or_else(relaxed)
+        return self._relaxed(relaxed, [source.zonotope], function.range(arguments))
+
+    def _product(self, node: Product) -> _Value:
+        self._make_room(node.size)
+        left, right = self.values[node.left], self.values[node.right]
+        *slopes, offset = product_relaxation(node, left.box, right.box)
+        relaxed, factors = Relaxed(slopes, offset), [left.zonotope, right.zonotope]
+        if self.monomials.count:
+            relaxed = curved_product(left.zonotope, right.zonotope, self.inputs).or_else(relaxed)
+        return self._relaxed(relaxed, factors, product_box(node, left.box, right.box))
+
+    def _relaxed(self, relaxed: Relaxed, arguments: list[Zonotope], known: Box) -> _Value:
+        image = relaxed.image(arguments, self.monomials)
         with torch.no_grad():
-            harm = offset.radius / (image.spread + image.slack).sum(1, keepdim=True)
-            for _, source in terms:
+            harm = relaxed.offset.radius / (image.spread + image.slack).sum(1, keepdim=True)
+            for source in arguments:
                 feeds = source.generators[:, : self.inputs].abs()
                 share = feeds @ (harm / source.spread)[..., None]
-                self.blame[:, : feeds.shape[1]] += share[..., 0].nan_to_num(0.0, 0.0)
+                self.blame[self.members, : feeds.shape[1]] += share[..., 0].nan_to_num(0.0, 0.0)
         return _Value(self._with_symbols(image), known)
 
     def _symbols(self) -> int:
@@ -241,6 +302,8 @@ class _Walk:
         whole, protected = self._noise_first(join(parts, -1))
         whole = whole.reduced(protected, most)
         entries = whole.centre.shape[1]
+        if entries <= _FEW_ENTRIES:
+            whole = merged(whole, protected, most // 2)
         whole = whole.with_slack_as_symbols(whole.symbols, _LAYER_ENTRIES // entries)
         parts = split(whole, [part.centre.shape[1] for part in parts])
         for (index, value), part in zip(list(self.values.items()), parts, strict=True):

@@ -226,6 +226,11 @@ class Graph:
         return [node for node in self.nodes if isinstance(node, Flow)]
 
     @property
+    def is_long_loop(self) -> bool:
+        """Whether it has so many flows that a pass over it costs much, even for one cell."""
+        return len(self.flows) >= 16
+
+    @property
     def horizon(self) -> float:
         """The time that all its flows take together."""
         return sum(flow.end - flow.start for flow in self.flows)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchnodev.arithmetic.cut_boxes import cut_like, pulled_in
+from torchnodev.arithmetic.cut_boxes import CutBox, cut_like, pulled_in
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.auto import name_of_choice
 from torchnodev.bounds.crown.method import CrownMethod
@@ -26,7 +26,7 @@ from torchnodev.search.attack.disturbed import DisturbedFalsifier
 from torchnodev.search.attack.falsifier import Counterexample, Falsifier
 from torchnodev.search.attack.targeted import TargetedAttack
 from torchnodev.search.inputs import Inputs
-from torchnodev.search.refining.cells import Cells
+from torchnodev.search.refining.cells import Cells, gather
 from torchnodev.search.refining.slices import Slices, hull_of_cells
 from torchnodev.search.sizes import require_room_for_rows
 from torchnodev.search.splits.rule import Undecided
@@ -179,7 +179,8 @@ class Problem:
             hints = _worst_corners(undecided)
             attack = self.falsifier.attack(box, deadline, thorough=False, hints=hints)
             counterexample = attack.counterexample or self._confirm_doomed(undecided)
-            halves, stuck = _halve(rest, SPLITS[self.split_name](undecided), region)
+            scores = SPLITS[self.split_name](undecided)
+            halves, stuck = _halve(rest, scores, region, self._quartered_share)
         verified = cells.take(proved)
         examined = Examined(
             verified, halves, stuck, outputs.take(proved), outputs, counterexample, cells.number
@@ -194,6 +195,11 @@ class Problem:
         return examined._replace(
             tube=hull_of_cells(tubes), verified_tube=hull_of_cells(tubes.take(proved))
         )
+
+    @property
+    def _quartered_share(self) -> float:
+        """A call on a few cells of a long loop is all overhead, so the first cuts come in pairs."""
+        return 1 / 16 if self.graph.is_long_loop and self.split_name == "auto" else math.inf
 
     def _confirm_doomed(self, undecided: Undecided) -> Counterexample | None:
         """Replay a cell whose bounds say that it all violates, which a loose solve may miss."""
@@ -228,7 +234,20 @@ def _worst_corners(undecided: Undecided) -> Tensor | None:
     return None if slopes is None else torch.where(slopes > 0, *undecided.cells)
 
 
-def _halve(cells: Cells, scores: Tensor, region: Box | None) -> tuple[Cells, Cells]:
-    """The halves, and the cells that have no side left to halve."""
-    sides, possible = cells.best_sides(scores), cells.divisible().any(1)
-    return cells.take(possible).halves_within(sides[possible], region), cells.take(~possible)
+def _halve(
+    cells: Cells, scores: Tensor, region: Box | None, quartered_share: float
+) -> tuple[Cells, Cells]:
+    """The halves, and the cells that have no side left to halve.
+
+    Cells with at least `quartered_share` of a plain box are halved twice.
+    """
+    possible = cells.divisible().any(1)
+    stuck, cells, scores = cells.take(~possible), cells.take(possible), scores[possible]
+    sides = cells.best_sides(scores)
+    if isinstance(region, CutBox):
+        return cells.halves_within(sides, region), stuck
+    halves = cells.bisect(sides)
+    again = (2 * halves.share >= quartered_share) & halves.divisible().any(1)
+    scores = scores.scatter_reduce(1, sides[:, None], torch.full_like(scores, 0.5), "prod")
+    quarters = halves.take(again).bisect(halves.best_sides(scores.repeat(2, 1))[again])
+    return gather([halves.take(~again), quarters]), stuck

@@ -44,7 +44,9 @@ class Network:
         self.widest = graph.widest
         flows = {flow.field: flow for flow in graph.flows}
         small = [flow for flow in flows.values() if flow.size <= SMALL_STATE]
-        self._flows = {flow.field: RelaxedFlow(flow.field, graph.horizon, like) for flow in small}
+        self._flows = {
+            flow.field: RelaxedFlow(flow.field, graph.horizon, len(small), like) for flow in small
+        }
         self._fields = {field: fuse(field, like) for field in flows}
         # The nodes whose box shapes a relaxation, and whether only ReLUs read it.
         self.shaping: dict[int, bool] = {}

@@ -8,7 +8,7 @@ import torch
 from torchnodev.search.refining.cells import Cells
 
 _SECONDS = 1.0  # What a call should take: little is lost at a limit, and the display moves.
-_OVERHEADS = 3  # Or this many times the quickest call, so that a fixed cost cannot dominate.
+_OVERHEADS = 6  # Or this many times the quickest call, so that a fixed cost cannot dominate.
 # Or this share of the time so far, up to some seconds: a long search gains more from large calls.
 _SHARE, _LONGEST = 0.2, 10.0
 # A killed run loses the calls that are under way, so those of a run that is saved are shorter.

@@ -75,7 +75,8 @@ class Refinement:
         verified = gather(ledger.verified)
         self.verified_cells, self.verified_fraction = verified.number, verified.share.sum().item()
         self._pace = Pace(is_saved)
-        self._next_probe = self._next_point = 2
+        # In a long loop a single point costs as much as a batch of cells.
+        self._next_probe, self._next_point = 16 if problem.graph.is_long_loop else 2, 2
         self._closest: torch.Tensor | None = None
 
     def attack(self, whole: Box, deadline: Deadline) -> None:

@@ -29,6 +29,9 @@ from torchnodev.bounds.monitor import Monitor
 from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Graph
 
+# Over the horizon, the first steps are at least this many, and turn the state by at most this much.
+_LEAST_STEPS, _TURN = 128, 0.2
+
 
 class Flowed(NamedTuple):
     """The set at each time, NaN where none was found, and each input's share in the noise."""
@@ -38,11 +41,16 @@ class Flowed(NamedTuple):
 
 
 class RelaxedFlow:
-    """Flows of one field, in a model whose flows take `horizon` in all."""
+    """Flows of one field, in a model whose `flows` take `horizon` in all."""
 
-    def __init__(self, field: Graph, horizon: float, like: Tensor) -> None:
+    def __init__(self, field: Graph, horizon: float, flows: int, like: Tensor) -> None:
         self.field, self.horizon = Field(field, like), horizon
-        self.plan = Plan.of(self.field)
+        # A loop's short periods need few steps each. The origin stands in for the cells, since a
+        # cell's bound must not depend on its batch.
+        with torch.no_grad():
+            origin = like.new_zeros(1, 1, field.input_size)
+            rate = float(spectral_radius(tangent(self.field, origin, origin)[1]))
+        self.plan = Plan.of(self.field, max(rate * horizon / _TURN, _LEAST_STEPS) / flows)
 
     def __call__(
         self,
@@ -51,15 +59,21 @@ class RelaxedFlow:
         monomials: Monomials,
         deadline: Deadline,
         monitor: Monitor | None = None,
+        members: Tensor | None = None,
     ) -> Flowed:
-        """The start set keeps its symbols, of which the `monomials` say what the first ones are."""
+        """The start set keeps its symbols, of which the `monomials` say what the first ones are.
+
+        `members` are the cells' places in the monitor's batch, if that has more.
+        """
         assert times[0] == 0
         cells = torch.arange(len(start.centre), device=start.centre.device)
         parts = []
         for part in cells.split(self.plan.cells):
             # Without gradients, inference mode spares a good part of each operation's overhead.
             with torch.inference_mode(not torch.is_grad_enabled()):
-                march = _March(self, times, monomials, part, monitor)
+                march = _March(
+                    self, times, monomials, part if members is None else members[part], monitor
+                )
                 parts.append(march.run(start.take(part), deadline))
         states, blames = zip(*parts, strict=True)
         return Flowed(join(states, 0), torch.cat(blames))

@@ -1,5 +1,6 @@
 """What suits a field's size. Any choice is sound."""
 
+import math
 from typing import NamedTuple
 
 from torchnodev.bounds.flows.relaxed.field import Field
@@ -8,8 +9,6 @@ from torchnodev.bounds.limits import CHUNK_ENTRIES, MAX_DENSE, MAX_ENTRIES
 from torchnodev.graph.nodes import Elementwise, Graph, Product
 
 _SMALL = 32  # Up to this many states, high orders cost next to nothing.
-
-
 _CROSSING_UNITS = 256
 _WORK = 1.5e11  # The operations that a wide flow may spend on short steps, at an effort of 1.
 
@@ -60,9 +59,11 @@ class Plan(NamedTuple):
     crosses_layers: bool  # Whether a gap's effect on later layers is followed with its signs.
 
     @classmethod
-    def of(cls, field: Field) -> "Plan":
+    def of(cls, field: Field, most_steps: float = math.inf) -> "Plan":
         size, is_piecewise = field.states, field.is_piecewise_linear
         steps = 1 if size > _SMALL else (8 if size <= 16 else 4) * (2 if is_piecewise else 1)
+        while steps > 1 and steps / 2 >= most_steps:
+            steps //= 2
         cells = max(CHUNK_ENTRIES // 2 // (steps * field.readings * (64 + 10 * size)), 1)
         memory = MAX_ENTRIES // (1 if size > _SMALL else 4)
         remembered = max(memory // (cells * steps * (2 * field.units + size) * size), 1)
