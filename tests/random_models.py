@@ -67,6 +67,15 @@ PAIRS = [
         torch.hypot,
         written,
     ),
+    torch.atan2,
+    lambda x, y: torch.linalg.solve(image(x).tanh() + 3 * torch.eye(2), image(y)).flatten(1),
+    lambda x, y: torch.linalg.solve_triangular(image(x), image(y), upper=True).flatten(1),
+    lambda x, y: F.scaled_dot_product_attention(
+        image(x), image(y), image(x), is_causal=True
+    ).flatten(1),
+    lambda x, y: torch.ops.aten.gelu_backward(x, y),
+    lambda x, y: torch.ops.aten.softplus_backward(x, y, 3, 2),
+    lambda x, y: torch.ops.aten.elu_backward(x, 0.5, 1, 1, False, y),
     lambda x, y: x / (1 + y * y),
     lambda x, y: torch.lerp(x, y, 0.3),
     lambda x, y: torch.addcmul(x, x, y, value=0.1),
@@ -94,6 +103,7 @@ MIXERS = [
     *(lambda x: F.avg_pool2d(image(x), 2, 1, 1), lambda x: F.adaptive_avg_pool2d(image(x), 3)),
     *(lambda x: F.pad(image(x), (1, 0, 0, 1), "reflect"), lambda x: F.pad(x, (1, 0), value=0.1)),
     *(lambda x: F.interpolate(image(x), scale_factor=2), lambda x: F.unfold(image(x), (1, 2))),
+    lambda x: F.interpolate(image(x), (3, 4), mode="bicubic"),
 ]
 
 

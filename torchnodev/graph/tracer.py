@@ -71,7 +71,7 @@ def trace(
     if dtype == torch.float32:
         return single.graph
     raise UnsupportedModelError(
-        "The model takes float32 and float64, and a nearest resize picks other entries in each. "
+        "The model takes float32 and float64, and a resize picks other entries in each. "
         "Cast the input in the model, as with x.float(), or resize by a whole factor."
     )
 

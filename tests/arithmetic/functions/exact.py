@@ -45,6 +45,10 @@ EXACT = {
     "clamp": (lambda x, a, b: min(max(x, a), b), lambda x, a, b: int(a < x < b)),
     "tanh": (mp.tanh, lambda x: 1 - mp.tanh(x) ** 2),
     "sigmoid": (sigmoid, lambda x: (1 - mp.tanh(x / 2) ** 2) / 4),
+    "thresholded_sigmoid": (
+        lambda x, t: 1 if x > t else sigmoid(x),
+        lambda x, t: 0 if x > t else sigmoid(x) * sigmoid(-x),
+    ),
     "atan": (mp.atan, lambda x: 1 / (1 + x * x)),
     "erf": (mp.erf, lambda x: 2 / mp.sqrt(mp.pi) * bell(x)),
     "sin": (mp.sin, mp.cos),
@@ -76,12 +80,14 @@ PARAMETERS = {
     "leaky_relu": [(0.01,), (-0.3,), (2.5,)],
     "clamp": [(-1, 1), (0.1, INF), (-INF, 2), (2, 1)],
     "power": [(p,) for p in (0, 1, 2, 3, 4, 7, -2, -3, 0.1, 1.5, -0.5, -0.04, 1 + 1e-9)],
+    "thresholded_sigmoid": [(20,), (1,), (-2,)],
     "thresholded_softplus": [(1, 20), (3, 1), (-2, 2), (0.5, -1)],
     "elu": [(1, 1, 1), (1.6732632423543772, 1.0507009873554805, 1), (-0.3, -2, 3)],
 }
 PARAMETERS["disturbance"] = []  # It has no one value.
 PARAMETERS["sign"] = []  # Nor has it at 0.
 PARAMETERS |= {"step": [], "set_valued_step": [], "check": []}  # See test_steps.py.
+PARAMETERS["undetermined"] = []  # See test_angles.py.
 FUNCTIONS = [ScalarFunction(name, p) for name in TABLE for p in PARAMETERS.get(name, [()])]
 
 

@@ -33,6 +33,7 @@ def atan(x, z):
 # The value at a complex z of the function's piece that holds the real x.
 CONTINUED = {
     "sigmoid": lambda x, z: sigmoid(z),
+    "thresholded_sigmoid": lambda x, z, t: 1 if x > t else sigmoid(z),
     "atan": atan,
     "softplus": lambda x, z: softplus(z),
     "thresholded_softplus": lambda x, z, b, t: z if b * x > t else softplus(b * z) / b,
@@ -93,6 +94,7 @@ def test_real_derivatives_obey_cauchys_estimate(f):
 def test_no_disc_is_stated_across_a_kink_or_a_pole(f):
     kinks = [0.0] if f.name == "elu" else []
     kinks += [f.parameters[1] / f.parameters[0]] if f.name == "thresholded_softplus" else []
+    kinks += f.parameters if f.name == "thresholded_sigmoid" else []
     for pair in [(x - 1e-9, x + 1e-9) for x in (0.0, -1.0, *kinks)]:
         radius, bound, _ = f.analytic(boxes(pair))
         is_smooth = defined(f, *pair) and not any(pair[0] < x < pair[1] for x in kinks)

@@ -36,6 +36,7 @@ def best_radius(f, box):
 @every_function
 def test_relaxation_is_near_the_minimax_line(f):
     wide = {"silu": 1.25, "gelu": 1.25, "gelu_tanh": 1.25, "elu": 1.35, "thresholded_softplus": 2.1}
+    wide["thresholded_sigmoid"] = 2.1
     for widths, excess in ((1e-4, 0.1), 1.02), ((0.1, 30), wide.get(f.name, 1.02)):
         box = moderate_boxes(f, widths)
         best, size = best_radius(f, box)
@@ -53,6 +54,7 @@ def test_ranges_are_exact_up_to_rounding(f):
         greatest, least = map(curve, extremes(curve, box))
         lower, upper = bound(box)
         lower = lower.where((lower > -INF) | (f.name != "thresholded_softplus"), least)
+        upper = upper.where((upper < INF) | (f.name != "thresholded_sigmoid"), greatest)
         torch.testing.assert_close((lower, upper), (least, greatest), rtol=1e-7, atol=1e-7)
 
 

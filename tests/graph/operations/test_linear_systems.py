@@ -34,7 +34,7 @@ sum(torch.triangular_solve(x, dominant(x)[0], transpose=True))
 linalg.cholesky(dominant(x)) + linalg.cholesky(dominant(x), upper=True)
 x.cholesky_solve(dominant(x)) + x.cholesky_solve(CONSTANT, upper=True) + dominant(x).cholesky_inverse()
 regular(x).det() + x[:, :3, :3].det() + x[:, :2, 2:].det() + x[0, :1, :1].det()
-linalg.slogdet(regular(x)).logabsdet
+sum(linalg.slogdet(regular(x))) + sum(linalg.slogdet(-regular(x)[0, 1:, 1:]))
 """  # noqa: E501
 
 

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchnodev.arithmetic.functions.accuracy import ABSOLUTE_ALLOWANCE
 from torchnodev.arithmetic.functions.lines import Relaxation, chord, enclose, fold
-from torchnodev.arithmetic.functions.ranges import Function, Range, distance_to_zero
+from torchnodev.arithmetic.functions.ranges import Function, Range, distance_to_zero, hull
 from torchnodev.arithmetic.functions.row import Analytic, Row
-from torchnodev.arithmetic.rounding import Box
+from torchnodev.arithmetic.rounding import Box, is_rigorous
 
 # |tanh(x + iy)| ≤ max(1, |tan y|), so it is below the bound up to this far from the real axis.
 _TANH_STRIP, _TANH_BOUND = 1.25, 3.02
@@ -85,6 +85,46 @@ def sigmoid() -> Row:
         touch=lambda end: -(end / 2).asinh(),
         analytic=lambda box: Analytic(SIGMOID_STRIP, _tanh_bound(distance_to_zero(box) / 2) / 2),
     )
+
+
+def thresholded_sigmoid(threshold: float) -> Row:
+    """The derivative of torch's softplus: the sigmoid up to the threshold, and 1 beyond.
+
+    On a box that touches the jump, the bounds hold both of its sides.
+    """
+    smooth = sigmoid()
+
+    def sides(box: Box) -> tuple[Tensor, Tensor]:
+        """Whether all of the box is beyond the jump, and whether it holds the jump."""
+        lower, upper = hull(*box)
+        return lower > threshold, (lower <= threshold) & (upper >= threshold)
+
+    def values(box: Box) -> Box:
+        (beyond, jumps), (lower, upper) = sides(box), smooth.range(box)
+        return Box(lower.masked_fill(beyond, 1.0), upper.masked_fill(beyond | jumps, 1.0))
+
+    def slopes(box: Box) -> Box:
+        (beyond, jumps), (lower, upper) = sides(box), smooth.derivative_range(box)
+        upper = upper.masked_fill(beyond, 0.0).masked_fill(jumps, math.inf)
+        return Box(lower.masked_fill(beyond | jumps, 0.0), upper)
+
+    def relax(box: Box) -> Relaxation:
+        (beyond, jumps), (slope, offset, radius) = sides(box), smooth.relax(box)
+        # It is above the sigmoid by no more than the jump's height.
+        half = slope.new_tensor(-threshold).sigmoid() / 2
+        spare = ABSOLUTE_ALLOWANCE if is_rigorous(slope) else 0.0
+        line = Relaxation(slope, offset + half * jumps, radius + (half + spare) * jumps)
+        zero = torch.zeros_like(slope)
+        return Relaxation(zero, zero + 1, zero).where(beyond, line)
+
+    def analytic(box: Box) -> Analytic:
+        bound = _tanh_bound(distance_to_zero(box) / 2) / 2
+        return Analytic(SIGMOID_STRIP, bound.masked_fill(sides(box)[1], math.nan))
+
+    def evaluate(x: Tensor) -> Tensor:
+        return x.sigmoid().masked_fill(x > threshold, 1.0)
+
+    return Row(evaluate, values, slopes, relax, analytic=analytic)
 
 
 def atan() -> Row:

@@ -17,6 +17,7 @@ from torchnodev.arithmetic.functions import (
     powers,
     saturating,
     steps,
+    undetermined,
     waves,
 )
 from torchnodev.arithmetic.functions.lines import Relaxation
@@ -36,6 +37,7 @@ TABLE: dict[str, Callable[..., Row]] = {
     "check": steps.check,
     "tanh": saturating.tanh,
     "sigmoid": saturating.sigmoid,
+    "thresholded_sigmoid": saturating.thresholded_sigmoid,
     "atan": saturating.atan,
     "erf": saturating.erf,
     "sin": waves.sin,
@@ -53,6 +55,7 @@ TABLE: dict[str, Callable[..., Row]] = {
     "silu": gated.silu,
     "gelu": gated.gelu,
     "gelu_tanh": gated.gelu_tanh,
+    "undetermined": undetermined.undetermined,
     "disturbance": disturbance.disturbance,
 }
 

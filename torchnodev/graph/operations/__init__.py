@@ -10,28 +10,36 @@ from typing import Any, NoReturn
 
 from torchnodev.graph.operations import (
     activations,
+    angles,
     arithmetic,
+    attention,
     comparisons,
+    derivatives,
     layers,
     linear_systems,
     normalisation,
     pooling,
     rearrangements,
     reductions,
+    resizing,
 )
 from torchnodev.graph.refusals import BRANCH_HINT, Refusal
 
 RULES: dict[str, Callable[..., Any]] = {
     **activations.RULES,
+    **angles.RULES,
     **arithmetic.RULES,
+    **attention.RULES,
     **comparisons.RULES,
     **comparisons.DECISIONS,
+    **derivatives.RULES,
     **layers.RULES,
     **linear_systems.RULES,
     **normalisation.RULES,
     **pooling.RULES,
     **rearrangements.RULES,
     **reductions.RULES,
+    **resizing.RULES,
 }
 
 # Their results share the argument's storage, and so its symbols.
@@ -46,7 +54,13 @@ VIEWS = frozenset(
 
 # Their rules take the first argument's tensor too, as `like`. What a resize does depends on its
 # dtype and strides, and pivots are chosen by its values.
-LAYOUT_DEPENDENT = rearrangements.RESIZES | linear_systems.PIVOTING
+LAYOUT_DEPENDENT = rearrangements.RESIZES | resizing.RESIZES | linear_systems.PIVOTING
+
+# They are marked as random, but are so only if their argument at this place is not 0 or False.
+RANDOM_SWITCHES = {
+    **dict.fromkeys(("rrelu_with_noise", "rrelu_with_noise_"), 4),
+    "_scaled_dot_product_flash_attention_for_cpu": 3,
+}
 
 # Their rules take the arguments as torch has them too, as `given`.
 DTYPE_DEPENDENT = frozenset({*comparisons.RULES, *comparisons.DECISIONS})
@@ -66,6 +80,8 @@ FACTORIES = frozenset(
     {
         *("empty_like", "full_like", "ones_like", "zeros_like", "is_same_size"),
         *("new_empty", "new_empty_strided", "new_full", "new_ones", "new_zeros"),
+        "_has_same_storage_numel",
+        "_new_zeros_with_same_feature_meta",
         # It has no result. It raises at a singular matrix, where there is no bound anyway.
         "_linalg_check_errors",
     }

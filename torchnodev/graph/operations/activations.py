@@ -58,7 +58,7 @@ def _threshold(builder: Builder, x: Symbols, threshold: float, value: float) -> 
     return clamp(builder, x, threshold)
 
 
-def _hardsigmoid(builder: Builder, x: Symbols) -> Symbols:
+def hardsigmoid(builder: Builder, x: Symbols) -> Symbols:
     sixth, half = reciprocal(builder.constant(6)), Constant(builder.constant(0.5))
     return scale(builder, clamp(builder, x, -3, 3), sixth, half)
 
@@ -67,8 +67,12 @@ def _mish(builder: Builder, x: Symbols) -> Symbols:
     return builder.product(x, builder.function(builder.function(x, "softplus"), "tanh"))
 
 
-def _log_sigmoid(builder: Builder, x: Symbols) -> Symbols:
-    return scale(builder, builder.function(scale(builder, x, -1), "softplus"), -1)
+def _log_sigmoid(builder: Builder, x: Symbols) -> tuple[Symbols, Symbols | None]:
+    """On the CPU, torch also returns exp(−|x|), which it hands to the backward pass."""
+    value = scale(builder, builder.function(scale(builder, x, -1), "softplus"), -1)
+    if builder.device.type != "cpu":
+        return value, None
+    return value, builder.function(scale(builder, builder.function(x, "abs"), -1), "exp")
 
 
 def _glu(builder: Builder, x: Symbols, dim: int = -1) -> Symbols:
@@ -88,14 +92,6 @@ def _logarithm(builder: Builder, x: Symbols, base: float) -> Symbols:
     return scale(builder, builder.function(x, "log"), factor)
 
 
-def _tanh_backward(builder: Builder, gradient: Operand, y: Operand) -> Symbols:
-    return multiply(builder, gradient, subtract(builder, 1, power(builder, y, 2)))
-
-
-def _sigmoid_backward(builder: Builder, gradient: Operand, y: Operand) -> Symbols:
-    return multiply(builder, gradient, subtract(builder, y, power(builder, y, 2)))
-
-
 RULES: dict[str, Callable[..., Any]] = {
     **{name: _plain(name) for name in _PLAIN},
     "sgn": _plain("sign"),
@@ -112,8 +108,8 @@ RULES: dict[str, Callable[..., Any]] = {
     "_prelu_kernel": _prelu,
     "threshold": _threshold,
     "softshrink": lambda b, x, width=0.5: subtract(b, x, clamp(b, x, -width, width)),
-    "hardsigmoid": _hardsigmoid,
-    "hardswish": lambda b, x: b.product(x, _hardsigmoid(b, x)),
+    "hardsigmoid": hardsigmoid,
+    "hardswish": lambda b, x: b.product(x, hardsigmoid(b, x)),
     "mish": _mish,
     "log_sigmoid_forward": _log_sigmoid,
     "glu": _glu,
@@ -124,7 +120,4 @@ RULES: dict[str, Callable[..., Any]] = {
     "exp2": lambda b, x: power(b, 2, x),
     "log2": lambda b, x: _logarithm(b, x, 2),
     "log10": lambda b, x: _logarithm(b, x, 10),
-    # For fields that are the gradient of a network, as in Hamiltonian networks.
-    "tanh_backward": _tanh_backward,
-    "sigmoid_backward": _sigmoid_backward,
 }

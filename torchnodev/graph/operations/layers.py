@@ -29,10 +29,10 @@ def _mm(builder: Builder, left: Array, right: Array, bias: Tensor | None = None)
         return builder.mapped((rows, columns), matrix, builder.symbols(left), bias)
     if isinstance(left, Tensor):
         return builder.mapped((columns, rows), Dense(builder.weight(left), columns), right.T).T
-    return _bmm(builder, left[None], right[None])[0]
+    return bmm(builder, left[None], right[None])[0]
 
 
-def _bmm(builder: Builder, left: Array, right: Array) -> Symbols:
+def bmm(builder: Builder, left: Array, right: Array) -> Symbols:
     (batch, rows, inner), columns = left.shape, right.shape[2]
     shape = batch, rows, columns
     if isinstance(right, Tensor) and (batch == 1 or right.stride(0) == 0):
@@ -109,14 +109,36 @@ def _convolution(
     return builder.mapped(shape, linear, builder.symbols(x), offset)
 
 
+def _convolution_backward(
+    builder: Builder,
+    gradient: Array,
+    x: Array,
+    weight: Array,
+    bias_shape: Sequence[int] | None,
+    stride: Sequence[int],
+    padding: Sequence[int],
+    dilation: Sequence[int],
+    transposed: bool,
+    output_padding: Sequence[int],
+    groups: int,
+    wanted: Sequence[bool],
+) -> tuple[Symbols]:
+    """The gradient by x. Those by the kernel and the bias are not followed."""
+    geometry = [per_axis(values, x.ndim - 2) for values in (stride, padding, dilation)]
+    shapes = tuple(x.shape), tuple(gradient.shape)
+    forward = Convolution(builder.weight(weight), *shapes, *geometry, groups, transposed)
+    return (builder.mapped(shapes[0], forward.transposed(), builder.symbols(gradient)),)
+
+
 RULES: dict[str, Callable[..., Any]] = {
     "mm": _mm,
-    "bmm": _bmm,
+    "bmm": bmm,
     "mv": _mv,
     "dot": lambda b, left, right: _mv(b, left[None], right).reshape(()),
     "addmm": _plus_product(_mm),
     "_sparse_addmm": _plus_product(_mm),
     "addmv": _plus_product(_mv),
-    "baddbmm": _plus_product(_bmm),
+    "baddbmm": _plus_product(bmm),
     "convolution": _convolution,
+    "convolution_backward": _convolution_backward,
 }

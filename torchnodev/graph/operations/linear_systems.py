@@ -194,13 +194,19 @@ def _cholesky_solve(builder: Builder, right: Array, factor: Array, upper: bool =
     return _solve_triangular(builder, _transposed(lower), half, upper=True)
 
 
+def _signed_pivots(builder: Builder, matrix: Symbols, values: Tensor) -> Symbols:
+    """Numbers whose product is the determinant: each exchange of rows has negated the first."""
+    order = _pivot_order(values)
+    signs = np.ones(order.shape)
+    signs[..., 0] = (-1) ** np.triu(order[..., :, None] > order[..., None, :]).sum((-2, -1))
+    pivots = _eliminated(builder, matrix, order).diagonal(0, -2, -1)
+    return multiply(builder, pivots, torch.from_numpy(signs))
+
+
 def _determinant(builder: Builder, matrix: Symbols, *, like: Tensor) -> Symbols:
     if matrix.shape[-1] <= 3:
         return _by_cofactors(builder, matrix)
-    order = _pivot_order(like)
-    pivots = _eliminated(builder, matrix, order).diagonal(0, -2, -1)
-    swaps = np.triu(order[..., :, None] > order[..., None, :]).sum((-2, -1))
-    return multiply(builder, tournament(pivots, builder.product), torch.tensor((-1.0) ** swaps))
+    return tournament(_signed_pivots(builder, matrix, like), builder.product)
 
 
 def _by_cofactors(builder: Builder, matrix: Symbols) -> Symbols:
@@ -214,10 +220,10 @@ def _by_cofactors(builder: Builder, matrix: Symbols) -> Symbols:
     return builder.linear(matrix.shape[:-2], Part(terms, signs))
 
 
-def _log_determinant(builder: Builder, matrix: Symbols, *, like: Tensor) -> tuple[None, Symbols]:
-    """The sign comes first, and is not followed."""
-    pivots = _eliminated(builder, matrix, _pivot_order(like)).diagonal(0, -2, -1)
-    return None, total(builder, builder.function(builder.function(pivots, "abs"), "log"))
+def _log_determinant(builder: Builder, matrix: Symbols, *, like: Tensor) -> tuple[Symbols, Symbols]:
+    pivots = _signed_pivots(builder, matrix, like)
+    sign = tournament(builder.function(pivots, "sign"), builder.product)
+    return sign, total(builder, builder.function(builder.function(pivots, "abs"), "log"))
 
 
 _PIVOTING: dict[str, Callable[..., Any]] = {

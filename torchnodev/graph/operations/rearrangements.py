@@ -104,6 +104,11 @@ def _copy(builder: Builder, target: Symbols | Tensor, source: Operand, *options:
     return spread(builder.symbols(source), tuple(target.shape))
 
 
+def _to_copy(builder: Builder, x: Symbols, **options: Any) -> Symbols | None:
+    # Forward-mode autograd finds shapes with copies on the meta device, which hold no values.
+    return None if options.get("device") == torch.device("meta") else x
+
+
 def _accumulated(
     builder: Builder,
     x: Operand,
@@ -149,7 +154,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "index_add": _index_add,
     "scatter_add": _scatter_add,
     "clone": lambda b, x, **options: x,
-    "_to_copy": lambda b, x, **options: x,
+    "_to_copy": _to_copy,
     "lift_fresh": lambda b, x: x,
     "copy": _copy,
     "fill": _copy,

@@ -13,7 +13,7 @@ from torchnodev.graph.refusals import Refusal
 
 Axes = Sequence[int] | int | None
 # Up to this length, a softmax is written with all differences of its entries.
-_PAIRWISE_SOFTMAX = 128
+PAIRWISE_SOFTMAX = 128
 
 
 def grouped(x: Symbols, dim: Axes, keepdim: bool = False) -> Symbols:
@@ -136,13 +136,13 @@ def _log_sum_exp(builder: Builder, groups: Symbols) -> Symbols:
     return add(builder, builder.function(total(builder, terms), "log"), shift)
 
 
-def _softmax(builder: Builder, x: Symbols, dim: int, is_log: bool) -> Symbols:
+def softmax(builder: Builder, x: Symbols, dim: int, is_log: bool) -> Symbols:
     groups = grouped(x, dim)
     length = groups.shape[-1]
     if length == 1:
         # A constant, but undefined wherever its argument is.
         return scale(builder, x, 0.0, Constant(builder.constant(0.0 if is_log else 1.0)))
-    if length <= _PAIRWISE_SOFTMAX:
+    if length <= PAIRWISE_SOFTMAX:
         # 1 / (1 + Σ exp(x_j − x_i)) over j ≠ i stays within [0, 1] even in interval arithmetic.
         builder.require_room(x.size * length)
         others = groups[..., (np.arange(length)[:, None] + np.arange(1, length)) % length]
@@ -177,6 +177,5 @@ RULES: dict[str, Callable[..., Any]] = {
     "std_mean": _with_mean(_deviation),
     "linalg_vector_norm": _norm,
     "norm": _norm,
-    "_softmax": lambda b, x, dim, half_to_float: _softmax(b, x, dim, is_log=False),
-    "_log_softmax": lambda b, x, dim, half_to_float: _softmax(b, x, dim, is_log=True),
+    "_log_softmax": lambda b, x, dim, half_to_float: softmax(b, x, dim, is_log=True),
 }

@@ -218,8 +218,8 @@ class Recorder(TorchDispatchMode):
         return False
 
     def _prepare_writes(self, operation: _Operation, args: Any, kwargs: Any) -> list[Tensor]:
-        # RReLU is marked as random even when its argument `training` is off.
-        if operation.is_random and not (operation.name.startswith("rrelu") and not any(args[4:5])):
+        switch = operations.RANDOM_SWITCHES.get(operation.name)
+        if operation.is_random and (switch is None or any(args[switch : switch + 1])):
             raise Refusal(
                 "it draws random numbers",
                 "Put its modules in eval mode, and make any noise a part of the input.",
@@ -301,6 +301,8 @@ class Recorder(TorchDispatchMode):
         outcomes = outcome if isinstance(outcome, tuple) else (outcome,)
         for place, result in enumerate(results):
             symbols = outcomes[place] if place < len(outcomes) else None
+            if result is None:  # A gradient that autograd has not asked for.
+                continue
             if symbols is None:
                 self.memory.create(result, None)
                 continue
