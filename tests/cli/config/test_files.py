@@ -54,6 +54,7 @@ def pixels(*shape):
         ("# made in 2020\n# a b label\n  0.5  -1.25  1.0\n  2  0.125  0.0\n# end\n", {}),
         ("1\t0.5\t-1.25\n0\t2\t0.125\n", {"labels": 0}),
         ("0.5,-1.25,dog\n2,0.125,cat\n", {"labels": -1, "classes": ["cat", "dog"]}),
+        ("a,b,label,note\n0.5,-1.25,1,\n2,0.125,0,seen\n", {"inputs": [0, 1]}),
         ("id,b,a,y\nx,-1.25,0.5,1\nz,0.125,2,0\n", {"inputs": ["a", "b"], "labels": "y"}),
     ],
 )
@@ -69,6 +70,7 @@ def test_tables(text, options, encoding):
         ("1,2,0\n", {}, "Give data.labels"),
         ("a,label\n1,0\n2\n", {}, "line 3, has 1 entries"),
         ("a,b,label\n1,2,0\n1,,0\n", {}, "line 3: '' is no number"),
+        ("label,a,b\n0,1,\n", {}, "line 2: '' is no number"),
         ("a,b,label\n1,NaN,0\n", {}, "line 2: 'nan' is no number"),
         ("1,NA,0\n1,2,0\n", {"labels": 2}, "line 1: 'NA' is no number"),
         ("a;label\n1,250;0\n", {}, "decimals or thousands"),

@@ -24,6 +24,7 @@ _THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
 class _Row(NamedTuple):
     line: int
     cells: list[str]
+    empty_cells_after: int  # Spreadsheets add them at will, so they count only under a name.
 
 
 class Table:
@@ -39,6 +40,7 @@ class Table:
             raise SpecificationError(f"{path} holds no rows of numbers.")
         self.width = len(self.names or self._rows[0].cells)
         for row in self._rows:
+            row.cells.extend([""] * min(row.empty_cells_after, self.width - len(row.cells)))
             if len(row.cells) != self.width:
                 raise SpecificationError(
                     f"{path}, line {row.line}, has {len(row.cells)} entries, and the first row has "
@@ -135,10 +137,11 @@ class Table:
                 raise SpecificationError(
                     f"{self.path}, line {number}, is not CSV: {error}. Save the table as CSV."
                 ) from error
+            count = len(cells)
             while cells and not cells[-1]:
                 cells.pop()
             if cells:
-                rows.append(_Row(number, cells))
+                rows.append(_Row(number, cells, count - len(cells)))
         return rows
 
     def _without_header(
@@ -149,7 +152,8 @@ class Table:
         if start is None:
             return [], []
         first, width = rows[start].cells, max(len(row.cells) for row in rows[start:])
-        if above := [row.cells for row in rows[:start] if len(row.cells) == width]:
+        widest = max(width, len(first) + rows[start].empty_cells_after)
+        if above := [row.cells for row in rows[:start] if width <= len(row.cells) <= widest]:
             return above[0], rows[start:]
         if header is None:
             # Where columns have no names, pandas writes their numbers.
