@@ -67,6 +67,7 @@ class Perturbation:
             f"Sample {chunk.start + row} holds {flat[row, entry]:g}, outside clip=({limits}). "
             "eps and clip are in the units that the model takes. If the images are normalised, "
             "move the normalisation into the model, or give eps and clip in the normalised units. "
+            "For pixels up to 255 in a config's file, set data.divide_by to 255. "
             "For data with no limits, pass clip=None."
         )
 

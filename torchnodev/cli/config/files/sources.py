@@ -235,7 +235,7 @@ class _Source:
 
 
 def _label_values(table: Table, columns: list[int]) -> np.ndarray:
-    return table.numbers(columns) if table.has_numbers(columns) else table.texts(columns)
+    return table.texts(columns) if table.is_text(columns) else table.numbers(columns)
 
 
 def _text(label: Any) -> str:

@@ -61,8 +61,9 @@ class Table:
     def texts(self, columns: Sequence[int]) -> np.ndarray:
         return np.array([[row.cells[column] for column in columns] for row in self._rows])
 
-    def has_numbers(self, columns: Sequence[int]) -> bool:
-        return any(_is_number(row.cells[column]) for row in self._rows for column in columns)
+    def is_text(self, columns: Sequence[int]) -> bool:
+        cells = {row.cells[column] for row in self._rows for column in columns}
+        return any(cells) and not any(map(_is_number, cells))
 
     def numbers(self, columns: Sequence[int]) -> np.ndarray:
         values = np.empty((len(self._rows), len(columns)))
