@@ -1,6 +1,6 @@
 # Two convolutions of 4 channels and an affine ODE, on MNIST.
 # Model: Manzanas Lopez et al., FORMATS 2022.
-# Weights: They are not part of TorchNODEV. Their authors publish them at
+# Weights: TorchNODEV does not ship them. Their authors publish them at
 #   github.com/mldiego/neuralODE_examples as odecnn_mnist_tiny.mat, which can be given as it is.
 model:
   class_path: torchnodev.benchmarks.classifiers.CNODE

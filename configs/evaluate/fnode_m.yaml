@@ -1,7 +1,8 @@
 # Dense layers and an affine ODE, in size m, on MNIST.
 # Model: Manzanas Lopez et al., FORMATS 2022.
-# Weights: They are not part of TorchNODEV. Their authors publish them at
-#   github.com/mldiego/neuralODE_examples. Give a MATLAB file with `names` and `Wb`, or a state dict.
+# Weights: TorchNODEV does not ship them. Their authors publish them at
+#   github.com/mldiego/neuralODE_examples. Save them as a state dict, or as MATLAB's
+#   `names` and `Wb`.
 model:
   class_path: torchnodev.benchmarks.classifiers.FNODE
   init_args: {size: m}

@@ -1,6 +1,6 @@
 # A ReLU ODE-Net that was trained for robustness, on MNIST.
 # Model: Zeqiri et al., ICLR 2023.
-# Weights: They are not part of TorchNODEV. Their authors publish them at github.com/eth-sri/GAINS.
+# Weights: TorchNODEV does not ship them. Their authors publish them at github.com/eth-sri/GAINS.
 #   Take the MNIST model of seed 12345, and save it as a state dict of the config's class.
 model:
   class_path: torchnodev.benchmarks.classifiers.ODENet

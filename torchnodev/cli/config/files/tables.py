@@ -124,7 +124,7 @@ class Table:
         )
 
     def _split(self, lines: list[str]) -> list[_Row]:
-        rows = []
+        rows: list[_Row] = []
         for number, line in enumerate(lines, 1):
             if _COMMENT.match(line):
                 line = line[1:]
