@@ -94,7 +94,9 @@ def draw_phase(axes: Axes, result: Findings, coordinates: tuple[int, int]) -> No
     if result.cells_tube is not None:
         _draw_tube(panel, result.cells_tube, "tube of the verified cells", LIGHT_BLUE, BLUE, 2.2)
     if starts:
-        panel.initial_set(result.inputs, result.given_inputs, **BOX | {"facecolor": "white"})
+        # A goal may lie within it, so the goal's edge is drawn above.
+        style = BOX | {"facecolor": (1, 1, 1, 0.7), "zorder": 3}
+        panel.initial_set(result.inputs, result.given_inputs, **style)
     if runs is not None and result.sample_times is not None:
         for number, run in enumerate(runs):
             panel.points(run, label=None if number else "sampled trajectories", **SAMPLED_RUNS)
