@@ -53,12 +53,15 @@ class Affine:
 
 @dataclass(frozen=True, eq=False)
 class Elementwise:
-    """A scalar function of each entry. Whatever the input, no argument is below `floor`."""
+    """A scalar function of each entry. Whatever the input, no argument that exists is below
+    `floor` or above `ceiling`.
+    """
 
     size: int
     source: int
     function: ScalarFunction
     floor: float | None = field(default=None, compare=False)
+    ceiling: float | None = field(default=None, compare=False)
 
     @property
     def sources(self) -> tuple[int, ...]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from torchnodev.graph.nodes import Graph, Node
+from torchnodev.graph.nodes import Flow, Graph, Node
 from torchnodev.graph.pruning import renumbered, with_nodes
 
 # Appends a node to the new graph, and returns its place.
@@ -24,6 +24,18 @@ def rewrite(graph: Graph, rule: Callable[[int, Node, Add], int]) -> Graph:
     for index, node in enumerate(graph.nodes[1:], 1):
         places[index] = rule(index, renumbered(node, places), add)
     return with_nodes(graph, nodes, places)
+
+
+def in_all_parts(graph: Graph, change: Callable[[Graph], Graph]) -> Graph:
+    """Apply a change to each of the graph's fields once, and then to the graph itself."""
+    fields = {field: change(field) for field in graph.with_fields[1:]}
+    if any(new is not old for old, new in fields.items()):
+        nodes = (
+            replace(node, field=fields[node.field]) if isinstance(node, Flow) else node
+            for node in graph.nodes
+        )
+        graph = replace(graph, nodes=tuple(nodes))
+    return change(graph)
 
 
 def with_output(graph: Graph, node: Node) -> Graph:

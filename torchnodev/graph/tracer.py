@@ -15,12 +15,15 @@ from torchnodev.errors import SpecificationError, TorchNODEVError, UnsupportedMo
 from torchnodev.graph.checks.comparison import check_recording
 from torchnodev.graph.checks.guard_run import CouldNotRun, real_run
 from torchnodev.graph.checks.stubs import StubbedSolves
+from torchnodev.graph.fewer_jumps import with_fewer_jumps
 from torchnodev.graph.libraries.interception import adapters, intercepting
 from torchnodev.graph.nodes import Graph
 from torchnodev.graph.preservation import owner, preserved
+from torchnodev.graph.ranges import with_argument_ranges
 from torchnodev.graph.recording.outcomes import NeedsRealOutcomes, Outcomes, followed, noting
 from torchnodev.graph.recording.run import Model, Recording, output_tensors, record
 from torchnodev.graph.refusals import model_failure
+from torchnodev.graph.rewriting import in_all_parts
 from torchnodev.graph.time_limit import check_time
 from torchnodev.nn.weights.sources import weights_of
 
@@ -64,16 +67,21 @@ def trace(
     run = partial(_trace, model, inputs, gradients=gradients, check=check)
     recording = _in_either_dtype(run, own or torch.float64)
     if own or not recording.deciding_dtypes or recording.graph.dtype in (dtype, torch.float32):
-        return recording.graph
+        return _prepared(recording.graph, inputs.lower.device)
     single = _in_either_dtype(run, torch.float32)
     if single.deciding_dtypes == recording.deciding_dtypes:
-        return recording.graph
+        return _prepared(recording.graph, inputs.lower.device)
     if dtype == torch.float32:
-        return single.graph
+        return _prepared(single.graph, inputs.lower.device)
     raise UnsupportedModelError(
         "The model takes float32 and float64, and a resize picks other entries in each. "
         "Cast the input in the model, as with x.float(), or resize by a whole factor."
     )
+
+
+def _prepared(graph: Graph, device: torch.device) -> Graph:
+    """The same function, in the form that gives roots and quotients their closest bounds."""
+    return in_all_parts(graph, lambda part: with_argument_ranges(with_fewer_jumps(part), device))
 
 
 def untraced_output(model: Model, point: Tensor) -> Signature:

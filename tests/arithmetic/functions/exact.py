@@ -55,6 +55,10 @@ EXACT = {
     "cos": (mp.cos, lambda x: -mp.sin(x)),
     "power": (lambda x, p: x**p, lambda x, p: p and (p * x ** (p - 1) if x or p >= 1 else INF)),
     "sqrt": (mp.sqrt, lambda x: 1 / (2 * mp.sqrt(x)) if x else INF),
+    "signed_root": (
+        lambda x, p: mp.sign(x) * abs(x) ** p,
+        lambda x, p: p * abs(x) ** (p - 1) if x else INF,
+    ),
     "reciprocal": (lambda x: 1 / x, lambda x: -1 / x**2),
     "exp": (mp.exp, mp.exp),
     "expm1": (mp.expm1, mp.exp),
@@ -81,6 +85,7 @@ PARAMETERS = {
     "clamp": [(-1, 1), (0.1, INF), (-INF, 2), (2, 1)],
     "power": [(p,) for p in (0, 1, 2, 3, 4, 7, -2, -3, 0.1, 1.5, -0.5, -0.04, 1 + 1e-9)],
     "thresholded_sigmoid": [(20,), (1,), (-2,)],
+    "signed_root": [(0.5,), (0.1,)],
     "thresholded_softplus": [(1, 20), (3, 1), (-2, 2), (0.5, -1)],
     "elu": [(1, 1, 1), (1.6732632423543772, 1.0507009873554805, 1), (-0.3, -2, 3)],
 }

@@ -35,6 +35,7 @@ CONTINUED = {
     "sigmoid": lambda x, z: sigmoid(z),
     "thresholded_sigmoid": lambda x, z, t: 1 if x > t else sigmoid(z),
     "atan": atan,
+    "signed_root": lambda x, z, p: mp.sign(x) * (mp.sign(x) * z) ** p,
     "softplus": lambda x, z: softplus(z),
     "thresholded_softplus": lambda x, z, b, t: z if b * x > t else softplus(b * z) / b,
     "elu": lambda x, z, a, s, i: s * z if x >= 0 else a * s * mp.expm1(i * z),
@@ -92,7 +93,7 @@ def test_real_derivatives_obey_cauchys_estimate(f):
 
 @pytest.mark.parametrize("f", SMOOTH, ids=label)
 def test_no_disc_is_stated_across_a_kink_or_a_pole(f):
-    kinks = [0.0] if f.name == "elu" else []
+    kinks = [0.0] if f.name in ("elu", "signed_root") else []
     kinks += [f.parameters[1] / f.parameters[0]] if f.name == "thresholded_softplus" else []
     kinks += f.parameters if f.name == "thresholded_sigmoid" else []
     for pair in [(x - 1e-9, x + 1e-9) for x in (0.0, -1.0, *kinks)]:

@@ -55,6 +55,8 @@ def test_ranges_are_exact_up_to_rounding(f):
         lower, upper = bound(box)
         lower = lower.where((lower > -INF) | (f.name != "thresholded_softplus"), least)
         upper = upper.where((upper < INF) | (f.name != "thresholded_sigmoid"), greatest)
+        if f.name == "signed_root" and curve is not f:  # Autograd gives 0 for its infinite slope.
+            lower, upper = lower.where(upper < INF, least), upper.where(upper < INF, greatest)
         torch.testing.assert_close((lower, upper), (least, greatest), rtol=1e-7, atol=1e-7)
 
 

@@ -5,9 +5,9 @@ import torch
 from torchnodev.arithmetic import monomials
 from torchnodev.bounds.flows.relaxed import linearisation, march
 from torchnodev.bounds.flows.relaxed.control import TICKS, Control
+from torchnodev.bounds.flows.relaxed.layer_units import LayerUnits
 from torchnodev.bounds.flows.relaxed.linearisation import Linearisation
 from torchnodev.bounds.flows.relaxed.plan import Plan
-from torchnodev.bounds.flows.relaxed.units import LayerUnits
 
 
 def changed(owner, name, change):

@@ -28,6 +28,7 @@ from torchnodev.arithmetic import ellipsoid
 from torchnodev.arithmetic.functions import ScalarFunction, accuracy
 from torchnodev.bounds.flows.relaxed import units
 from torchnodev.bounds.flows.relaxed.field import Weights
+from torchnodev.bounds.flows.relaxed.layer_units import LayerUnits
 from torchnodev.bounds.flows.relaxed.linearisation import Linearisation
 from torchnodev.bounds.flows.relaxed.window import Window
 
@@ -45,7 +46,7 @@ def around(*centre, radius=0.0):
 
 
 def gap(*names):
-    return changed(units.LayerUnits, "gap", zeroed(*names))
+    return changed(LayerUnits, "gap", zeroed(*names))
 
 
 def forcing(*names):

@@ -45,7 +45,9 @@ def _logarithm(function: Function, pole: float) -> Row:
     def relax(box: Box) -> Relaxation:
         # The distance to the pole, but enough to reach another float.
         scale = own_scale(box) if pole == 0 else box.lower - pole + 2.0**-26
-        slope = chord(function, box, scale).clamp_min(0.0)
+        return band(box, chord(function, box, scale).clamp_min(0.0))
+
+    def band(box: Box, slope: Tensor) -> Relaxation:
         return enclose(function, box, slope, (slope.detach().reciprocal() + pole,))
 
     def analytic(box: Box) -> Analytic:
@@ -53,7 +55,9 @@ def _logarithm(function: Function, pole: float) -> Row:
         return Analytic(0.8 * (box.lower - pole), 1.61)
 
     slopes = Range(lambda x: (x - pole).reciprocal(), image=_POSITIVE)
-    return Row(function, Range(function), slopes, relax, lambda box: box.lower > pole, analytic)
+    return Row(
+        function, Range(function), slopes, relax, lambda box: box.lower > pole, analytic, band
+    )
 
 
 def log() -> Row:

@@ -13,6 +13,7 @@ from torchnodev.arithmetic.functions.lines import Relaxation, chord, enclose, fo
 from torchnodev.arithmetic.functions.ranges import Function, Range, distance_to_zero
 from torchnodev.arithmetic.functions.row import Analytic, Row, require_moderate
 from torchnodev.arithmetic.rounding import Box, gamma, is_rigorous
+from torchnodev.errors import UnsupportedModelError
 
 
 def _monomial(factor: float, exponent: float) -> Function:
@@ -45,6 +46,11 @@ def _best_slope(function: Function, exponent: float, box: Box) -> Tensor:
             touch = (exponent + (exponent - 1) * touch) ** (1 / (1 - exponent))
         box = fold(box, lambda end: end * -touch)
     return chord(function, box, own_scale(box))
+
+
+def _tangent_point(exponent: float, slope: Tensor) -> Tensor:
+    """|p| x^(p − 1) = |slope|, solved in logarithms so that nothing underflows on the way."""
+    return ((slope.detach().abs().log() - math.log(abs(exponent))) / (exponent - 1)).exp()
 
 
 def _relax_square(box: Box) -> Relaxation:
@@ -99,9 +105,10 @@ def power(exponent: float) -> Row:
     function, whole = _monomial(1.0, exponent), exponent.is_integer()
 
     def relax(box: Box) -> Relaxation:
-        slope = _best_slope(function, exponent, box)
-        # |p| |x|^(p − 1) = |slope|, solved in logarithms so that nothing underflows on the way.
-        point = ((slope.detach().abs().log() - math.log(abs(exponent))) / (exponent - 1)).exp()
+        return band(box, _best_slope(function, exponent, box))
+
+    def band(box: Box, slope: Tensor) -> Relaxation:
+        point = _tangent_point(exponent, slope)
         return enclose(function, box, slope, (point, -point) if whole else (point,))
 
     domain: Callable[[Box], Tensor] | None
@@ -118,7 +125,40 @@ def power(exponent: float) -> Row:
         {2.0: _relax_square, -1.0: _relax_reciprocal}.get(exponent, relax),
         domain,
         partial(_analytic, exponent),
+        band,
     )
+
+
+def signed_root(exponent: float) -> Row:
+    """sign(x) · |x|^p, for p between 0 and 1."""
+    if not 0 < exponent < 1:
+        raise UnsupportedModelError(f"A root has the exponent {exponent}. Use one in (0, 1).")
+    root, positive = _monomial(1.0, exponent), power(exponent)
+    # The tangent from x = 1 touches at −t, where p t^(p − 1) (1 + t) = 1 + t^p.
+    touch = 0.2
+    for _ in range(8):
+        touch = (exponent * (1 + touch) / (1 + touch**exponent)) ** (1 / (1 - exponent))
+
+    def function(x: Tensor) -> Tensor:
+        return root(x.abs()) * x.sign()
+
+    def sizes(box: Box) -> Box:
+        return Box(distance_to_zero(box), box.magnitude())
+
+    def relax(box: Box) -> Relaxation:
+        return band(box, chord(function, fold(box, lambda end: end * -touch), own_scale(box)))
+
+    def band(box: Box, slope: Tensor) -> Relaxation:
+        point = _tangent_point(exponent, slope)
+        return enclose(function, box, slope, (point, -point))
+
+    def analytic(box: Box) -> Analytic:
+        return _analytic(exponent, Box(*(e.where(_excludes_zero(box), math.nan) for e in box)))
+
+    def slopes(box: Box) -> Box:
+        return positive.derivative_range(sizes(box))
+
+    return Row(function, Range(function), slopes, relax, None, analytic, band)
 
 
 def sqrt() -> Row:

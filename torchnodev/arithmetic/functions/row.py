@@ -27,8 +27,9 @@ class Analytic(NamedTuple):
 class Row(NamedTuple):
     """A function and its bounds. `domain` tells the boxes on which it is defined.
 
-    A piecewise linear function has `band`, which relaxes it with a given slope. Any other should
-    have `analytic`: without it, a flow's error does not fall as fast with its step.
+    `band` relaxes it with a given slope. A piecewise linear function has that alone. Any other
+    should have `analytic`: without it, a flow's error does not fall as fast with its step. One
+    with a domain has both.
     """
 
     evaluate: Function

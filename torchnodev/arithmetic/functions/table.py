@@ -44,6 +44,7 @@ TABLE: dict[str, Callable[..., Row]] = {
     "cos": waves.cos,
     "power": powers.power,
     "sqrt": powers.sqrt,
+    "signed_root": powers.signed_root,
     "reciprocal": powers.reciprocal,
     "exp": exponentials.exp,
     "expm1": exponentials.expm1,
@@ -117,18 +118,39 @@ class ScalarFunction:
 
     @property
     def is_piecewise_linear(self) -> bool:
+        row = _row(self.name, self.parameters)
+        return row.band is not None and row.analytic is None
+
+    @property
+    def has_domain(self) -> bool:
+        """Whether it is undefined somewhere."""
+        return _row(self.name, self.parameters).domain is not None
+
+    @property
+    def has_band(self) -> bool:
         return _row(self.name, self.parameters).band is not None
+
+    @property
+    def is_jump(self) -> bool:
+        """Whether it is level but for a jump at 0, where its bounds hold all values in between."""
+        return self.name in ("sign", "set_valued_step")
+
+    @property
+    def is_root(self) -> bool:
+        """Whether it is continuous at 0, but infinitely steep there."""
+        is_low_power = self.name == "power" and 0 < self.parameters[0] < 1
+        return is_low_power or self.name in ("sqrt", "signed_root")
 
     @property
     def has_unit_scale(self) -> bool:
         """Whether it bends over lengths of about 1. A power or logarithm has no such length."""
-        return self.name != "power" and _row(self.name, self.parameters).domain is None
+        return self.name not in ("power", "signed_root") and not self.has_domain
 
     def band(self, box: Box, slope: Tensor) -> Relaxation:
-        """The narrowest band of the given slope round a piecewise linear function."""
-        band = _row(self.name, self.parameters).band
-        assert band is not None
-        return band(box, slope)
+        """The narrowest band of the given slope round a power, a logarithm or straight pieces."""
+        row = _row(self.name, self.parameters)
+        assert row.band is not None
+        return row.band(_restrict(row, box), slope)
 
     def analytic(self, box: Box) -> Analytic:
         """How smooth the function is on the box. Its user leaves 1 % for the bound's rounding."""

@@ -15,6 +15,7 @@ from torchnodev.bounds.boxed.programs import tightened_by_programs
 from torchnodev.bounds.crown.network import Network
 from torchnodev.bounds.flows.affine import has_closed_form, solve_affine_flows
 from torchnodev.bounds.forms import backward_form
+from torchnodev.bounds.known_ranges import argument_box
 from torchnodev.bounds.limits import MAX_DENSE
 from torchnodev.bounds.monitor import Trail
 from torchnodev.bounds.propagation import propagate
@@ -34,7 +35,7 @@ class Layers:
     def __init__(self, graph: Graph, target: int, like: Tensor) -> None:
         node = graph.nodes[target]
         # A last activation's range over a box is exact, so it needs no relaxation.
-        self._activation = node.function if isinstance(node, Elementwise) else None
+        self._activation = node if isinstance(node, Elementwise) else None
         target = node.source if isinstance(node, Elementwise) else target
         self._leaves, layers = _between_flows(graph, target, like)
         self._network = Network(layers, like) if len(layers.nodes) > 1 else None
@@ -57,7 +58,8 @@ class Layers:
         return self._activated(box)
 
     def _activated(self, box: Box) -> Box:
-        return box if self._activation is None else self._activation.range(box)
+        node = self._activation
+        return box if node is None else node.function.range(argument_box(node, box))
 
     def _varying(self, box: Box) -> Tensor:
         """The entries that a tighter box can change: not those of a ReLU that is off."""

@@ -13,7 +13,7 @@ from torchnodev.arithmetic.rounding import TINY, Box, gamma, round_up
 from torchnodev.bounds.monitor import BoxTrace, Monitor
 from torchnodev.bounds.propagation import propagate
 from torchnodev.deadline import Deadline
-from torchnodev.graph.nodes import Graph
+from torchnodev.graph.nodes import Elementwise, Graph
 
 # Clocks count whole ticks, so that the steps tile the span exactly.
 _TICKS = 2**30
@@ -32,6 +32,8 @@ def box_steps(
     failed = torch.zeros_like(left, dtype=torch.bool)
     # X + s f(B) lies on the line from X to X + h f(B), as a `BoxTrace` takes it to.
     trace = None if monitor is None else BoxTrace(monitor, start)
+    # From the 0 of a root, the derivative outgrows any short step, so each failure updates it.
+    has_root = any(isinstance(n, Elementwise) and n.function.is_root for n in field.nodes)
     for _ in range(_MAX_ATTEMPTS):
         deadline.check()
         # Steps that have become this short, with so much still to go, mean a blow-up.
@@ -49,7 +51,7 @@ def box_steps(
         # A step that underflowed is not the span's share that it should be.
         moved = going & inside & (step >= TINY)
         state = _where(moved, end, state)
-        slope = _where(moved | (~failed & found.is_finite()[:, None]), found, slope)
+        slope = _where(moved | ((~failed | has_root) & found.is_finite()[:, None]), found, slope)
         left = torch.where(moved, left - ticks, left)
         if trace is not None:
             trace.add(1 - left[:, 0].double() / _TICKS, state)

@@ -66,6 +66,8 @@ def review(window: Window) -> tuple[Review, Tensor]:
     floor = 1e-7 * window.linear.end.abs().sum((1, 2))  # Rounding neither feeds itself nor swamps.
     width = hull[last].sum((1, 2))
     swamping = width / (window.within.state.generators[last].abs().sum((1, 2)) + floor)
+    # At a jump or at the 0 of a root, a set forgets its start and yet stays narrow.
+    swamping = swamping.masked_fill(window.by_step(window.linear.is_steep()).any(0), 1.0)
     rate = spectral_radius(window.linear.jacobian[last])
     feeds = by_unit(window.slopes[..., field.readings :].abs())
     blame = window.by_step(feeds @ (harm * forcing.remainder).mT).sum(0)[..., 0]

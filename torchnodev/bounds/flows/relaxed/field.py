@@ -14,12 +14,18 @@ from torch import Tensor
 
 from torchnodev.arithmetic.functions import ScalarFunction
 from torchnodev.arithmetic.linear import Dense, LinearMap
-from torchnodev.arithmetic.rounding import Ball, gamma, outward
+from torchnodev.arithmetic.rounding import Ball, Box, gamma, outward
 from torchnodev.bounds.forms import forward_forms
+from torchnodev.bounds.known_ranges import argument_limits
 from torchnodev.bounds.limits import require_dense
 from torchnodev.graph.nodes import Affine, Elementwise, Graph, Product
 
 SQUARE = ScalarFunction("power", (2,))
+
+
+def can_slide(function: ScalarFunction) -> bool:
+    """Whether it can draw its argument to 0 from both sides in finite time, and hold it there."""
+    return function.is_jump or function.name == "signed_root"
 
 
 class Weights:
@@ -69,6 +75,7 @@ class Layer:
 
     weights: Weights
     functions: list[tuple[ScalarFunction, int]]
+    limits: list[Box | None]  # For each function, what is known of its arguments.
     products: int
     is_square: Tensor  # For each product, 1 if its factors are the same, and 0 otherwise.
 
@@ -99,7 +106,8 @@ class Layer:
     def __call__(self, arguments: Tensor) -> Tensor:
         parts = self.split(arguments)
         values = [
-            function(part) for (function, _), part in zip(self.functions, parts, strict=False)
+            function(part if limits is None else part.clamp(*limits))
+            for (function, _), limits, part in zip(self.functions, self.limits, parts, strict=False)
         ]
         if self.products:
             values.append(torch.mul(*parts[-1].chunk(2, -1)))
@@ -134,6 +142,7 @@ class Field:
             layer = Layer(
                 weights.of(sources + [node.sources[-1] for node in pairs]),
                 functions,
+                [argument_limits(_functions(graph, group), like) for group in level.values()],
                 len(same),
                 like.new_tensor(same),
             )
@@ -153,6 +162,10 @@ class Field:
             not layer.products and all(f.is_piecewise_linear for f, _ in layer.functions)
             for layer in self.layers
         )
+        used = [function for layer in self.layers for function, _ in layer.functions]
+        # So can a root, if a kink brings it arguments from both sides.
+        has_kink = any(function.is_piecewise_linear for function in used)
+        self.can_slide = any(can_slide(f) or (f.is_root and has_kink) for f in used)
         # The blocks that some layer reads.
         self.inner = {block for layer in self.layers for block, _ in layer.weights.terms}
         # For errors in proportion to the set's width, one generous share serves: it covers a linear
@@ -192,6 +205,10 @@ class _Merged:
             terms.append((block, Dense(weight[:, columns].contiguous(), error=error[:, columns])))
         one = self._rows[0].stop
         return Weights(terms, Ball(weight[:, one], error[:, one]))
+
+
+def _functions(graph: Graph, places: list[int]) -> list[Elementwise]:
+    return [node for place in places if isinstance(node := graph.nodes[place], Elementwise)]
 
 
 def _levels(graph: Graph) -> list[dict[ScalarFunction | None, list[int]]]:

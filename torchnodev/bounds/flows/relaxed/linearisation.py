@@ -14,9 +14,11 @@ from torchnodev.arithmetic import chebyshev
 from torchnodev.arithmetic.chebyshev import Line, at_ends, norm
 from torchnodev.arithmetic.rounding import gamma, outward
 from torchnodev.bounds.flows.relaxed.field import Field, join
+from torchnodev.bounds.flows.relaxed.layer_units import LayerUnits
 from torchnodev.bounds.flows.relaxed.plan import Plan
 from torchnodev.bounds.flows.relaxed.proposal import transitions
-from torchnodev.bounds.flows.relaxed.units import Gap, LayerUnits, join_gaps
+from torchnodev.bounds.flows.relaxed.singular import Steepness
+from torchnodev.bounds.flows.relaxed.units import Gap, join_gaps
 
 _INVERSE_TERMS = 4  # Φ only serves the ranges, which need no more.
 
@@ -44,13 +46,14 @@ class Linearisation:
         guess: Tensor,
         plan: Plan,
         is_curved: bool,
+        steepness: Steepness,
     ) -> None:
         """`centre` is the (cells, 1, states) point that deviations are from at the window's start.
 
         `half` is half of each step's length, and `guess` about the radius of each reading.
         """
         self.field, self.path, self._half = field, path, half
-        derivative = self._follow(guess, plan.slope_terms, is_curved)
+        derivative = self._follow(guess, plan.slope_terms, is_curved, steepness)
         slopes = [units.slope for units in self._units]
         adjoint, inverse, self.jacobian = transitions(field, slopes, half, plan.transition_terms)
         self.inverse = inverse[:_INVERSE_TERMS]
@@ -62,12 +65,14 @@ class Linearisation:
         self._read_backwards(adjoint, end)
         self._measure_defect(centre, derivative, adjoint)
 
-    def _follow(self, guess: Tensor, terms: int, is_curved: bool) -> Tensor:
+    def _follow(self, guess: Tensor, terms: int, is_curved: bool, steepness: Steepness) -> Tensor:
         """The reference through the layers, and the derivative that comes out."""
         field, values, sizes = self.field, [self.path], [norm(self.path)]
         self._units, self._slope_sizes, self._errors = [], [], []
-        for layer, radius in zip(field.layers, guess.split(field.parts, -1)[1:], strict=True):
-            units = LayerUnits(layer, layer.weights.polynomial(values), radius, terms, is_curved)
+        guesses, steep = guess.split(field.parts, -1), steepness.split(field.parts)
+        for place, layer in enumerate(field.layers, 1):
+            argument = layer.weights.polynomial(values)
+            units = LayerUnits(layer, argument, guesses[place], terms, is_curved, steep[place])
             self._units.append(units)
             self._slope_sizes.append(norm(units.slope))
             self._errors.append(layer.weights.error(sizes))
@@ -145,6 +150,11 @@ class Linearisation:
         differentiation = norm(chebyshev.derivative(path.abs())) * gamma(terms)
         error = self._derivative_error * self._half + differentiation
         self._reference_error = jump + 2 * (error + self.field.rounding * norm(defect))
+
+    def is_steep(self) -> Tensor:
+        """Whether each step is expected to meet a jump, or a root at 0."""
+        found = [each for units in self._units for each in units.steep]
+        return join(found or [self._half < 0]).any(-1)[:, 0]
 
     def as_line(self, polynomial: Tensor) -> Line:
         """Its rest has room for the rounding of all products with the line."""

@@ -23,6 +23,8 @@ from torchnodev.bounds.flows.relaxed.linearisation import Linearisation
 from torchnodev.bounds.flows.relaxed.noise import Added, Noise
 from torchnodev.bounds.flows.relaxed.plan import Plan
 from torchnodev.bounds.flows.relaxed.proposal import Radii, reference_path, tangent
+from torchnodev.bounds.flows.relaxed.singular import Steepness
+from torchnodev.bounds.flows.relaxed.sliding import Sliding
 from torchnodev.bounds.flows.relaxed.state import State
 from torchnodev.bounds.flows.relaxed.window import Window
 from torchnodev.bounds.monitor import Monitor
@@ -141,10 +143,14 @@ class _March:
         cells, state, clocks, radii = running
         field, steps, length = self.field, self.plan.steps, clocks.length()
         half = half_step(length, steps, self.duration)
-        path = reference_path(field, state.centre, half, steps, radii)
+        sliding = Sliding(field, state.centre, radii.now, half, steps) if field.can_slide else None
+        path = reference_path(sliding or field, state.centre, half, steps, radii)
         guess = radii.ahead(half, steps)
         halves = half.repeat(steps, 1, 1)
-        linear = Linearisation(field, state.centre, path, halves, guess, self.plan, self.is_curved)
+        steepness = Steepness(sliding.steepest if sliding else None, self.duration / halves)
+        linear = Linearisation(
+            field, state.centre, path, halves, guess, self.plan, self.is_curved, steepness
+        )
         window = Window(linear, state, self.monomials, self.plan)
         window.close(deadline)
         end, noise = window.finish()

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchnodev.arithmetic import chebyshev
 from torchnodev.arithmetic.chebyshev import at_nodes, constant, transform
-from torchnodev.bounds.flows.relaxed.field import Field, join
+from torchnodev.bounds.flows.relaxed.field import Field, Layer, can_slide, join
 
 _PATH_NODES = 7  # So the path has the degree 7.
 _SWEEPS, _MOST_ROUNDS = 4, 10  # Picard's iteration is looked at after every few sweeps.
@@ -47,16 +47,22 @@ def tangent(field: Field, centre: Tensor, generators: Tensor) -> tuple[Radii, Te
         argument = layer.weights.linear(values) + layer.weights.bias
         reading = layer.weights.linear(columns)
         radii.append((generators @ reading).abs().sum(1, keepdim=True))
-        parts, steps = layer.split(argument), layer.split(radii[-1] + 1e-6 * argument.abs() + 1e-9)
-        slopes = [
-            ((function(part + step) - function(part - step)) / (2 * step)).nan_to_num(0.0, 0.0, 0.0)
-            for (function, _), part, step in zip(layer.functions, parts, steps, strict=False)
-        ]
-        slopes += [parts[-1].roll(layer.products, -1)] if layer.products else []
         values.append(layer(argument))
-        columns.append(layer.merge(reading * join(slopes)))
+        columns.append(layer.merge(reading * chords(layer, argument, radii[-1])))
     now = join(radii)
     return Radii(now, torch.zeros_like(now)), field.derivative.linear(columns)
+
+
+def chords(layer: Layer, argument: Tensor, radius: Tensor) -> Tensor:
+    """About the slope of a layer's units in each argument. A jump counts as level."""
+    parts, steps = layer.split(argument), layer.split(radius + 1e-6 * argument.abs() + 1e-9)
+    slopes = [
+        torch.zeros_like(part)
+        if can_slide(function)
+        else ((function(part + step) - function(part - step)) / (2 * step)).nan_to_num(0, 0, 0)
+        for (function, _), part, step in zip(layer.functions, parts, steps, strict=False)
+    ]
+    return join(slopes + [parts[-1].roll(layer.products, -1)] * bool(layer.products))
 
 
 def reference_path(

@@ -1,4 +1,4 @@
-"""A layer's units along the reference: each is a value, a slope, and a gap that is bounded.
+"""Units along the reference: each is a value, a slope, and a gap that is bounded.
 
 Let a unit's argument be ẑ(s) + d, with ẑ the reference's. Its output is `value`(s) + `slope`(s) d
 + gap(s, d). Any value and slope will do, since the gap is bounded against them. They are chosen
@@ -17,8 +17,9 @@ from torchnodev.arithmetic import chebyshev
 from torchnodev.arithmetic.chebyshev import at_nodes, constant, norm, transform
 from torchnodev.arithmetic.functions import ScalarFunction
 from torchnodev.arithmetic.functions.accuracy import allowance
+from torchnodev.arithmetic.functions.lines import Relaxation
 from torchnodev.arithmetic.rounding import Ball, Box, gamma, outward
-from torchnodev.bounds.flows.relaxed.field import Layer, join
+from torchnodev.bounds.flows.relaxed.field import join
 
 # The gap of a smooth function is interpolated on a grid of this many times and deviations.
 _TIMES, _DEVIATIONS = 10, 6
@@ -52,33 +53,6 @@ class Units(Protocol):
     def gap(self, radius: Tensor) -> Gap: ...
 
 
-class LayerUnits:
-    """All units of a layer. Slopes have at most `terms` terms."""
-
-    def __init__(
-        self, layer: Layer, argument: Tensor, guess: Tensor, terms: int, is_curved: bool
-    ) -> None:
-        """Unless the set `is_curved`, it has no use for a function's curvature."""
-        self._layer, arguments = layer, layer.split(argument)
-        self._parts: list[Units] = [
-            Kinked(function, own, radius)
-            if function.is_piecewise_linear
-            else Smooth(function, own, radius, terms, is_curved)
-            for (function, _), own, radius in zip(
-                layer.functions, arguments, layer.split(guess), strict=False
-            )
-        ]
-        if layer.products:
-            self._parts.append(Products(arguments[-1], terms, layer.is_square))
-        terms = max(len(part.slope) for part in self._parts)
-        self.value = join([part.value for part in self._parts])
-        self.slope = join([_padded(part.slope, terms) for part in self._parts])
-
-    def gap(self, radius: Tensor) -> Gap:
-        pairs = zip(self._parts, self._layer.split(radius), strict=True)
-        return join_gaps([part.gap(own) for part, own in pairs])
-
-
 def join_gaps(gaps: list[Gap]) -> Gap:
     return Gap(*map(join, zip(*gaps, strict=True)))
 
@@ -98,11 +72,11 @@ class Products:
         dip = norm(left - right).square() * self._half_if_square
         self._rounding = size * chebyshev.product_rounding(len(whole)) + dip
         self._zero = torch.zeros_like(whole[:2])
-        self._one = _padded(torch.ones_like(whole[:1]), 2)
+        self._one = padded(torch.ones_like(whole[:1]), 2)
 
     def gap(self, radius: Tensor) -> Gap:
         truncation = self._value_tail + torch.add(*(self._slope_tail * radius).chunk(2, -1))
-        mean = _padded((torch.mul(*radius.chunk(2, -1)) * self._half_if_square)[None], 2)
+        mean = padded((torch.mul(*radius.chunk(2, -1)) * self._half_if_square)[None], 2)
         return Gap(mean, self._one, truncation + self._rounding, truncation, self._zero[0])
 
 
@@ -111,10 +85,13 @@ class Kinked:
 
     def __init__(self, function: ScalarFunction, argument: Tensor, guess: Tensor) -> None:
         self._function, self._centre, self._motion = function, argument[0], norm(argument[1:])
-        slope, self._offset, _ = function.relax(self._swept(guess))
+        slope, self._offset, _ = self._line(self._swept(guess))
         self.slope, self.value = slope[None], slope * argument
         self.value[0] += self._offset
         self._zero = torch.zeros_like(argument[:2])
+
+    def _line(self, swept: Box) -> Relaxation:
+        return self._function.relax(swept)
 
     def _swept(self, radius: Tensor) -> Box:
         return Ball(self._centre, outward(self._motion + radius)).box()
@@ -123,7 +100,7 @@ class Kinked:
         _, offset, remainder = self._function.band(self._swept(radius), self.slope[0])
         # The value's rounding is this, and a share of slope · argument that `Weights` covers.
         remainder = torch.add(remainder, self._offset.abs(), alpha=gamma(1))
-        offset, zero = _padded((offset - self._offset)[None], 2), self._zero
+        offset, zero = padded((offset - self._offset)[None], 2), self._zero
         return Gap(offset, zero, remainder, zero[0], _swept_part(remainder, radius, self._motion))
 
 
@@ -195,14 +172,17 @@ class Smooth:
             rounding * (1.01 * _MAGNIFICATION),
         )
 
+    def _line(self, swept: Box) -> Relaxation:
+        return self._function.relax(swept)
+
     def _by_line(self, swept: Box, radius: Tensor) -> Gap:
         """The gap by one line over all that the argument sweeps, which needs no smoothness."""
-        slope, offset, remainder = self._function.relax(swept)
+        slope, offset, remainder = self._line(swept)
         shift = slope * self._argument - self.value
         tilt = (self.slope[0] - slope).abs() + norm(self.slope[1:])
         size = torch.addcmul(self._value_size + offset.abs(), slope.abs(), self._size)
         remainder = remainder + norm(shift[2:]) + tilt * radius + size * gamma(3)
-        offset, zero = shift[:2] + _padded(offset[None], 2), torch.zeros_like(shift[:2])
+        offset, zero = shift[:2] + padded(offset[None], 2), torch.zeros_like(shift[:2])
         sweep = _swept_part(remainder, radius, self._motion)
         return Gap(offset, zero, remainder, zero[0], sweep)
 
@@ -215,7 +195,7 @@ def _without_curvature(terms: Tensor, rest: Tensor) -> tuple[Tensor, Tensor]:
     """
     lower, upper = transform(_steady_values(terms.device), terms).aminmax(dim=0)
     radius = (upper - lower) * (0.501 / math.cos(len(_STEADY) * math.pi / (2 * _FINE)))
-    return terms[:2] + _padded(((lower + upper) / 2)[None], 2), rest + radius
+    return terms[:2] + padded(((lower + upper) / 2)[None], 2), rest + radius
 
 
 def _swept_part(remainder: Tensor, radius: Tensor, motion: Tensor) -> Tensor:
@@ -223,7 +203,7 @@ def _swept_part(remainder: Tensor, radius: Tensor, motion: Tensor) -> Tensor:
     return remainder * (1 - (radius / (radius + motion)).square())
 
 
-def _padded(polynomial: Tensor, terms: int) -> Tensor:
+def padded(polynomial: Tensor, terms: int) -> Tensor:
     missing = terms - len(polynomial)
     return pad(polynomial, (0, 0) * 3 + (0, missing)) if missing else polynomial
 

@@ -22,6 +22,8 @@ from torchnodev.deadline import Deadline
 
 _LARGEST = 1e60  # Keeps what an underflow can lose, times any magnitude here, below TINY.
 _PASSES = 6
+# At the 0 of a root, a range of r computes one of √r. From a point, that takes long to settle.
+_STEEP_PASSES = 16
 _INFLATION = 1.25
 
 
@@ -95,7 +97,8 @@ class Window:
         assumed = (assumed + 0.02 * assumed.mean(-1, keepdim=True)) * extra
         going = torch.ones(self.cells, dtype=torch.bool, device=assumed.device)
         is_carry_bounded = self._carry_size.amax((1, 2)) < _LARGEST
-        for attempt in range(_PASSES):
+        is_steep = self.by_step(self.linear.is_steep()).any(0)
+        for attempt in range(_STEEP_PASSES):
             deadline.check()
             self.disturbance = self.linear.disturbance(self.linear_radius + assumed)
             self.within = self._within(self._forcing(self.disturbance, assumed))
@@ -107,7 +110,8 @@ class Window:
             self.is_closed = self._all(self.rest < assumed) & is_bounded
             going = going & is_bounded & ~self.is_closed
             if attempt > 1:
-                going = going & self._all(self.rest < 2 * assumed)
+                is_near = self._all(self.rest < 2 * assumed) & (attempt + 1 < _PASSES)
+                going = going & (is_near | is_steep)
             if not going.any():
                 break
             wider = torch.addcmul(room, _INFLATION * self.rest, extra)

@@ -17,8 +17,11 @@ from torchnodev.arithmetic.linear import Diagonal
 from torchnodev.arithmetic.rounding import exact, gamma, outward
 from torchnodev.bounds.affine import ball_image
 from torchnodev.bounds.flows.relaxed.field import SQUARE
-from torchnodev.bounds.flows.relaxed.units import Gap, Kinked, Products, Smooth, Units
+from torchnodev.bounds.flows.relaxed.layer_units import function_units
+from torchnodev.bounds.flows.relaxed.singular import Steepness
+from torchnodev.bounds.flows.relaxed.units import Gap, Products, Units
 from torchnodev.bounds.flows.relaxed.wide.field import WideField
+from torchnodev.bounds.known_ranges import argument_limits
 from torchnodev.graph.nodes import Affine, Elementwise, Node, Term
 
 Maps = dict[int, list[Term]]  # For each node.
@@ -68,10 +71,8 @@ class Tangent:
         else:
             assert isinstance(node, Elementwise)
             radius = guess[self.field.places[node.source]][None, None]
-            if node.function.is_piecewise_linear:
-                units = Kinked(node.function, argument, radius)
-            else:
-                units = Smooth(node.function, argument, radius, 2, is_curved=False)
+            limits = argument_limits([node], guess)
+            units = function_units(node.function, argument, radius, 2, False, limits, Steepness())
         self._units[index] = units
         self.values.append(units.value[:, 0, 0])
         slopes = units.slope.view(len(units.slope), len(factors), -1)

@@ -1,0 +1,89 @@
+"""Proposals for a field with jumps, along which solutions may slide. Nothing here is trusted.
+
+A line through an attracting jump draws the set towards it, the faster the steeper it is. But a
+window can only follow a rate of about one over its length. So its length limits the slope, and
+the reference path takes the same slope through the jump, where it would otherwise chatter.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchnodev.arithmetic.functions import ScalarFunction
+from torchnodev.bounds.flows.relaxed.field import Field, Layer, can_slide, join
+from torchnodev.bounds.flows.relaxed.proposal import chords
+
+_TURN = 3.0  # The most that a jump's rate adds up to in a window.
+
+
+class Sliding:
+    """The field with its jumps smoothed, for a window of these steps from the centre."""
+
+    @torch.no_grad()
+    def __init__(
+        self, field: Field, centre: Tensor, radii: Tensor, half: Tensor, steps: int
+    ) -> None:
+        self._field, self._radii = field, radii.split(field.parts, -1)[1:]
+        places, feedback = _feedback(field, centre, self._radii)
+        rate = feedback.abs().sum(1, keepdim=True)
+        attracts = feedback.diagonal(dim1=1, dim2=2)[:, None] < -1e-3 * rate
+        # Any other jump gets a level line, which adds the least to the set.
+        steepest = torch.zeros_like(radii)
+        steepest[..., places] = (_TURN / (2 * steps * half * rate)).where(attracts, 0.0)
+        self._steepest = steepest.split(field.parts, -1)[1:]
+        self.steepest = steepest.repeat(steps, 1, 1)  # For each step and reading.
+
+    def __call__(self, states: Tensor) -> Tensor:
+        blocks = [states]
+        for layer, *rest in zip(self._field.layers, self._radii, self._steepest, strict=True):
+            argument = layer.weights.linear(blocks) + layer.weights.bias
+            blocks.append(_smoothed(layer, argument, *rest))
+        return self._field.derivative.linear(blocks) + self._field.derivative.bias
+
+
+def _smoothed(layer: Layer, argument: Tensor, radius: Tensor, steepest: Tensor) -> Tensor:
+    values, first = layer(argument), 0
+    for function, size in layer.functions:
+        own = slice(first, first := first + size)
+        if can_slide(function):
+            middle = _middle(function, argument[..., own], radius[..., own], steepest[..., own])
+            values = join([values[..., : own.start], middle, values[..., own.stop :]])
+    return values
+
+
+def _middle(function: ScalarFunction, z: Tensor, radius: Tensor, steepest: Tensor) -> Tensor:
+    """About the middle of a jump's band over the set."""
+    distance, farthest = z.abs(), z.abs() + radius
+    above, below = function(farthest), function(-farthest)
+    centre = (above + below) / 2
+    size = (function(z) - centre).abs()
+    slope = (above - (below if function.is_jump else centre)) / farthest
+    line = (slope.minimum(steepest) * distance).minimum(size)
+    return centre + z.sign() * line.where(steepest > 0, size * (distance > radius))
+
+
+def _feedback(field: Field, centre: Tensor, radii: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """The readings that are jumps' arguments, and how each jump's value moves each one's rate."""
+    places, units, reading, unit = list[int](), list[int](), field.states, field.states
+    for layer in field.layers:
+        for function, size in layer.functions:
+            if can_slide(function) or function.is_root:
+                places += range(reading, reading + size)
+                units += range(unit, unit + size)
+            reading, unit = reading + size, unit + size
+        reading, unit = reading + 2 * layer.products, unit + layer.products
+    # A row for each state and for each jump's value, through the layers.
+    seeds = centre.new_tensor([*range(field.states), *units])[:, None]
+    sizes = [field.states, *(layer.arguments - layer.products for layer in field.layers)]
+    own = (seeds == torch.arange(unit, device=centre.device)).to(centre).split(sizes, 1)
+    values, blocks = [centre], [own[0].expand(len(centre), -1, -1)]
+    readings = blocks[:1]
+    for layer, radius, added in zip(field.layers, radii, own[1:], strict=True):
+        argument = layer.weights.linear(values) + layer.weights.bias
+        readings.append(layer.weights.linear(blocks))
+        values.append(layer(argument))
+        blocks.append(layer.merge(readings[-1] * chords(layer, argument, radius)) + added)
+    chosen = torch.tensor(places, device=centre.device)
+    rates = field.derivative.linear(blocks)[:, field.states :]
+    return chosen, rates @ join(readings)[:, : field.states, chosen]
