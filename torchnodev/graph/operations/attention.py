@@ -181,7 +181,7 @@ def _encoder_layer(
     mask, mask_type = (*arguments[15:], None, None)[:2]
 
     def attend(y: Symbols) -> Symbols:
-        settings = features, heads, *projections, mask, False, False, mask_type
+        settings: list[Any] = [features, heads, *projections, mask, False, False, mask_type]
         return _multi_head_attention(builder, y, y, y, *settings)[0]
 
     def feed_forward(y: Symbols) -> Symbols:

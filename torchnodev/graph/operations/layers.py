@@ -124,7 +124,8 @@ def _convolution_backward(
     wanted: Sequence[bool],
 ) -> tuple[Symbols]:
     """The gradient by x. Those by the kernel and the bias are not followed."""
-    geometry = [per_axis(values, x.ndim - 2) for values in (stride, padding, dilation)]
+    axes = x.ndim - 2
+    geometry = per_axis(stride, axes), per_axis(padding, axes), per_axis(dilation, axes)
     shapes = tuple(x.shape), tuple(gradient.shape)
     forward = Convolution(builder.weight(weight), *shapes, *geometry, groups, transposed)
     return (builder.mapped(shapes[0], forward.transposed(), builder.symbols(gradient)),)

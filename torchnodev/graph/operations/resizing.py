@@ -61,7 +61,7 @@ def _resized(
         weights = {
             dtype: response(axis, ones.to(dtype)) for dtype in (torch.float32, torch.float64)
         }
-        if torch.dist(*weights.values(), math.inf) > _SAME_WEIGHT:
+        if (weights[torch.float32] - weights[torch.float64]).abs().max() > _SAME_WEIGHT:
             builder.deciding_dtypes.append(like.dtype)
         # NaN marks all that a result reads, even with the weight 0.
         is_read = response(axis, ones.masked_fill(ones > 0, math.nan).to(like.dtype)).isnan()
