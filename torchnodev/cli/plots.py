@@ -8,20 +8,19 @@ from typing import Any
 from torchnodev.arithmetic.interval import Interval
 from torchnodev.errors import SpecificationError
 from torchnodev.graph.nodes import Graph
-from torchnodev.graph.samples import trace_samples
 from torchnodev.properties.base import Property
 from torchnodev.properties.temporal import clauses
 from torchnodev.properties.timeline import Timeline
 from torchnodev.results.result import Result
-from torchnodev.search.options import finite_box
+from torchnodev.search.inputs import Inputs
 
 
 def checked_coordinates(
-    coordinates: Sequence[int], model: Callable[..., Any], inputs: Interval
+    coordinates: Sequence[int], model: Callable[..., Any], inputs: Any
 ) -> tuple[int, int]:
     """Two coordinates that the inputs or the outputs have, checked before a run and not after."""
     first, second = coordinates
-    size = max(_sample_size(inputs), 2)
+    size = max(_sample_size(box_round(model, inputs)), 2)
     if max(coordinates) >= size:
         size = max(size, _graph(model, inputs).output_size)
     if first == second or max(coordinates) >= size:
@@ -33,7 +32,7 @@ def checked_coordinates(
 
 
 def check_result_plot(
-    arguments: Namespace, model: Callable[..., Any], inputs: Interval, property: Property
+    arguments: Namespace, model: Callable[..., Any], inputs: Any, property: Property
 ) -> None:
     """Refuse a picture before a run, if its result could not show it."""
     if not draws_states(arguments):
@@ -70,9 +69,15 @@ def plot_result(result: Result, arguments: Namespace) -> None:
         result.plot(arguments.plot, tuple(arguments.coordinates))
 
 
+def box_round(model: Callable[..., Any], inputs: Any) -> Interval:
+    """The inputs as a picture shows them."""
+    return Interval(*Inputs.of(model, inputs, takes_batch=True).box)
+
+
 def _sample_size(inputs: Interval) -> int:
     return math.prod(inputs.shape[1:] if len(inputs.shape) > 1 else inputs.shape)
 
 
-def _graph(model: Callable[..., Any], inputs: Interval) -> Graph:
-    return trace_samples(model, finite_box(inputs), dtype=inputs.lower.dtype).graph
+def _graph(model: Callable[..., Any], inputs: Any) -> Graph:
+    given = Inputs.of(model, inputs, takes_batch=True)
+    return given.traced(given.joined(model)).graph

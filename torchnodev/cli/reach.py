@@ -39,7 +39,7 @@ def add_arguments(parser: Parser) -> None:
 def run(arguments: Namespace) -> Status:
     from torchnodev.bounds.table import METHODS
     from torchnodev.cli.config.problem import read_problem
-    from torchnodev.cli.plots import checked_coordinates
+    from torchnodev.cli.plots import box_round, checked_coordinates
     from torchnodev.results.enclosure import Enclosure
     from torchnodev.results.provenance import describe_model
     from torchnodev.search.refining.illustration import sampled_outputs
@@ -59,7 +59,7 @@ def run(arguments: Namespace) -> Status:
         method = options.get("method", _DEFAULTS["method"])
         enclosure = Enclosure(
             bounds,
-            inputs=inputs,
+            inputs=box_round(model, inputs),
             samples=samples,
             method=method,
             # "auto" is no class, and chooses only among the proved methods.

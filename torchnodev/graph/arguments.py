@@ -17,6 +17,12 @@ class Varying(NamedTuple):
     shape: torch.Size  # Without the batch axis, if the joined input has one.
 
 
+class Repeated(NamedTuple):
+    """A fixed argument of one sample, which is repeated for each row of the joined input."""
+
+    value: Tensor
+
+
 class Joined(partial[Any]):
     """Takes the entries of the varying arguments end to end, along its input's last axis.
 
@@ -27,7 +33,7 @@ class Joined(partial[Any]):
 
     @classmethod
     def of(cls, model: Callable[..., Any], arguments: Sequence[Any]) -> "Joined":
-        """Each argument is `Varying`, or else the value to pass."""
+        """Each argument is `Varying`, `Repeated`, or else the value to pass."""
         if not callable(model):
             raise SpecificationError(
                 f"The model is a {type(model).__name__}. Pass a module or a function."
@@ -48,6 +54,8 @@ def parted(values: Tensor, arguments: Sequence[Any]) -> tuple[Any, ...]:
             stop = start + argument.shape.numel()
             argument = values[..., start:stop].reshape(values.shape[:-1] + argument.shape)
             start = stop
+        elif isinstance(argument, Repeated):
+            argument = argument.value.expand(values.shape[:-1] + argument.value.shape)
         if isinstance(argument, Tensor):
             argument = argument.clone(memory_format=torch.contiguous_format).to(values.device)
         parts.append(argument)
@@ -72,6 +80,8 @@ def naming_arguments(model: object) -> Iterator[None]:
 def _described(argument: Any) -> str:
     if isinstance(argument, Varying):
         return f"varying, {tuple(argument.shape)} a sample"
+    if isinstance(argument, Repeated):
+        return f"{_described(argument.value)} a sample"
     if isinstance(argument, Tensor):
         return f"fixed, {argument.dtype} of the shape {tuple(argument.shape)}"
     return f"fixed at {argument!r}"

@@ -136,6 +136,7 @@ def _read_report(data: dict[str, Any]) -> Report:
         interrupted=bool(data["interrupted"]),
         warnings=tuple(data["warnings"]),
         fingerprint=data["fingerprint"],
+        held_graphs=dict(data.get("held_graphs", {})),
         region=data["region"],
         counterexamples=examples,
         _records=records,

@@ -4,7 +4,7 @@ import csv
 import io
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -86,6 +86,7 @@ class Report:
         interrupted: Whether Ctrl-C ended the run. Samples that were never read are then left out.
         counterexamples: Those of the first samples that an attack falsified.
         fingerprint: Identifies the model's graph.
+        held_graphs: Likewise the graph for each set of values of the inputs that are held fixed.
         region: Identifies `clip` and `mask`.
         model: The model's name, and its weights' digest and file.
         decided_by: The methods that certified samples, which for "auto" are those it chose.
@@ -105,6 +106,7 @@ class Report:
     interrupted: bool
     warnings: tuple[str, ...]
     fingerprint: str
+    held_graphs: dict[str, str] = field(default_factory=dict)
     region: str
     counterexamples: tuple[Example, ...]
     _records: np.ndarray

@@ -1,9 +1,9 @@
-"""From a classifier, a data set and a radius to a report."""
+"""From a model, a data set and a radius to a report."""
 
 import itertools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
@@ -11,25 +11,24 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchnodev.arithmetic.norm_ball import norm_order
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.table import METHODS
 from torchnodev.counts import require_count
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.errors import SpecificationError
-from torchnodev.graph.fingerprint import UNTRACED, fingerprint
+from torchnodev.graph.fingerprint import UNTRACED
 from torchnodev.graph.time_limit import tracing_until
-from torchnodev.properties.linear import Label
-from torchnodev.properties.specification import checked_graph
 from torchnodev.results.atomic import FilePath
 from torchnodev.results.provenance import describe_model
 from torchnodev.results.report import RECORD, Report
 from torchnodev.search.datasets.certifier import Certifier, certify
-from torchnodev.search.datasets.classifier import trace_classifier
-from torchnodev.search.datasets.dataset import chunks
+from torchnodev.search.datasets.dataset import Chunk, chunks
 from torchnodev.search.datasets.evaluation import Evaluation
-from torchnodev.search.datasets.guarding import SampleGuard
 from torchnodev.search.datasets.perturbation import Perturbation
 from torchnodev.search.datasets.resume import earlier_report, resumed
+from torchnodev.search.datasets.several_inputs import SeveralInputs, required_arguments
+from torchnodev.search.datasets.subject import Subject
 from torchnodev.search.datasets.untraced import only_classified
 from torchnodev.search.devices import model_device
 from torchnodev.search.diagnosis import TRACING
@@ -44,7 +43,6 @@ from torchnodev.search.options import (
 from torchnodev.search.parallel.workers import Workers
 from torchnodev.search.random_state import random_state_kept
 from torchnodev.search.saving import Saver, sigterm_as_interrupt
-from torchnodev.search.sizes import require_room_for_rows
 from torchnodev.version import installed_version
 
 
@@ -53,7 +51,9 @@ def evaluate(
     data: Any,
     eps: float,
     *,
-    clip: tuple[Any, Any] | None = (0, 1),
+    norm: float = math.inf,
+    tolerance: float | None = None,
+    clip: tuple[Any, ...] | None = (0, 1),
     mask: Any = None,
     method: str = "auto",
     refine: bool = True,
@@ -66,17 +66,22 @@ def evaluate(
     resume: Report | FilePath | None = None,
     progress: Callable[[Report], None] | None = None,
 ) -> Report:
-    """For each sample, prove that no change of up to `eps` in each entry alters the right class.
+    """For each sample, prove that no change of up to `eps` makes the model's answer wrong.
 
     Args:
         model: From a batch to one row of scores for each sample, which must not depend on the
             others. It is evaluated in eval mode and left as found.
         data: A Dataset of (image, label), a DataLoader or other iterable of batches, or a pair
-            (images, labels). It is read once, a part at a time.
+            (images, labels). It is read once, a part at a time. An image may be a tuple of the
+            model's several arguments.
         eps: The radius, in the units of the data as the model takes them: 2 / 255, not 2, for two
             grey levels of pixels in [0, 1].
+        norm: In which a change is measured: 1, 2, or inf for each entry on its own.
+        tolerance: For regression. The data then hold targets in place of labels, and every output
+            must stay within this of its target.
         clip: The range of valid inputs in the same units, as numbers or for each channel, or None.
-        mask: True for the entries of a sample that may change. By default all may.
+        mask: True for the entries of a sample that may change. By default all may. For several
+            inputs it has an entry for each, as `clip` may, and False holds an input fixed.
         refine: Attack and search where the bound fails. If False, each sample is bounded once.
         timeout: Seconds for one sample.
         budget: Seconds for all, with the one trace. Samples that are then left are only classified.
@@ -93,6 +98,10 @@ def evaluate(
     if isinstance(eps, torch.Tensor) and eps.numel() == 1:
         eps = eps.item()
     require_radius(eps)
+    norm = norm_order(norm, "norm")
+    if tolerance is not None:
+        require_radius(tolerance, "tolerance")
+        tolerance = float(tolerance)
     look_up(METHODS, method, "method")
     require_seconds(timeout, "timeout")
     require_seconds(budget, "budget")
@@ -100,14 +109,22 @@ def evaluate(
     require_workers(workers, executor)
     deadline = Deadline(budget)
     with plain_torch(), random_state_kept(), memory_errors_as_refusals():
-        stream = chunks(data)
+        stream: Iterator[Chunk] = chunks(
+            data, arguments=required_arguments(model), regression=tolerance is not None
+        )
         if (first := next(stream, None)) is None:
             raise SpecificationError("The data are empty. Give at least one sample.")
         device = model_device(model, torch.get_default_device())
-        perturbation = Perturbation(float(eps), clip, mask, first.images.shape[1:], device)
+        several = SeveralInputs(first, clip, mask) if first.held else None
+        if several is not None:
+            first, stream = several.joined(first), map(several.joined, stream)
+            clip, mask = several.clip, several.mask
+        perturbation = Perturbation(float(eps), clip, mask, first.images.shape[1:], device, norm)
         perturbation.require_within_limits(first)
         report = Report(
             eps=float(eps),
+            norm=norm,
+            tolerance=tolerance,
             guarantee=None,
             semantics="flow",
             method=method,
@@ -115,7 +132,7 @@ def evaluate(
             timeout=float(timeout),
             seconds=0.0,
             interrupted=False,
-            warnings=_unit_warnings(float(eps), perturbation.limits),
+            warnings=_unit_warnings(float(eps), perturbation.limits) if norm == math.inf else (),
             fingerprint=UNTRACED,
             region=perturbation.fingerprint,
             counterexamples=(),
@@ -124,12 +141,13 @@ def evaluate(
             torchnodev_version=installed_version(),
         )
         stream = itertools.chain([first], stream)
+        subject = Subject(model, several, first, perturbation, tolerance, device)
         try:
             with tracing_until(deadline):
-                graph, warnings = trace_classifier(model, first.images, perturbation)
+                graph, fingerprint, _, warnings = subject.traced(first.sample(0))
         except OutOfTime:
             if resume is None:
-                report = only_classified(report, model, stream, device)
+                report = only_classified(report, subject, stream, device)
             else:
                 report = replace(earlier_report(resume, report, first))
             report.warnings += (f"The budget of {budget:g} s was spent. {TRACING}",)
@@ -137,13 +155,13 @@ def evaluate(
             if save is not None:
                 report.save(save)
             return report
-        require_room_for_rows(graph, Label(0))
-        guard, graph = SampleGuard(model, graph, perturbation), checked_graph(graph, Label(0))
-        report.semantics, report.fingerprint = graph.semantics, fingerprint(graph)
+        report.semantics, report.fingerprint = graph.semantics, fingerprint
         report.warnings = warnings + report.warnings
-        certifier = Certifier(graph, perturbation, method, report.refine, report.timeout, device)
-        report = report if resume is None else resumed(resume, report, model, certifier, first)
-        evaluation = Evaluation(model, certifier, guard, stream, report, max_counterexamples)
+        certifier = Certifier(
+            graph, perturbation, method, report.refine, report.timeout, device, tolerance
+        )
+        report = report if resume is None else resumed(resume, report, subject, first)
+        evaluation = Evaluation(subject, certifier, stream, report, max_counterexamples)
         pool = Workers(certify, certifier, workers, executor)
         with sigterm_as_interrupt(save is not None):
             return _run(evaluation, pool, deadline, started - report.seconds, save, progress)

@@ -39,9 +39,9 @@ def require_tolerance(value: Any) -> None:
         )
 
 
-def require_radius(eps: Any) -> None:
+def require_radius(eps: Any, name: str = "eps") -> None:
     if not isinstance(eps, float | Real) or not 0 <= float(eps) < math.inf:
-        raise SpecificationError(f"eps must be one finite number, 0 or more, not {eps!r:.80}.")
+        raise SpecificationError(f"{name} must be one finite number, 0 or more, not {eps!r:.80}.")
 
 
 def require_workers(workers: Any, executor: Any) -> None:

@@ -1,5 +1,6 @@
-"""A Lightning callback that certifies a classifier on some samples while it learns."""
+"""A Lightning callback that certifies a model on some samples while it learns."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -12,16 +13,19 @@ import torch
 from torch import Tensor
 from torch.utils.data import DistributedSampler, default_collate
 
+from torchnodev.arithmetic.norm_ball import norm_order
 from torchnodev.counts import require_count
 from torchnodev.errors import SpecificationError
 from torchnodev.results.report import Report
+from torchnodev.search.datasets.dataset import Columns, columns_of
+from torchnodev.search.datasets.several_inputs import required_arguments
 from torchnodev.search.evaluate import evaluate
 from torchnodev.search.options import require_radius
 from torchnodev.search.random_state import random_state_kept
 from torchnodev.training.callback import Selector, VerificationCallback, has_validation
 from torchnodev.training.processes import on_every_process
 
-Unpack = Callable[[Any], tuple[Tensor, Tensor]]
+Unpack = Callable[[Any], tuple[Any, Any]]
 
 
 class RobustnessCallback(VerificationCallback[Report]):
@@ -32,8 +36,10 @@ class RobustnessCallback(VerificationCallback[Report]):
     each checkpoint of the same weights as NAME.robustness.json.
 
     Args:
-        eps: The radius. It, `clip`, `method` and `refine` are as for `evaluate`.
-        unpack: From a batch to (images, labels). By default these are its first two items.
+        eps: The radius. It, `norm`, `tolerance`, `clip`, `mask`, `method` and `refine` are as for
+            `evaluate`.
+        unpack: From a batch to (images, labels). The images may be a tuple of several inputs.
+            By default a batch begins with the arguments that the model needs, and the labels.
         budget: Seconds for one run. Samples that are then left count as not certified.
         stop_when_proved: End the training once every sample is certified.
         module: What to verify. It, `every_n_epochs` and `name` are as for `SafetyCallback`.
@@ -51,7 +57,10 @@ class RobustnessCallback(VerificationCallback[Report]):
         every_n_epochs: int = 1,
         budget: float = 30,
         stop_when_proved: bool = False,
-        clip: tuple[Any, Any] | None = (0, 1),
+        norm: float = math.inf,
+        tolerance: float | None = None,
+        clip: tuple[Any, ...] | None = (0, 1),
+        mask: Any = None,
         method: str = "auto",
         refine: bool = False,
         name: str = "",
@@ -59,10 +68,15 @@ class RobustnessCallback(VerificationCallback[Report]):
         super().__init__(module, every_n_epochs, budget, stop_when_proved, name)
         require_radius(eps)
         require_count(samples, "samples")
-        self._samples, self._unpack = samples, unpack or _first_two
         self.eps = eps
-        self._evaluate = partial(evaluate, eps=eps, clip=clip, method=method, refine=refine)
-        self._batches: list[tuple[Tensor, Tensor]] = []
+        if tolerance is not None:
+            require_radius(tolerance, "tolerance")
+        self._samples, self._unpack, self._is_regression = samples, unpack, tolerance is not None
+        question = {"norm": norm_order(norm, "norm"), "tolerance": tolerance}
+        options: dict[str, Any] = {"clip": clip, "mask": mask, "method": method, "refine": refine}
+        self._evaluate = partial(evaluate, eps=eps, **question | options)
+        self._batches: list[tuple[Columns, Tensor]] = []
+        self._arguments = 1
         self._seen, self._checked = 0, False
 
     @property
@@ -102,16 +116,19 @@ class RobustnessCallback(VerificationCallback[Report]):
         The loader and the hooks may still change it, so only a refusal of the model itself counts.
         """
         try:
-            images, labels = self._unpack(default_collate([trainer.train_dataloader.dataset[0]]))  # type: ignore[union-attr]
+            self._arguments = required_arguments(model)
+            batch = default_collate([trainer.train_dataloader.dataset[0]])  # type: ignore[union-attr]
+            first = _rows(self._columns(batch), slice(1))
         except Exception:  # The first real batch will tell.
             return
         with suppress(SpecificationError):
-            self._evaluate(model, (images, labels), budget=0)
+            self._evaluate(model, first, budget=0)
 
     def _check_once(self, trainer: L.Trainer, pl_module: L.LightningModule, batch: Any) -> None:
         def work() -> None:
-            images, labels = self._unpack(batch)
-            self._evaluate(self._model(pl_module), (images[:1], labels[:1]), budget=0)
+            model = self._model(pl_module)
+            self._arguments = required_arguments(model)
+            self._evaluate(model, _rows(self._columns(batch), slice(1)), budget=0)
 
         if not self._checked:
             with random_state_kept():
@@ -126,9 +143,9 @@ class RobustnessCallback(VerificationCallback[Report]):
             self._batches, self._seen = [], 0
         if self._seen >= self._samples:
             return
-        images, labels = self._unpack(batch)
-        places = torch.arange(self._seen, self._seen + len(images))
-        self._seen += len(images)
+        columns = self._columns(batch)
+        places = torch.arange(self._seen, self._seen + len(columns[0]))
+        self._seen += len(places)
         rank, world, loader = trainer.global_rank, trainer.world_size, _first(loaders)
         samplers = (
             getattr(loader, "sampler", None),
@@ -140,7 +157,14 @@ class RobustnessCallback(VerificationCallback[Report]):
         else:  # It deals samples out in turn, and repeats some at the end to even the shares.
             own = places * world + rank < min(self._samples, len(shared.dataset))  # type: ignore[arg-type]
         if own.any():
-            self._batches.append((images.detach().cpu()[own], labels.detach().cpu()[own]))
+            self._batches.append(_rows(columns, own))
+
+    def _columns(self, batch: Any) -> Columns:
+        if self._unpack is not None:
+            batch = self._unpack(batch)
+        else:
+            _require_tensors(batch)
+        return columns_of(batch, arguments=self._arguments, regression=self._is_regression)
 
     def _verify(self, trainer: L.Trainer, model: Callable[..., Any]) -> Report | None:
         batches = self._batches
@@ -160,14 +184,19 @@ class RobustnessCallback(VerificationCallback[Report]):
         return finding.certified == finding.total
 
 
-def _first_two(batch: Any) -> tuple[Tensor, Tensor]:
+def _rows(columns: Columns, rows: Tensor | slice) -> tuple[Columns, Tensor]:
+    """Some samples, as the model's arguments and their labels."""
+    *inputs, labels = (column.cpu()[rows] for column in columns)
+    return tuple(inputs), labels
+
+
+def _require_tensors(batch: Any) -> None:
     pair = batch[:2] if isinstance(batch, tuple | list) else ()
-    if len(pair) != 2 or not all(isinstance(part, Tensor) for part in pair):
+    if len(pair) != 2 or not all(isinstance(part, Tensor | tuple | list) for part in pair):
         raise SpecificationError(
             f"RobustnessCallback expects (images, labels), but got a {type(batch).__name__} "
             "that does not start with two tensors. Pass unpack=lambda batch: (images, labels)."
         )
-    return pair[0], pair[1]
 
 
 def _first(loaders: Any) -> Any:
@@ -189,6 +218,7 @@ def _interleaved(reports: list[Report]) -> Report:
         reports[0],
         guarantee=next((report.guarantee for report in reports if report.guarantee), None),
         decided_by=next((report.decided_by for report in reports if report.decided_by), None),
+        held_graphs={key: graph for r in reports for key, graph in r.held_graphs.items()},
         seconds=max(report.seconds for report in reports),
         warnings=tuple(dict.fromkeys(text for report in reports for text in report.warnings)),
         counterexamples=tuple(sorted(examples, key=lambda example: example.sample)),

@@ -15,9 +15,11 @@ from torchnodev.cli.config.text import parse_yaml, read_yaml
 from torchnodev.cli.config.trained import load_model
 from torchnodev.counts import require_count
 from torchnodev.errors import SpecificationError
+from torchnodev.graph.recording.run import Model
 from torchnodev.properties.numbers import parse_number, parse_tensor
 from torchnodev.results.wording import radius
 from torchnodev.search.datasets.dataset import chunks
+from torchnodev.search.datasets.several_inputs import SeveralInputs, required_arguments
 
 
 class Setup(NamedTuple):
@@ -49,7 +51,7 @@ def load_evaluation(
     elif "clip" in overrides or "clip" in written:  # As null, which here means no limits.
         options["clip"] = None
     if "mask" in data:
-        options["mask"] = parse_tensor(data["mask"], "mask")
+        options["mask"] = _mask(data["mask"])
     if (samples := options.pop("samples", None)) is not None:
         require_count(samples, "samples")
 
@@ -62,16 +64,28 @@ def load_evaluation(
     def dataset() -> Any:
         return build_dataset(data["data"], path.parent, folder("data", "data.root"))
 
-    model = load_model(data, path.parent, weights, lambda: _first_image(dataset()))
+    model = load_model(data, path.parent, weights, lambda built: _probe(built, dataset(), options))
     resume = path_at(data, "resume", folder("resume"))
     return Setup(model, first_samples(dataset(), samples), radii, options, resume)
 
 
-def _first_image(dataset: Any) -> Tensor:
-    """As a batch of one."""
-    if (chunk := next(chunks(dataset), None)) is None:
+def _probe(model: Model, dataset: Any, options: dict[str, Any]) -> tuple[Model, Tensor]:
+    """The model as a function of one tensor, and the first sample as a batch of one."""
+    read = chunks(dataset, arguments=required_arguments(model), regression="tolerance" in options)
+    if (chunk := next(read, None)) is None:
         raise SpecificationError("The data are empty. Give at least one sample.")
-    return chunk.images[:1]
+    if chunk.held:
+        several = SeveralInputs(chunk, None, options.get("mask"))
+        chunk = several.joined(chunk)
+        model = several.model(model, chunk.sample(0).held)
+    return model, chunk.images[:1]
+
+
+def _mask(value: Any) -> Any:
+    """A list with true or false in it has an entry for each of several inputs."""
+    if isinstance(value, list) and any(isinstance(item, bool) for item in value):
+        return [item if isinstance(item, bool) else parse_tensor(item, "mask") for item in value]
+    return parse_tensor(value, "mask")
 
 
 def _radii(value: Any) -> list[float]:
@@ -85,7 +99,9 @@ def _radii(value: Any) -> list[float]:
     return radii
 
 
-def _clip(value: Any) -> tuple[Any, Any]:
+def _clip(value: Any) -> tuple[Any, ...]:
+    if isinstance(value, list) and None in value:  # One for each of several inputs.
+        return tuple(None if item is None else _clip(item) for item in value)
     if not isinstance(value, list) or len(value) != 2:
         raise SpecificationError(f"clip must be [lower, upper] or null, not {value!r:.80}.")
     return parse_tensor(value[0], "clip"), parse_tensor(value[1], "clip")

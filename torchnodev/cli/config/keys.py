@@ -12,7 +12,7 @@ KEYS = {
     "weights": "a safetensors or state-dict file for the model",
     WEIGHTS_KEY: "the part of the weights file that is the model, such as ema",
     IGNORED: "hyper-parameters in the weights file that may differ from the model's",
-    "inputs": "centre and radius (and clip), or lower and upper",
+    "inputs": "centre and radius (and clip or norm), or lower and upper; a list for several",
     "property": "what the output must satisfy, such as inside: {lower: ..., upper: ...}",
     "method": "how to bound the output",
     "split": "the rule that chooses where to halve a cell",
@@ -43,6 +43,8 @@ EVALUATION_KEYS = {
     "data": "a .csv, .npy or .npz file, a folder of images, a torchvision name, or a class_path",
     "samples": "how many samples to take from the start (default: all)",
     "eps": "a radius or a list of radii, in the units of the data, such as 2/255",
+    "norm": "1, 2 or inf (default), the norm in which eps is measured",
+    "tolerance": "for regression, how far each output may be from its target",
     "clip": "[lower, upper], the range of valid inputs (default: [0, 1]), or null",
     "mask": "1 for the entries of a sample that may change, 0 for the others",
     "method": KEYS["method"],
@@ -54,6 +56,8 @@ EVALUATION_KEYS = {
 }
 EVALUATION_OPTIONS: dict[str, type] = {
     "samples": int,
+    "norm": float,
+    "tolerance": float,
     "method": str,
     "refine": bool,
     "timeout": float,

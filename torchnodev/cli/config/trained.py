@@ -16,6 +16,7 @@ from torchnodev.cli.config.models import Construction, build_model
 from torchnodev.cli.output import ConfigWarning
 from torchnodev.errors import SpecificationError, TorchNODEVError
 from torchnodev.graph.fingerprint import fingerprint
+from torchnodev.graph.nodes import Graph
 from torchnodev.graph.samples import trace_samples
 from torchnodev.nn.weights.formats import read_hyperparameters
 from torchnodev.nn.weights.loading import load_weights
@@ -23,11 +24,14 @@ from torchnodev.results.provenance import describe_model
 
 Model = Callable[..., Any]
 
+# Gives a model as a function of one tensor, and such a tensor.
+Probe = Callable[[Model], tuple[Model, Tensor]]
+
 
 def load_model(
-    config: Mapping[str, Any], folder: Path, weights: Path | None, sample: Callable[[], Tensor]
+    config: Mapping[str, Any], folder: Path, weights: Path | None, probe: Probe
 ) -> Model:
-    """`sample` gives an input of the model. It is called only if hyper-parameters differ."""
+    """`probe` is called only if hyper-parameters differ."""
     ignored, construction = _ignored(config), Construction()
     with _seeded(0) as start:
         model = build_model(config["model"], folder, construction)
@@ -67,7 +71,7 @@ def load_model(
             raise
         raise SpecificationError(f"{error} {_listed(differences)}.") from error
     if differences and not (
-        all(d.is_plain for d in differences) and _have_one_graph(model, as_recorded, sample)
+        all(d.is_plain for d in differences) and _have_one_graph(model, as_recorded, probe)
     ):
         keys = ", ".join(dict.fromkeys(d.key for d in differences))
         raise SpecificationError(
@@ -84,11 +88,15 @@ def load_model(
     return model
 
 
-def _have_one_graph(model: Model, other: Callable[[], Model], sample: Callable[[], Tensor]) -> bool:
+def _have_one_graph(model: Model, other: Callable[[], Model], probe: Probe) -> bool:
     """A difference that leaves the graph as it is, such as a learning rate, changes no verdict."""
-    point = sample().double()
+
+    def graph_of(function: Model, point: Tensor) -> Graph:
+        return trace_samples(function, Box(point.double(), point.double()), check=False).graph
+
+    own = probe(model)
     try:
-        graphs = [trace_samples(m, Box(point, point), check=False).graph for m in (model, other())]
+        graphs = [graph_of(*own), graph_of(*probe(other()))]
     except TorchNODEVError:
         return False
     return fingerprint(graphs[0]) == fingerprint(graphs[1])

@@ -8,13 +8,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchnodev.arithmetic import boxes
+from torchnodev.arithmetic.cut_boxes import cut_like
+from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.method import Guarantee
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.nodes import Graph
 from torchnodev.messages import describe
-from torchnodev.properties.linear import Label
 from torchnodev.results.report import Outcome
 from torchnodev.search.datasets.perturbation import Perturbation
+from torchnodev.search.datasets.subject import property_of
 from torchnodev.search.problem import Problem
 from torchnodev.search.sample import refine_sample
 
@@ -30,6 +33,9 @@ class Task(NamedTuple):
     last: bool
     is_bounded: bool  # False also if its batch ran out of time or failed.
     budget: Deadline
+    targets: Tensor | None = None
+    # The fingerprint and the graph for the samples' held inputs, if they have any.
+    own_graph: tuple[str, Graph] | None = None
 
 
 class Answer(NamedTuple):
@@ -53,26 +59,37 @@ class Certifier:
     refine: bool
     timeout: float
     device: torch.device
-    _problems: dict[int, Problem] = field(default_factory=dict)
+    tolerance: float | None = None
+    _problems: dict[tuple[str, int], Problem] = field(default_factory=dict)
 
-    def problem(self, label: int) -> Problem:
+    def problem(self, task: Task) -> Problem:
         """Built on first use. The one that was used longest ago makes room."""
-        problem = self._problems.pop(label, None)
+        name, graph = task.own_graph or ("", self.graph)
+        problem = self._problems.pop((name, task.label), None)
         if problem is None:
-            problem = Problem(self.graph, Label(label), self.method, "auto", 0, self.device)
+            property = property_of(task.label, self.tolerance)
+            problem = Problem(graph, property, self.method, "auto", 0, self.device)
         if len(self._problems) >= _KEPT_PROBLEMS:
             del self._problems[next(iter(self._problems))]
-        self._problems[label] = problem
+        self._problems[name, task.label] = problem
         return problem
+
+    def cells(self, task: Task) -> Box:
+        """For regression the targets follow, as inputs that do not vary."""
+        balls = self.perturbation.ball(task.images)
+        if task.targets is None:
+            return balls
+        targets = task.targets.reshape(len(task.targets), -1).to(balls.lower)
+        return cut_like(boxes.concatenate([balls, Box(targets, targets)], 1), balls)
 
 
 def certify(certifier: Certifier, task: Task) -> Answer:
     """A batch gets no more time than one sample. If it fails, each has a turn alone."""
-    problem = certifier.problem(task.label)
+    problem = certifier.problem(task)
     guarantee = problem.method.guarantee  # A method that refuses the model ends the evaluation.
     started = time.perf_counter()
     deadline = Deadline(min(certifier.timeout, task.budget.remaining))
-    cells = certifier.perturbation.ball(task.images)
+    cells = certifier.cells(task)
     answer = Answer([-math.inf] * len(task.samples), Outcome.UNDECIDED, guarantee)
     try:
         if task.last and certifier.refine:
@@ -80,7 +97,7 @@ def certify(certifier: Certifier, task: Task) -> Answer:
             if found is None:
                 answer = answer._replace(margins=[margin])
             else:
-                answer = answer._replace(witness=found.point)
+                answer = answer._replace(witness=found.point[: task.images[0].numel()])
         else:
             answer = answer._replace(margins=problem.margin(cells, deadline).tolist())
         if deadline.has_stopped_work:

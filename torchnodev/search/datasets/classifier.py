@@ -1,4 +1,4 @@
-"""The graph of a classifier: a model that gives each sample, on its own, one row of scores."""
+"""The graph of a classifier or a regressor, which gives each sample outputs of its own."""
 
 import math
 from dataclasses import replace
@@ -23,6 +23,7 @@ _FIX = (
     "trajectory take the last state, as in `lambda x: model(x)[-1]`, and of a tuple the scores. "
     "For a binary classifier with one score y, return torch.cat([0 * y, y], 1)."
 )
+_ONE_TENSOR = "Return the predictions alone, as one tensor with an axis for the samples."
 _ALONE = "The model gives no rows of scores for a batch, so each verdict is for a sample alone."
 
 
@@ -30,27 +31,54 @@ def trace_classifier(
     model: Model, images: Tensor, perturbation: Perturbation
 ) -> tuple[Graph, tuple[str, ...]]:
     """The graph for a batch of one, compared with the model all over the balls, and warnings."""
+    graph, box = _trace_one(model, images, perturbation)
+    _require_one_row(model, graph, box.lower)
+    batch, warnings = _trace_batch(model, graph, box, images.dtype)
+    if batch is not None:
+        axis = _batch_axis(graph, batch, box.lower.device, _FIX)
+        if math.prod(batch.output_shape[:axis]) > 1:
+            raise _misshapen(batch, _FIX)
+    return graph, warnings
+
+
+def trace_regressor(
+    model: Model, images: Tensor, perturbation: Perturbation
+) -> tuple[Graph, tuple[str, ...], int]:
+    """The same for an output of any shape, with the axis of that which is the batch."""
+    graph, box = _trace_one(model, images, perturbation)
+    _one_tensor(model, graph, box.lower, _ONE_TENSOR)
+    batch, warnings = _trace_batch(model, graph, box, images.dtype)
+    axis = 0 if batch is None else _batch_axis(graph, batch, box.lower.device, _ONE_TENSOR)
+    return graph, warnings, axis
+
+
+def _trace_one(model: Model, images: Tensor, perturbation: Perturbation) -> tuple[Graph, Box]:
     ends = perturbation.ball(torch.stack([images.amin(0), images.amax(0)]))
     shape = (1, *images.shape[1:])
     box = Box(ends.lower[0].reshape(shape), ends.upper[1].reshape(shape))
-    graph = trace(model, box, dtype=images.dtype)
-    _require_one_row(model, graph, box.lower)
+    return trace(model, box, dtype=images.dtype), box
+
+
+def _trace_batch(
+    model: Model, graph: Graph, box: Box, dtype: torch.dtype
+) -> tuple[Graph | None, tuple[str, ...]]:
+    """None if the model is for one sample at a time."""
     try:
-        rows = Box(*(end.expand(_ROWS, *images.shape[1:]) for end in box))
-        batch = trace(model, rows, check=False, dtype=images.dtype)
+        rows = Box(*(end.expand(_ROWS, *end.shape[1:]) for end in box))
+        batch = trace(model, rows, check=False, dtype=dtype)
     except SpecificationError:  # It takes batches of one only.
-        return graph, ()
+        return None, ()
     size = graph.output_size
     if batch.output_size == size:
-        return graph, (_ALONE,)
+        return None, (_ALONE,)
     if batch.output_shape == (_ROWS * size,):  # Flattened, or alone in a tuple.
         batch = replace(batch, output_shape=(_ROWS, size))
-    _require_independent_rows(graph, batch, box.lower.device)
-    return graph, ()
+    return batch, ()
 
 
-def _require_one_row(model: Model, graph: Graph, point: Tensor) -> None:
-    shape, size = graph.output_shape, graph.output_size
+def _one_tensor(model: Model, graph: Graph, point: Tensor, fix: str) -> tuple[int, ...]:
+    """The shape of the one tensor that the model returns."""
+    shape = graph.output_shape
     if len(shape) == 1:  # The graph of a tuple is flat too.
         with preserved(model, point.device, gradients=False), intercepting(StubbedSolves()):
             parts = output_tensors(model(point.to(graph.dtype, copy=True)))
@@ -58,23 +86,24 @@ def _require_one_row(model: Model, graph: Graph, point: Tensor) -> None:
             shapes = ", ".join(str(tuple(part.shape)) for part in parts)
             raise SpecificationError(
                 f"For one sample the model returns {len(parts)} tensors, of the shapes {shapes}. "
-                + _FIX
+                + fix
             )
         shape = tuple(parts[0].shape)
+    return shape
+
+
+def _require_one_row(model: Model, graph: Graph, point: Tensor) -> None:
+    shape, size = _one_tensor(model, graph, point, _FIX), graph.output_size
     if size < 2 or size not in shape or (len(shape) > 1 and shape[0] != 1):
         raise SpecificationError(f"For one sample the model's output has the shape {shape}. {_FIX}")
 
 
-def _require_independent_rows(graph: Graph, batch: Graph, device: torch.device) -> None:
+def _batch_axis(graph: Graph, batch: Graph, device: torch.device, fix: str) -> int:
     """Verdicts come from the graph of one sample, so they hold in a batch only if that is so."""
-    shape = batch.output_shape
+    if batch.output_size != _ROWS * graph.output_size or _ROWS not in batch.output_shape:
+        raise _misshapen(batch, fix)
     with torch.no_grad():
         axis = batch_axis(graph, batch, device, _SALTS)
-    is_misshapen = batch.output_size != _ROWS * graph.output_size or _ROWS not in shape
-    if is_misshapen or (axis is not None and math.prod(shape[:axis]) > 1):
-        raise SpecificationError(
-            f"For {_ROWS} samples the model's output has the shape {shape}. {_FIX}"
-        )
     if axis is None:
         raise UnsupportedModelError(
             "The model's scores for a sample depend on the batch that it is in: on the other "
@@ -83,3 +112,10 @@ def _require_independent_rows(graph: Graph, batch: Graph, device: torch.device) 
             "certify each sample as a batch of its own, pass "
             "`lambda x: torch.cat([model(row) for row in x.split(1)])`."
         )
+    return axis
+
+
+def _misshapen(batch: Graph, fix: str) -> SpecificationError:
+    return SpecificationError(
+        f"For {_ROWS} samples the model's output has the shape {batch.output_shape}. {fix}"
+    )

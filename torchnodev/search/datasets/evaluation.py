@@ -2,7 +2,7 @@
 
 A sample is bounded in a batch of its label. If that proves nothing, the user's model classifies it.
 If it is right, it has a last turn alone. A proof counts once the guard has run the user's model on
-the sample. Only unfinished samples' images are held.
+the sample. Only unfinished samples are held.
 """
 
 import math
@@ -17,18 +17,18 @@ from torch import Tensor
 
 from torchnodev.deadline import Deadline
 from torchnodev.errors import SpecificationError, TorchNODEVError, UnsupportedModelError
-from torchnodev.graph.recording.run import Model
+from torchnodev.graph.time_limit import tracing_until
 from torchnodev.results.report import Example, Outcome, Report
 from torchnodev.search.datasets.certifier import Answer, Certifier, Task
-from torchnodev.search.datasets.dataset import Chunk
-from torchnodev.search.datasets.guarding import SampleGuard
-from torchnodev.search.datasets.predictions import classify, predict
+from torchnodev.search.datasets.dataset import Chunk, Sample
 from torchnodev.search.datasets.records import (
     OTHER_DATA,
     new_records,
     require_labels,
     require_same_samples,
 )
+from torchnodev.search.datasets.resume import require_same_graph
+from torchnodev.search.datasets.subject import Subject, groups, held_digest
 from torchnodev.search.faults import interrupts_delayed
 from torchnodev.search.parallel.workers import Finished, Workers
 
@@ -53,19 +53,19 @@ class Evaluation:
 
     def __init__(
         self,
-        model: Model,
+        subject: Subject,
         certifier: Certifier,
-        guard: SampleGuard,
         data: Iterator[Chunk],
         report: Report,
         keep: int,
     ) -> None:
         self.report = replace(report, _records=report._records.copy())
-        self._model, self._certifier, self._data, self._keep = model, certifier, data, keep
-        self._guard, graph = guard, certifier.graph
+        self.report.held_graphs = dict(report.held_graphs)
+        self._subject, self._certifier, self._data, self._keep = subject, certifier, data, keep
+        graph = certifier.graph
         self._batch = max(1, min(_BATCH, _BATCH_ENTRIES // (graph.input_size * graph.output_size)))
         self._read = 0
-        self._images: dict[int, Tensor] = {}
+        self._samples: dict[int, Sample] = {}
         self._batches: deque[list[int]] = deque()
         self._unproved: dict[int, Outcome] = {}  # UNFINISHED if a turn alone is due.
         self._alone: deque[int] = deque()
@@ -91,9 +91,9 @@ class Evaluation:
 
     def classify_rest(self) -> None:
         """Make the counts `total` and `correct` whole, where no time is left for bounds."""
-        while self._images or self._read_chunk():
-            self._classify(list(self._images))
-            self._images.clear()
+        while self._samples or self._read_chunk():
+            self._classify(list(self._samples))
+            self._samples.clear()
 
     def warn(self, warning: str) -> None:
         if warning not in self.report.warnings and len(self.report.warnings) < _MOST_WARNINGS:
@@ -109,12 +109,20 @@ class Evaluation:
         return self._task(self._batches.popleft(), False, budget)
 
     def _task(self, samples: list[int], last: bool, budget: Deadline) -> Task:
-        label = int(self.report._records["label"][samples[0]])
+        own = [self._samples[sample] for sample in samples]
         is_bounded = last and samples[0] not in self._cut_short
-        return Task(samples, self._stack(samples), label, last, is_bounded, budget)
+        task = Task(samples, self._images(own), own[0].label, last, is_bounded, budget)
+        if targets := [sample.target for sample in own if sample.target is not None]:
+            task = task._replace(targets=torch.stack(targets))
+        if own[0].held:
+            with tracing_until(budget):
+                traced = self._subject.traced(own[0])
+            self.report.held_graphs[held_digest(own[0])] = traced.fingerprint
+            task = task._replace(own_graph=(traced.fingerprint, traced.graph))
+        return task
 
-    def _stack(self, samples: list[int]) -> Tensor:
-        return torch.stack([self._images[sample] for sample in samples]).to(self._certifier.device)
+    def _images(self, samples: list[Sample]) -> Tensor:
+        return torch.stack([sample.image for sample in samples]).to(self._certifier.device)
 
     def _read_chunk(self) -> bool:
         chunk = next(self._data, None)
@@ -128,11 +136,11 @@ class Evaluation:
         records = self._enter(chunk)
         self._read += len(records)
         self._guard_resumed(chunk, records)
-        by_label: dict[int, list[int]] = {}
-        for row in np.flatnonzero(records["outcome"] == Outcome.UNFINISHED).tolist():
-            self._images[chunk.start + row] = chunk.images[row]
-            by_label.setdefault(records["label"][row], []).append(chunk.start + row)
-        for group in by_label.values():
+        due = (chunk.start + np.flatnonzero(records["outcome"] == Outcome.UNFINISHED)).tolist()
+        samples = [chunk.sample(sample - chunk.start) for sample in due]
+        self._samples.update(zip(due, samples, strict=True))
+        for rows in groups((sample.label, sample.held_values) for sample in samples):
+            group = [due[row] for row in rows]
             self._batches += (group[i : i + self._batch] for i in range(0, len(group), self._batch))
         return True
 
@@ -147,26 +155,28 @@ class Evaluation:
 
     def _guard_resumed(self, chunk: Chunk, records: np.ndarray) -> None:
         """The earlier run may have had no guard."""
-        samples = (chunk.start + np.flatnonzero(records["outcome"] == Outcome.CERTIFIED)).tolist()
-        images = chunk.images[[sample - chunk.start for sample in samples]]
-        for sample, doubt in self._doubts(samples, images).items():
-            records["outcome"][sample - chunk.start] = doubt.outcome
-            records["prediction"][sample - chunk.start] = doubt.prediction
+        proved = np.flatnonzero(records["outcome"] == Outcome.CERTIFIED).tolist()
+        samples = [chunk.sample(row) for row in proved]
+        for places in groups(sample.held_values for sample in samples):
+            require_same_graph(self.report, self._subject, samples[places[0]])
+            for row, doubt in self._doubts({proved[i]: samples[i] for i in places}).items():
+                records["outcome"][row], records["prediction"][row] = doubt
         if not self.report.certified:
             self.report.guarantee = None
 
     def _doubts_about(self, finished: Finished[Task, Answer]) -> dict[int, _Doubt]:
         task, answer, _ = finished
-        rows = [row for row, margin in enumerate(answer.margins if answer else ()) if margin >= 0]
-        return self._doubts([task.samples[row] for row in rows], task.images[rows])
+        margins = zip(task.samples, answer.margins, strict=True) if answer else ()
+        return self._doubts({key: self._samples[key] for key, margin in margins if margin >= 0})
 
-    def _doubts(self, samples: list[int], images: Tensor) -> dict[int, _Doubt]:
-        """Those of some proved samples to which the user's model does not give their label."""
+    def _doubts(self, samples: dict[int, Sample]) -> dict[int, _Doubt]:
+        """Those of some proved samples, which share a graph, that the user's model gets wrong."""
         if not samples:
             return {}
-        records = self.report._records
+        records, own = self.report._records, [*samples.values()]
+        guard = self._subject.traced(own[0]).guard
         try:
-            scores = self._guard.scores(images.to(self._certifier.device), self.warn)
+            scores = guard.scores(self._images(own), self.warn)
         except UnsupportedModelError:
             # The report is still saved, and none of its proofs is of the model.
             is_certified = records["outcome"] == Outcome.CERTIFIED
@@ -181,7 +191,9 @@ class Evaluation:
         ran = {sample: row for sample, row in zip(samples, scores, strict=True) if row is not None}
         if not ran:
             return {}
-        classes, leads = classify(torch.stack([*ran.values()]), records["label"][[*ran]].tolist())
+        classes, leads = self._subject.judge(
+            torch.stack([*ran.values()]), [samples[k] for k in ran]
+        )
         doubts = {}
         for sample, prediction, lead in zip(ran, classes, leads, strict=True):
             if not lead > 0:
@@ -218,7 +230,7 @@ class Evaluation:
                 self._note_method(answer.method)
                 self._finish(sample, Outcome.CERTIFIED, prediction=task.label)
             elif answer.witness is not None:
-                self._confirm(sample, task.label, answer.witness)
+                self._confirm(sample, answer.witness)
             elif answer.outcome == Outcome.TIMEOUT and budget.remaining <= 0:
                 continue  # It has not had its time, so it stays unfinished.
             elif task.last:
@@ -242,8 +254,7 @@ class Evaluation:
         """Finish the samples that the model gets wrong, and return the others."""
         if not samples:
             return []
-        labels = self.report._records["label"][samples].tolist()
-        classes, leads = predict(self._model, self._certifier.graph, self._stack(samples), labels)
+        classes, leads = self._subject.predict([self._samples[sample] for sample in samples])
         self.report._records["prediction"][samples] = classes
         for sample, lead in zip(samples, leads, strict=True):
             if lead <= 0:
@@ -251,19 +262,20 @@ class Evaluation:
             elif math.isnan(lead):
                 self.warn(_FAILS)
                 self._finish(sample, Outcome.ERROR)
-        return [sample for sample in samples if sample in self._images]
+        return [sample for sample in samples if sample in self._samples]
 
-    def _confirm(self, sample: int, label: int, point: Tensor) -> None:
+    def _confirm(self, sample: int, point: Tensor) -> None:
         """A counterexample counts only inside its ball, and if the user's model agrees."""
-        image, graph = self._images[sample], self._certifier.graph
-        witness = self._certifier.perturbation.nearest(image, point.to(graph.dtype))
+        own, subject = self._samples[sample], self._subject
+        witness = self._certifier.perturbation.nearest(own.image, point.to(subject.sizes.dtype))
         prediction, lead = -1, math.nan
         if witness is not None:
-            (prediction,), (lead,) = predict(self._model, graph, witness[None], [label])
+            (prediction,), (lead,) = subject.predict([own._replace(image=witness)])
         if witness is None or not lead <= 0:
             self._finish(sample, Outcome.UNCONFIRMED)
             return
-        example = Example(sample, image.to(graph.dtype, copy=True), witness.cpu(), prediction)
+        changed = subject.inputs(own._replace(image=witness))
+        example = Example(sample, subject.inputs(own), changed, prediction)
         examples = sorted([*self.report.counterexamples, example], key=lambda one: one.sample)
         self.report.counterexamples = tuple(examples[: self._keep])
         self._finish(sample, Outcome.ATTACKED, margin=lead)
@@ -271,5 +283,5 @@ class Evaluation:
     def _finish(self, sample: int, outcome: Outcome, **columns: Any) -> None:
         for name, value in {**columns, "outcome": outcome}.items():
             self.report._records[name][sample] = value
-        del self._images[sample]
+        del self._samples[sample]
         self._cut_short.discard(sample)

@@ -1,11 +1,13 @@
 """The ball round each sample: its radius, its limits, and the entries that may move."""
 
 import hashlib
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchnodev.arithmetic.cut_boxes import Balls, CutBox, in_balls
 from torchnodev.arithmetic.interval import as_tensor
 from torchnodev.arithmetic.rounding import Box, add_down, add_up, cast_down, cast_up
 from torchnodev.errors import SpecificationError
@@ -18,15 +20,17 @@ class Perturbation:
     """For samples of one shape. Its methods take (samples, *shape) and give flat float64."""
 
     def __init__(
-        self, eps: float, clip: Any, mask: Any, shape: torch.Size, device: torch.device
+        self,
+        eps: float,
+        clip: Any,
+        mask: Any,
+        shape: torch.Size,
+        device: torch.device,
+        norm: float = math.inf,
     ) -> None:
-        clip = (-torch.inf, torch.inf) if clip is None else clip
-        if not isinstance(clip, tuple | list) or len(clip) != 2:
-            raise SpecificationError(f"clip must be (lower, upper) or None, not {clip!r:.80}.")
-        self.limits = Box(*(_spread(end, shape, "clip").to(device) for end in clip))
-        if not (self.limits.lower <= self.limits.upper).all():
-            raise SpecificationError("clip's lower end is above its upper end. Swap them.")
-        self._mask = _spread(1 if mask is None else mask, shape, "mask").to(device)
+        self.limits = Box(*(end.to(device) for end in limits_of(clip, shape)))
+        self._eps, self._norm = eps, norm
+        self._mask = spread(1 if mask is None else mask, shape, "mask").to(device)
         if not ((self._mask == 0) | (self._mask == 1)).all():
             raise SpecificationError("mask must hold True where an entry may move, else False.")
         self._radius = eps * self._mask
@@ -40,20 +44,25 @@ class Perturbation:
     def ball(self, images: Tensor) -> Box:
         """Rounded outwards, so that a proof covers the exact ball."""
         centre = self._flat(images)
-        return self._cut(add_down(centre, -self._radius), add_up(centre, self._radius), centre)
+        box = self._cut(add_down(centre, -self._radius), add_up(centre, self._radius), centre)
+        if self._norm == math.inf or not self._eps:
+            return box
+        owner, radius = self._mask.long() - 1, centre.new_full((len(centre), 1), self._eps)
+        return CutBox.of(box, Balls(centre, owner.expand_as(centre), radius, (self._norm,)))
 
     def nearest(self, image: Tensor, point: Tensor) -> Tensor | None:
         """The point of one image's exact ball that is nearest to a flat one, in the same dtype.
 
-        Here the rounding is inwards. None if the ball holds no point of that dtype.
+        Here the rounding is inwards. None if the ball holds no point of that dtype. In the 1- and
+        the 2-norm the point must be in the ball already.
         """
         centre = self._flat(image[None])
         box = self._cut(add_up(centre, -self._radius), add_down(centre, self._radius), centre)
         lower, upper = cast_up(box.lower, point.dtype), cast_down(box.upper, point.dtype)
         inside = point.clamp(lower, upper)
-        return (
-            inside.reshape(image.shape) if ((lower <= inside) & (inside <= upper)).all() else None
-        )
+        is_in_box = ((lower <= inside) & (inside <= upper)).all()
+        is_in_ball = is_in_box and in_balls(self.ball(image[None]), inside)
+        return inside.reshape(image.shape) if is_in_ball else None
 
     def require_within_limits(self, chunk: Chunk) -> None:
         flat = chunk.images.reshape(len(chunk.images), -1)
@@ -80,7 +89,18 @@ class Perturbation:
         return Box(lower.minimum(centre), upper.maximum(centre))
 
 
-def _spread(values: Any, shape: torch.Size, name: str) -> Tensor:
+def limits_of(clip: Any, shape: torch.Size) -> Box:
+    """Those of each entry of a sample."""
+    clip = (-torch.inf, torch.inf) if clip is None else clip
+    if not isinstance(clip, tuple | list) or len(clip) != 2:
+        raise SpecificationError(f"clip must be (lower, upper) or None, not {clip!r:.80}.")
+    limits = Box(*(spread(end, shape, "clip") for end in clip))
+    if not (limits.lower <= limits.upper).all():
+        raise SpecificationError("clip's lower end is above its upper end. Swap them.")
+    return limits
+
+
+def spread(values: Any, shape: torch.Size, name: str) -> Tensor:
     """One number for each entry of a sample, from a number, one a channel, or what broadcasts."""
     given = tensor = as_tensor(values, name).detach().double()
     if tensor.ndim == 1 and len(shape) > 1 and len(tensor) == shape[0]:

@@ -13,18 +13,11 @@ from torchnodev.graph.recording.run import Model, output_tensors
 _BATCH_ENTRIES = 2**18
 
 
-def predict(
-    model: Model, graph: Graph, images: Tensor, labels: Sequence[int]
-) -> tuple[list[int], list[float]]:
-    """Each image's class, and its label's lead over the best rival, in eval mode.
-
-    A tie goes to the rival. Where the model fails or gives NaN, they are -1 and NaN.
-    """
-    return classify(scores_of(model, graph, images), labels)
-
-
 def classify(scores: Tensor, labels: Sequence[int]) -> tuple[list[int], list[float]]:
-    """The same, from the scores."""
+    """Each row's class, and its label's lead over the best rival.
+
+    A tie goes to the rival. For a row that holds NaN, they are -1 and NaN.
+    """
     own = torch.tensor(labels)
     rival, lead = leads(scores, own)
     classes = torch.where(lead > 0, own, rival).masked_fill(lead.isnan(), -1)

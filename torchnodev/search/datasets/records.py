@@ -16,6 +16,9 @@ def new_records(chunk: Chunk) -> np.ndarray:
     records = np.zeros(len(chunk.labels), RECORD)
     records["label"], records["prediction"], records["margin"] = chunk.labels.numpy(), -1, math.nan
     records["checksum"] = [zlib.crc32(image.tobytes()) for image in chunk.images.numpy()]
+    for column in (*chunk.held, *([] if chunk.targets is None else [chunk.targets])):
+        pairs = zip(column.numpy(), records["checksum"].tolist(), strict=True)
+        records["checksum"] = [zlib.crc32(values.tobytes(), start) for values, start in pairs]
     return records
 
 

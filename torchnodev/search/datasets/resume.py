@@ -14,13 +14,12 @@ import torch
 
 from torchnodev.errors import SpecificationError
 from torchnodev.graph.fingerprint import UNTRACED
-from torchnodev.graph.recording.run import Model
 from torchnodev.results.files import load
 from torchnodev.results.report import Outcome, Report
-from torchnodev.search.datasets.certifier import Certifier
-from torchnodev.search.datasets.dataset import Chunk
-from torchnodev.search.datasets.predictions import leads, scores_of
+from torchnodev.search.datasets.dataset import Chunk, Sample
+from torchnodev.search.datasets.predictions import leads
 from torchnodev.search.datasets.records import new_records, require_same_samples
+from torchnodev.search.datasets.subject import Subject, held_digest
 
 # A loose solver's scores move with the batch, by up to this share of their spread.
 _SLACK = 0.05
@@ -37,19 +36,23 @@ def earlier_report(resume: Any, fresh: Report, first: Chunk) -> Report:
         raise SpecificationError(
             f"resume must be a Report or its path, not a {type(earlier).__name__}."
         )
+    for name in ("eps", "norm", "tolerance", "method", "refine", "timeout"):
+        if (old := getattr(earlier, name)) != getattr(fresh, name):
+            raise _of_another(f"{name} ({old})")
+    # A graph for some held inputs may lack weights that others use.
+    has_other_weights = earlier.model and fresh.model and earlier.model.digest != fresh.model.digest
+    if first.held and has_other_weights:
+        raise _of_another("model")
     if earlier.fingerprint != fresh.fingerprint and _names_another_model(earlier, fresh):
         raise _of_another("model")
     if earlier.region != fresh.region:
         raise _of_another("clip or mask")
-    for name in ("eps", "method", "refine", "timeout"):
-        if (old := getattr(earlier, name)) != getattr(fresh, name):
-            raise _of_another(f"{name} ({old})")
     # These refusals come before the run, which may save over the earlier report's file.
     require_same_samples(earlier._records, new_records(first), 0)
     return earlier
 
 
-def resumed(resume: Any, fresh: Report, model: Model, certifier: Certifier, first: Chunk) -> Report:
+def resumed(resume: Any, fresh: Report, subject: Subject, first: Chunk) -> Report:
     earlier = earlier_report(resume, fresh, first)
     if earlier.fingerprint == fresh.fingerprint:
         return replace(
@@ -58,12 +61,21 @@ def resumed(resume: Any, fresh: Report, model: Model, certifier: Certifier, firs
             warnings=tuple(dict.fromkeys(earlier.warnings + fresh.warnings)),
             torchnodev_version=fresh.torchnodev_version,
         )
-    if (sample := _contradicted(earlier._records, model, certifier, first)) is not None:
+    if (sample := _contradicted(earlier._records, subject, first)) is not None:
         raise _of_another(f"model, which scored sample {sample} differently")
     records = earlier._records.copy()
     records["outcome"], records["prediction"], records["margin"] = Outcome.UNFINISHED, -1, math.nan
     warnings = fresh.warnings + (() if earlier.fingerprint == UNTRACED else (_FOUND_AGAIN,))
     return replace(fresh, seconds=earlier.seconds, warnings=warnings, _records=records)
+
+
+def require_same_graph(earlier: Report, subject: Subject, sample: Sample) -> None:
+    """For a sample that the report has certified, on the graph of its held inputs."""
+    if (
+        sample.held
+        and earlier.held_graphs.get(held_digest(sample)) != subject.traced(sample).fingerprint
+    ):
+        raise _of_another("model")
 
 
 def _names_another_model(earlier: Report, fresh: Report) -> bool:
@@ -75,17 +87,16 @@ def _names_another_model(earlier: Report, fresh: Report) -> bool:
     return (is_same_version and have_graphs) or earlier.model.digest != fresh.model.digest
 
 
-def _contradicted(
-    records: np.ndarray, model: Model, certifier: Certifier, first: Chunk
-) -> int | None:
+def _contradicted(records: np.ndarray, subject: Subject, first: Chunk) -> int | None:
     """A sample whose stored class, or stored margin at the sample itself, is not this model's."""
     records = records[: len(first.labels)]
-    if not len(known := np.flatnonzero(records["prediction"] >= 0)):
+    known = np.flatnonzero(records["prediction"] >= 0)
+    if first.targets is not None or not len(known):
         return None
-    records, graph = records[known], certifier.graph
-    if len(absent := known[records["prediction"] >= graph.output_size]):
+    records = records[known]
+    if len(absent := known[records["prediction"] >= subject.sizes.output_size]):
         return int(absent[0])
-    scores = scores_of(model, graph, first.images[known].to(certifier.device))
+    scores = subject.scores([first.sample(row) for row in known.tolist()])
     slack = _SLACK * (scores.amax(1) - scores.amin(1)).numpy()
     of_class, of_label = (
         leads(scores, torch.tensor(records[name].tolist()))[1].numpy()

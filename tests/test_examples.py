@@ -1,0 +1,9 @@
+import runpy
+
+from tests.paths import ROOT
+
+
+def test_the_latent_ode_is_trained_and_certified():
+    main = runpy.run_path(str(ROOT / "examples" / "latent_ode.py"))["main"]
+    report = main(["--steps", "30", "--series", "3", "--tolerance", "0.6"])
+    assert (report.certified, report.semantics, report.guarantee) == (3, "flow", "proved")
