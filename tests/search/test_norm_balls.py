@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 import torchnodev as nv
+from torchnodev.search.attack.replay import Replay
 
 DUAL = {1: math.inf, 2: 2, math.inf: 1}
 
@@ -84,6 +85,20 @@ def test_refinement_proves_what_fails_in_the_corners_of_the_box(p, highest, tmp_
     assert found.verdict == "FALSIFIED" and is_in_ball(found.witness, ball.centre, 1, p)
     closest = nv.reach(saddle, ball, tolerance=0.02)
     assert highest <= closest.upper.item() < 1.04 * highest
+
+
+def test_branching_on_relus_proves_what_holds_in_the_ball_and_no_more(monkeypatch):
+    """The model reads two orthonormal directions of 70 inputs, so a disc holds its values."""
+    torch.manual_seed(0)
+    head = nn.Sequential(nn.Linear(2, 10), nn.ReLU(), nn.Linear(10, 1)).double()
+    basis = torch.linalg.qr(torch.randn(70, 2).double())[0]
+    grid = torch.cartesian_prod(*[torch.linspace(-2, 2, 400).double()] * 2)
+    least = head(grid[grid.norm(dim=1) <= 2]).min().item()
+    model, ball = (lambda x: head(x @ basis)), nv.NormBall(torch.zeros(70), 2)
+    assert nv.reach(model, ball).lower < least - 0.05
+    monkeypatch.setattr(Replay, "confirm", lambda *_, **__: None)
+    for shift, verdict in [(-0.02, "SAFE"), (1e-4, "UNKNOWN")]:
+        assert nv.verify(model, ball, nv.Inside(least + shift), max_iterations=1).verdict == verdict
 
 
 def test_a_resumed_result_must_cover_the_ball():

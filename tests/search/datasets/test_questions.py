@@ -48,19 +48,6 @@ def test_a_ball_is_cut_to_clip_and_to_the_mask():
     assert (verdict(highest + 1e-3), verdict(highest - 1e-3)) == ("SAFE", "FALSIFIED")
 
 
-def test_branching_keeps_to_the_ball():
-    torch.manual_seed(0)
-    model = nn.Sequential(nn.Linear(70, 12), nn.ReLU(), nn.Linear(12, 3))
-    images = torch.rand(8, 70)
-    data = images, model(images).argmax(1)
-    once, refined = (nv.evaluate(model, data, 0.45, norm=2, refine=r) for r in (False, True))
-    assert once.certified < refined.certified and refined.falsified and not refined.unknown
-    assert all(
-        one != "SAFE" or two == "SAFE"
-        for one, two in zip(once.verdicts, refined.verdicts, strict=True)
-    )
-
-
 @pytest.mark.parametrize("form", ["pair", "loader", "time first"])
 @pytest.mark.parametrize("norm", [2, math.inf])
 def test_a_linear_regressor_is_decided(norm, form, tmp_path):
