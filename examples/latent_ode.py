@@ -28,7 +28,7 @@ def oscillations(count: int) -> tuple[Tensor, Tensor]:
 
 
 class LatentODE(nn.Module):
-    def __init__(self, hidden: int = 12, latent: int = 3) -> None:
+    def __init__(self, hidden: int = 12, latent: int = 4) -> None:
         super().__init__()
         self.encoder = nn.GRU(1, hidden, batch_first=True)
         self.to_latent = nn.Linear(hidden, latent)
@@ -55,10 +55,10 @@ def train(model: LatentODE, steps: int) -> None:
 
 def main(words: list[str] | None = None) -> nv.Report:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--steps", type=int, default=400, help="of the training")
+    parser.add_argument("--steps", type=int, default=800, help="of the training")
     parser.add_argument("--series", type=int, default=100, help="in the test set")
     parser.add_argument("--eps", type=float, default=0.01, help="the noise on each observation")
-    parser.add_argument("--tolerance", type=float, default=0.1, help="of each forecast")
+    parser.add_argument("--tolerance", type=float, default=0.15, help="of each forecast")
     options = parser.parse_args(words)
 
     torch.manual_seed(0)

@@ -3,6 +3,8 @@ from pathlib import Path
 
 import numpy as np
 
+import torchnodev as nv
+
 MODEL = "model: {class_path: torch.nn.Identity}\n"
 DISTANCE = """
 model: {class_path: torch.nn.PairwiseDistance, init_args: {p: 1, eps: 0}}
@@ -19,6 +21,8 @@ def test_a_ball_in_a_config(run):
     assert run("verify ball.yaml")[0] == 3
     assert "L2 ball of radius 1" in run("verify ball.yaml --inputs.norm 2 --save ball.json")[1]
     assert run("report ball.json")[0] == 0
+    assert run("reach ball.yaml --inputs.norm 1 --save bounds.json")[0] == 0
+    assert nv.load("bounds.json").given_inputs.p == 1
     assert "must be 1, 2 or inf" in run("verify ball.yaml --inputs.norm 3")[2]
 
 

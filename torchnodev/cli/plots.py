@@ -5,7 +5,6 @@ from argparse import Namespace
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from torchnodev.arithmetic.interval import Interval
 from torchnodev.errors import SpecificationError
 from torchnodev.graph.nodes import Graph
 from torchnodev.properties.base import Property
@@ -20,7 +19,7 @@ def checked_coordinates(
 ) -> tuple[int, int]:
     """Two coordinates that the inputs or the outputs have, checked before a run and not after."""
     first, second = coordinates
-    size = max(_sample_size(box_round(model, inputs)), 2)
+    size = max(_sample_size(model, inputs), 2)
     if max(coordinates) >= size:
         size = max(size, _graph(model, inputs).output_size)
     if first == second or max(coordinates) >= size:
@@ -69,13 +68,9 @@ def plot_result(result: Result, arguments: Namespace) -> None:
         result.plot(arguments.plot, tuple(arguments.coordinates))
 
 
-def box_round(model: Callable[..., Any], inputs: Any) -> Interval:
-    """The inputs as a picture shows them."""
-    return Interval(*Inputs.of(model, inputs, takes_batch=True).box)
-
-
-def _sample_size(inputs: Interval) -> int:
-    return math.prod(inputs.shape[1:] if len(inputs.shape) > 1 else inputs.shape)
+def _sample_size(model: Callable[..., Any], inputs: Any) -> int:
+    shape = Inputs.of(model, inputs, takes_batch=True).box.lower.shape
+    return math.prod(shape[1:] if len(shape) > 1 else shape)
 
 
 def _graph(model: Callable[..., Any], inputs: Any) -> Graph:

@@ -39,9 +39,10 @@ def add_arguments(parser: Parser) -> None:
 def run(arguments: Namespace) -> Status:
     from torchnodev.bounds.table import METHODS
     from torchnodev.cli.config.problem import read_problem
-    from torchnodev.cli.plots import box_round, checked_coordinates
+    from torchnodev.cli.plots import checked_coordinates
     from torchnodev.results.enclosure import Enclosure
     from torchnodev.results.provenance import describe_model
+    from torchnodev.search.inputs import Inputs
     from torchnodev.search.refining.illustration import sampled_outputs
 
     with running_user_code():
@@ -56,10 +57,12 @@ def run(arguments: Namespace) -> Status:
     if arguments.save or arguments.plot:
         with running_user_code():
             samples = sampled_outputs(model, inputs)
+        given = Inputs.of(model, inputs, takes_batch=True)
         method = options.get("method", _DEFAULTS["method"])
         enclosure = Enclosure(
             bounds,
-            inputs=box_round(model, inputs),
+            inputs=nv.Interval(*given.box),
+            given_inputs=given.given,
             samples=samples,
             method=method,
             # "auto" is no class, and chooses only among the proved methods.

@@ -160,6 +160,7 @@ def _read_enclosure(data: dict[str, Any]) -> Enclosure:
     return Enclosure(
         bounds,
         inputs=decode_interval(data["inputs"], layouts["inputs"]),
+        given_inputs=data.get("given_inputs") and inputs_from_data(data["given_inputs"]),
         samples=samples,
         method=data["method"],
         guarantee=data["guarantee"],

@@ -11,6 +11,7 @@ from torchnodev.arithmetic.interval import Interval
 from torchnodev.errors import SpecificationError
 from torchnodev.results.canvas import Canvas
 from torchnodev.results.findings import Findings
+from torchnodev.results.given_inputs import GivenInputs
 from torchnodev.results.panel import Panel, checked_coordinates
 from torchnodev.results.phase_plot import draw_phase, state_size
 from torchnodev.results.regions import draw_limits, landmarks, output_regions
@@ -71,6 +72,7 @@ def plot_enclosure(
     samples: Tensor | None,
     coordinates: tuple[int, int],
     canvas: Canvas,
+    given: GivenInputs | None = None,
 ) -> Any:
     """Each row of a batch has its own box on both sides."""
     rows = inputs.shape[0] if len(inputs.shape) > 1 else 1
@@ -89,7 +91,7 @@ def plot_enclosure(
     if "Inputs" in axes:
         panel = Panel(axes["Inputs"], "input", sizes[0], coordinates)
         panel.frame([panel.corners(inputs)])
-        panel.boxes(inputs, 0.3, label="initial box", **BOX)
+        panel.initial_set(inputs, given if rows == 1 else (given,), **BOX)
     panel = Panel(axes["Outputs"], "output", sizes[1], coordinates)
     panel.frame([panel.corners(enclosure), *([] if samples is None else [panel.project(samples)])])
     panel.boxes(enclosure, 0.3, label="enclosure", **_VERIFIED | {"linewidth": 1.4})

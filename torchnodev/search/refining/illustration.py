@@ -12,7 +12,6 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchnodev.arithmetic.interval import Interval
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.deadline import NEVER, Deadline, OutOfTime
 from torchnodev.errors import UnsupportedModelError
@@ -63,7 +62,7 @@ def deferred_tube(problem: Problem, slices: Slices, whole: Box) -> Deferred:
     return Deferred(lambda: slices.tube(_unless_it_fails(tube)))
 
 
-def sampled_outputs(model: Model, inputs: Interval) -> Tensor | None:
+def sampled_outputs(model: Model, inputs: object) -> Tensor | None:
     """The outputs at the box's centre, at corners and at inner points, along a first axis."""
 
     def sample() -> Tensor:
