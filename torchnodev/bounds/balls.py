@@ -27,6 +27,8 @@ _ENTRIES = 2**18  # Of the forms that are bounded at once, so that they stay in 
 def lowest(cells: CutBox, weights: Tensor, origin: Tensor | None, slack: float = 0.0) -> Tensor:
     """`CutBox.lowest`, a part at a time. None stands for the origin 0."""
     count, (_, rows, size) = len(cells.lower), weights.shape
+    if count == 1 < len(weights):  # The one cell stands for each of the forms' own.
+        return lowest(cells, weights.reshape(1, -1, size), origin, slack).view(-1, rows)
     origin = torch.zeros_like(cells.lower) if origin is None else origin
     weights, most = weights.expand(count, -1, -1), max(_ENTRIES // max(size, 1), 1)
     step, found = max(most // max(rows, 1), 1), []

@@ -32,6 +32,7 @@ def row(bench: Bench, name: str, eps: float, count: int, timeout: float) -> dict
     model, data = published(bench.folder, name), (bench.images[:count], bench.labels[:count])
     started = time.process_time()
     report = nv.evaluate(model, data, eps, norm=2, timeout=timeout, max_counterexamples=count)
+    print(f"{name}: {report!r}", *report.warnings, file=sys.stderr)
     return {
         "model": name,
         "radius": eps,
