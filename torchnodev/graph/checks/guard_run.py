@@ -20,6 +20,7 @@ from torchdiffeq._impl.solvers import AdaptiveStepsizeODESolver
 
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.libraries import torchdyn, torchode
+from torchnodev.graph.libraries.calls import lacks_gradients
 from torchnodev.graph.libraries.switching import wrapped
 from torchnodev.graph.preservation import preserved
 from torchnodev.graph.reachable import Slot
@@ -63,10 +64,18 @@ def real_run(
     model: Model, point: Tensor, deadline: Deadline, tolerance: float | None = None
 ) -> RealRun:
     """With `tolerance`, no adaptive solver is looser than that. The model is left as found."""
-    watcher = _Watcher(deadline, tolerance)
+    try:
+        return _watched_run(model, point, _Watcher(deadline, tolerance), gradients=False)
+    except CouldNotRun as failure:
+        if not lacks_gradients(failure.__cause__):
+            raise
+    return _watched_run(model, point, _Watcher(deadline, tolerance), gradients=True)
+
+
+def _watched_run(model: Model, point: Tensor, watcher: "_Watcher", gradients: bool) -> RealRun:
     try:
         with (
-            preserved(model, point.device, gradients=False) as writes,
+            preserved(model, point.device, gradients) as writes,
             _entries_kept(writes.snapshot.slots),
             watcher.on(),
         ):

@@ -65,7 +65,7 @@ class StubbedSolves:
         if call.run_steps:
             return call.run_steps(times, lambda time, state: check_time())
         for instant in times_to_probe(times.tolist(), self._probe_times):
-            state = probe_state(call.start)
+            state = probe_state(call.start).requires_grad_(call.needs_gradients)
             time = state.new_tensor(instant)
             if self._with_purity:
                 derivative, may_keep_state = call_pure_field(call.field, time, state)

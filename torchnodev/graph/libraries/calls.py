@@ -28,6 +28,8 @@ class SolverCall:
     run_steps: Callable[[Tensor, OnStep], Tensor] | None = None
     # The length of its steps, if they all have one that is known beforehand.
     step_size: float | Tensor | None = None
+    # Whether the field differentiates by its state, and counts on that to require a gradient.
+    needs_gradients: bool = False
 
 
 class Handler(Protocol):
@@ -35,6 +37,11 @@ class Handler(Protocol):
         """The states at the times, or what `run_steps` returns."""
 
     def refuse(self, refusal: Refusal) -> NoReturn: ...
+
+
+def lacks_gradients(error: BaseException | None) -> bool:
+    """Whether autograd was asked for a derivative of something that it had not followed."""
+    return isinstance(error, RuntimeError) and "does not require grad" in str(error)
 
 
 def require_same_tableau(used: Iterable[Tensor], published: Iterable[Tensor]) -> None:

@@ -6,13 +6,14 @@ flattened and reversed time already negated.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import Any, NoReturn
 
+import torch
 from torch import Tensor
 
-from torchnodev.graph.libraries.calls import Field, Handler, OnStep, SolverCall
+from torchnodev.graph.libraries.calls import Field, Handler, OnStep, SolverCall, lacks_gradients
 from torchnodev.graph.libraries.switching import current_handler, refusing, switched
 from torchnodev.graph.refusals import Refusal
 
@@ -85,7 +86,14 @@ class _Solver:
         steps = self._run_steps if is_fixed else None
         step_size = self.options.get("step_size")
         call = SolverCall(self.method, self.field, start, backwards, rtol, atol, steps, step_size)
-        return self.handler.solve(call, times)
+        try:
+            return self.handler.solve(call, times)
+        except RuntimeError as error:
+            if not (start.requires_grad and lacks_gradients(error)):
+                raise
+        # Models are run with gradients off, but this one counts on torch's default.
+        with torch.enable_grad():
+            return self.handler.solve(replace(call, needs_gradients=True), times)
 
     def integrate_until_event(self, start: Tensor, event: Field) -> NoReturn:
         self.handler.refuse(Refusal("a solve ends at an event", "Solve over fixed times."))

@@ -171,6 +171,7 @@ class RecordedSolves:
             time = state.new_tensor(
                 probe_time(instants) if self._at_probes else float(begin.latest)
             )
+            state.requires_grad_(call.needs_gradients)
             recorder.memory.create(state, scope.state)
             recorder.memory.create(time, scope.time)
             scope.arguments.update((address(state), address(time)))

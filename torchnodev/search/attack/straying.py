@@ -40,13 +40,15 @@ def straying_warnings(
     with suppress(Exception):  # The proof stands without the estimate.
         if real is not None and _is_far_below(spec, solves, real, margin, deadline):
             return []
-        if (distance := _distance(spec, solves, points, margin, deadline)) > margin:
+        if (distance := _distance(spec, solves, points, real, margin, deadline)) > margin:
             loosest = max(solves, key=lambda solve: solve.rtol + solve.atol)
+            is_switched = any(solve.is_switched for solve in solves)
+            jumps = ", and give it the times of the field's switches as jump_t" * is_switched
             return [
                 f"The proof is of the exact flow. The model's solver ({loosest.method}, "
                 f"rtol={loosest.rtol:g}, atol={loosest.atol:g}) strays from it by about "
                 f"{distance:.2g}, more than the proved margin of {margin:.2g}, so its own output "
-                "may violate the property. Lower rtol and atol."
+                f"may violate the property. Lower rtol and atol{jumps}."
             ]
     return []
 
@@ -80,10 +82,22 @@ def _is_far_below(
 
 
 def _distance(
-    spec: Specification, solves: list[Solve], points: Tensor, margin: float, deadline: Deadline
+    spec: Specification,
+    solves: list[Solve],
+    points: Tensor,
+    real: PointRun | None,
+    margin: float,
+    deadline: Deadline,
 ) -> float:
     graph = spec.model
-    own = node_values(graph, points, _UsersSolver(graph, solves, deadline))
+    if not any(solve.is_switched for solve in solves):
+        own = node_values(graph, points, _UsersSolver(graph, solves, deadline))
+    elif real is None:
+        return 0.0
+    else:
+        # The user's solver does not stop at break points, so only its real run shows what it does.
+        points, run = real
+        own = Counterpart(graph, points[0], run, _LOOSEST, deadline, takes_states=True).values()
     # The flow is needed only to within a small share of the margin, or of the solver's own error.
     size = max(float(own[solve.states[-1]].abs().max()) for solve in solves) + 1
     tolerance = max(margin / size, min(solve.rtol for solve in solves)) / _TIGHTER
