@@ -14,6 +14,7 @@ nav:
   - Tasks:
       - Classifiers and GNODEs: classifiers.md
       - Closed loops: closed_loops.md
+      - Driven systems: driven.md
       - Training: training.md
       - Workers and clusters: parallel.md
       - Coming from the TNODEV paper: ctmm.md

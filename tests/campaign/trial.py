@@ -9,7 +9,10 @@ import torch
 from torch import nn
 
 import torchnodev as nv
-from tests.campaign import operations  # noqa: F401 (it adds to the steps)
+from tests.campaign import (
+    driven,  # noqa: F401
+    operations,  # noqa: F401 (it adds to the steps)
+)
 from tests.campaign.parts import STEPS, Writer
 from tests.campaign.solves import SOLVES, USES
 

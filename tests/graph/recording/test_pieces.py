@@ -3,10 +3,12 @@
 import math
 import random
 import warnings
+from bisect import bisect
 from fractions import Fraction
 from itertools import pairwise
 
 import mpmath
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -71,6 +73,9 @@ SIGNALS = {
     "where": lambda t: torch.where((t > 0.2) & ~(t > 0.6), t.sin(), -t),
     "sign": lambda t: (t - 0.3).sign() + torch.heaviside((t - 0.6).relu(), t.new_tensor(0.25)),
     "finite": lambda t: t * t.isfinite(),
+    "item": lambda t: 1 - t.item() ** 2 if t.item() % 0.6 > 0.5 else LEVELS[1] * -t.item(),
+    "item rounded": lambda t: math.floor(3 * t.item()) + round(t.item() / 0.4) + t.item() // 0.7,
+    "bisect": lambda t: LEVELS[bisect(KNOTS.numpy(), t.item())] * min(t.item(), 0.5),
     "square wave": lambda t: torch.sin(4 * math.pi * t).sign(),
     "parabola": lambda t: 1.0 if (t - 0.5) ** 2 < 0.01 and t < 0.55 else 0.0,
     "steps of a curve": lambda t: (2.5 * torch.exp(-t)).floor(),
@@ -213,6 +218,32 @@ def test_a_disturbance_in_one_piece():
     assert nv.verify(model, ZERO, nv.Inside(-0.3, 0.3)).verdict == "FALSIFIED"
 
 
+@pytest.mark.parametrize(
+    ("coefficients", "spline"),
+    [
+        ("hermite_cubic_coefficients_with_backward_differences", "CubicSpline"),
+        ("natural_cubic_coeffs", "CubicSpline"),
+        ("linear_interpolation_coeffs", "LinearInterpolation"),
+    ],
+)
+def test_a_controlled_equation_over_a_box_of_series(coefficients, spline):
+    """The solution of dz = cos(z) dX from 0 is atan(sinh(X − X₀)), whatever the path."""
+    torchcde = pytest.importorskip("torchcde")
+    times = torch.tensor([0, 0.3, 1, 1.4], dtype=torch.float64)
+
+    def model(series):
+        path = getattr(torchcde, spline)(getattr(torchcde, coefficients)(series, times), times)
+        start = torch.zeros_like(series[:, 0])
+        options = {"adjoint": False, "rtol": 1e-6}
+        return torchcde.cdeint(path, lambda t, z: z.cos()[..., None], start, times, **options)
+
+    series = torch.tensor([[[0.1], [0.6], [-0.2], [0.5]]], dtype=torch.float64)
+    bound = nv.reach(model, nv.Interval.around(series, 0.01))[:, 1:]
+    low, high = ((series[:, 1:] - 0.1 + shift).sinh().atan() for shift in (-0.02, 0.02))
+    assert (bound.lower <= low).all() and (high <= bound.upper).all()
+    assert (bound.upper - bound.lower < 1.5 * (high - low)).all()
+
+
 def test_fixed_steps_keep_their_own_arithmetic():
     model = solved(lambda t, y: y * int(t * 3), method="euler", options={"step_size": 0.25})
     assert nv.reach(model, UNIT).upper.item() == pytest.approx(model(UNIT.upper).item())
@@ -235,7 +266,12 @@ def test_a_data_set_is_judged_with_a_solver_that_is_told_the_break_points():
     ("signal", "cause", "line"),
     [
         (lambda t: LEVELS[math.floor(t)], "depends on t leaves torch", "math.floor"),
-        (lambda t: 1.0 if t.item() < 0.5 else 0.0, "keep it a tensor", "t.item()"),
+        (lambda t: 1.0 if float(t) < 0.5 else 0.0, "keep it a tensor", "float(t)"),
+        (lambda t: math.sin(t.item()), "keep it a tensor", "math.sin"),
+        (lambda t: np.sin(t.item()), "keep it a tensor", "np.sin"),
+        (lambda t: np.interp(t.item(), [0, 1], [1, 2]), "keep it a tensor", "np.interp"),
+        (lambda t: {0.5: 1.0}.get(t.item(), 0.0), "keep it a tensor", ".get("),
+        (lambda t: torch.tensor([t.item()]), "keep it a tensor", "torch.tensor"),
         (lambda t: 1.0 if (3 * t).sin() < 1 else 0.0, "without plainly crossing", "sin"),
         (lambda t: 1.0 if t > 0.5 or t * t > 0.25 else 0.0, "order cannot be told", "t * t"),
     ],

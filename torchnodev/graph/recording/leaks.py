@@ -1,6 +1,7 @@
 """Catches the ways out of a tensor that dispatch no operation."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchnodev.graph.recording.memory import unwrapped
 from torchnodev.graph.recording.recorder import Recorder
+from torchnodev.graph.recording.time_numbers import TimeNumber
 from torchnodev.graph.refusals import BRANCH_HINT, LEAK_HINT, Refusal
 
 _READERS = (
@@ -22,9 +24,10 @@ _WHOLE: dict[Any, torch.dtype] = {Tensor.__bool__: torch.bool, Tensor.__int__: t
 _SET_DATA = Tensor.data.__set__  # type: ignore[attr-defined]
 # These copy a tensor by an operation, but read a list of tensors as numbers.
 _CONSTRUCTORS = {torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor, Tensor.new}
-_TIME_HINT = (
+_TIME_LEAK = (
+    "a value that depends on t leaves torch",
     "As a Python float or an array it would be taken for a constant: keep it a tensor. You can "
-    "branch on that, index with int(t) or torch.searchsorted, and use torch.floor and torch.sin."
+    "branch on that, index with int(t) or torch.searchsorted, and use torch.floor and torch.sin.",
 )
 
 
@@ -37,6 +40,9 @@ class LeakGuard(TorchFunctionMode):
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
+        if func is Tensor.item and args[0].numel() == 1 and self._is_of_time(args[0]):
+            number = args[0].detach().reshape(()).to(torch.float64, copy=True)
+            return TimeNumber(number, partial(self._recorder.refuse, Refusal(*_TIME_LEAK)))
         if func in _WHOLE and self._is_of_time(args[0]):
             args = (args[0].to(_WHOLE[func]),)
         if func is Tensor.__bool__ and self._recorder.memory.holds(args[0]):
@@ -79,12 +85,14 @@ class LeakGuard(TorchFunctionMode):
         if isinstance(value, list | tuple):
             for item in value:
                 self._require_constant(item, name)
+        elif isinstance(value, TimeNumber):
+            self._recorder.refuse(Refusal(*_TIME_LEAK), name)
         elif isinstance(value, Tensor) and self._recorder.memory.holds(value := unwrapped(value)):
             try:
                 # A number can be read from the constant part of a tensor; its memory cannot.
                 if value.numel() > 1 or self._recorder.read(value) is not None or _shares(name):
                     if self._is_of_time(value):
-                        raise Refusal("a value that depends on t leaves torch", _TIME_HINT)
+                        raise Refusal(*_TIME_LEAK)
                     hint = BRANCH_HINT if name == "__bool__" else LEAK_HINT
                     raise Refusal("a value that depends on the input or on t leaves torch", hint)
             except Refusal as refusal:

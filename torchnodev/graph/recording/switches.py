@@ -147,10 +147,10 @@ class Switches:
     ) -> Outcome | None:
         if not isinstance(knots, Tensor) or not isinstance(x, np.ndarray):
             return None
-        knots = torch.atleast_2d(knots if sorter is None else knots.gather(-1, sorter))
-        if not (knots[..., :-1] <= knots[..., 1:]).all() or knots.isnan().any():
+        table = torch.atleast_2d(knots if sorter is None else knots.gather(-1, sorter))
+        if not (table[..., :-1] <= table[..., 1:]).all() or table.isnan().any():
             return None
-        rows, places = knots.double().flatten(0, -2).tolist(), []
+        rows, places = table.double().flatten(0, -2).tolist(), []
         least = 0 if right or side == "right" else 1
         for row, symbols in zip(rows, x.reshape(len(rows), -1).tolist(), strict=True):
             for symbol in symbols:
