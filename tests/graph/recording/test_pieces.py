@@ -18,7 +18,7 @@ import torchnodev as nv
 from tests.models.enclosure import assert_refused
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.graph.evaluation import output_value
-from torchnodev.graph.recording import pieces
+from torchnodev.graph.recording import pieces, solves
 from torchnodev.graph.tracer import trace
 
 ZERO = nv.Interval([[0.0]], [[0.0]])
@@ -78,6 +78,7 @@ SIGNALS = {
     "bisect": lambda t: LEVELS[bisect(KNOTS.numpy(), t.item())] * min(t.item(), 0.5),
     "square wave": lambda t: torch.sin(4 * math.pi * t).sign(),
     "parabola": lambda t: 1.0 if (t - 0.5) ** 2 < 0.01 and t < 0.55 else 0.0,
+    "flat curve": lambda t: (torch.exp(-t / 1000) > 0.9995) * 1.0,
     "steps of a curve": lambda t: (2.5 * torch.exp(-t)).floor(),
 }
 
@@ -165,6 +166,17 @@ def test_the_crossings_of_a_curve_are_enclosed():
     with mpmath.workdps(40):
         exact = 2 * (mpmath.pi - 2 * mpmath.asin(0.999)) / 7
         assert bound.lower.item() <= exact <= bound.upper.item() < bound.lower.item() + 1e-10
+
+
+def test_the_guard_accepts_a_backward_solve_that_steps_over_pieces():
+    model = integral(lambda t: 1.0 if torch.sin(2 * math.pi * t) > 0 else 0.0, (2.0, 0.0))
+    assert nv.reach(model, ZERO).upper.item() == pytest.approx(-1)
+
+
+def test_too_many_pieces_are_refused(monkeypatch):
+    monkeypatch.setattr(solves, "_MAX_PIECES", 5)
+    with pytest.raises(nv.UnsupportedModelError, match="more often than the limit"):
+        nv.reach(integral(lambda t: int(t * 6)), ZERO)
 
 
 def test_equal_pieces_share_a_field_and_needless_breaks_are_dropped():

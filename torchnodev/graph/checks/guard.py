@@ -127,7 +127,8 @@ class _Check:
     def run(self, tolerance: float | None = None) -> RealRun:
         # However tight it is, a solver may step over a brief piece of a field.
         switched = [solve for solve in self._graph.solves if solve.is_switched and tolerance]
-        jumps = [-time if s.backwards else time for s in switched for time in s.times]
+        # These are the solver's own times: the run's watcher hides that a solve runs backwards.
+        jumps = [time for solve in switched for time in solve.times]
         with jumping_at(jumps) if jumps else nullcontext():
             run = real_run(self._model, self._argument, self._deadline, tolerance)
         if len(run.output) != self._graph.output_size:

@@ -63,16 +63,17 @@ class Curve(NamedTuple):
             if not len(doubts.lower):
                 continue
             if doubts.upper[0] - doubts.lower[0] <= resolution / _PARTS:
-                # It reaches far enough for the side to be sure at both ends, if the curve is steep.
-                first, rooms = (
-                    doubts.lower[0],
-                    resolution * 2.0 ** torch.arange(-2, 14).to(doubts[0]),
-                )
-                is_sure = self._sides(level, Box(first + rooms, first + rooms)) != 0
-                room = 2 * float(rooms[is_sure.int().argmax()])
-                return max(float(first) - room, start), float(first) + room
+                first = float(doubts.lower[0])
+                room = self._room(level, first, resolution)
+                return max(first - room, start), first + room
             pending += doubts.chunks(_MOST_STRETCHES)[::-1]
         raise Refusal(*_UNCLEAR)
+
+    def _room(self, level: Fraction, time: float, resolution: float) -> float:
+        """How far from a time in doubt the curve has surely changed sides."""
+        rooms = resolution * 2.0 ** torch.arange(-2, 14, dtype=torch.float64, device=self.device)
+        before, after = (self._sides(level, Box(t, t)) for t in (time - rooms, time + rooms))
+        return 2 * float(rooms[((after != 0) & (after != before)).int().argmax()])
 
     def _times(self, time: float) -> Tensor:
         return torch.tensor([time], dtype=torch.float64, device=self.device)
