@@ -304,6 +304,20 @@ def test_a_field_that_counts_in_one_piece_is_refused():
     assert_refused(solved(field), UNIT, "changes from call to call", "calls[0]")
 
 
+def test_a_model_that_reads_the_last_outcome_of_a_switch_is_refused():
+    def model(x):
+        notes = {}
+
+        def field(t, y):
+            notes["level"] = int(t * 2)
+            return -y * notes["level"]
+
+        return solved(field)(x) + notes["level"]
+
+    with pytest.raises(nv.UnsupportedModelError):
+        nv.reach(model, UNIT, check=False)
+
+
 def test_a_field_that_latches_is_refused():
     def model(x):
         gains = {"now": x.new_ones(2)}

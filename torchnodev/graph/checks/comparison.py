@@ -158,9 +158,12 @@ def _probe_times(recording: Recording) -> tuple[ProbeTimes, ProbeTimes]:
             edges = [*(solve.times[field.first] for field in fields), span[1]]
             alike[span].append(solve)
             times[span].update(map(probe_time, pairwise(edges)))
-    return {span: sorted(each) for span, each in times.items()}, {
-        span: [t for t in sorted(each) if all(s.is_plainly_in_a_piece(t) for s in alike[span])]
-        for span, each in times.items()
+    # The trace ended in the last piece. A model that reads what its field has left behind shows
+    # that if these calls end in the first.
+    in_pieces = {span: sorted(each, reverse=True) for span, each in times.items()}
+    return in_pieces, {
+        span: [time for time in each if all(s.is_plainly_in_a_piece(time) for s in alike[span])]
+        for span, each in in_pieces.items()
     }
 
 
