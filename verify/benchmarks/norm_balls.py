@@ -17,7 +17,7 @@ from mnist_bench import Bench, parse_with_data, published
 import torchnodev as nv
 from torchnodev.results.report import Example
 
-RADII = {"fnode_s": (0.1, 0.25, 0.5), "cnode_s": (0.1, 0.25, 0.5)}
+RADII = {"fnode_s": (0.25, 0.5, 0.75), "cnode_s": (0.025, 0.05, 0.1)}
 
 
 def is_counterexample(bench: Bench, name: str, example: Example, eps: float) -> bool:
