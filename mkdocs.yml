@@ -8,6 +8,7 @@ nav:
   - Tutorial: tutorial.md
   - Asking a question:
       - Models: models.md
+      - Boxes, balls and several inputs: inputs.md
       - Properties: properties.md
       - Methods, and UNKNOWN: choosing.md
       - Results, files and pictures: results.md

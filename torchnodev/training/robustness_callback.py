@@ -72,9 +72,16 @@ class RobustnessCallback(VerificationCallback[Report]):
         if tolerance is not None:
             require_radius(tolerance, "tolerance")
         self._samples, self._unpack, self._is_regression = samples, unpack, tolerance is not None
-        question = {"norm": norm_order(norm, "norm"), "tolerance": tolerance}
-        options: dict[str, Any] = {"clip": clip, "mask": mask, "method": method, "refine": refine}
-        self._evaluate = partial(evaluate, eps=eps, **question | options)
+        self._evaluate = partial(
+            evaluate,
+            eps=eps,
+            norm=norm_order(norm, "norm"),
+            tolerance=tolerance,
+            clip=clip,
+            mask=mask,
+            method=method,
+            refine=refine,
+        )
         self._batches: list[tuple[Columns, Tensor]] = []
         self._arguments = 1
         self._seen, self._checked = 0, False

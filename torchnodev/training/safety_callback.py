@@ -7,6 +7,7 @@ from typing import Any
 import lightning as L
 
 from torchnodev.arithmetic.interval import Interval
+from torchnodev.arithmetic.norm_ball import NormBall
 from torchnodev.properties.base import Property
 from torchnodev.results.result import Result
 from torchnodev.search.verify import INTERRUPTED, verify
@@ -36,7 +37,7 @@ class SafetyCallback(VerificationCallback[Result]):
 
     def __init__(
         self,
-        inputs: Interval,
+        inputs: Interval | NormBall | tuple[Any, ...],
         property: Property,
         *,
         module: Selector = None,

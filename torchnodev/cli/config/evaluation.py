@@ -100,8 +100,11 @@ def _radii(value: Any) -> list[float]:
 
 
 def _clip(value: Any) -> tuple[Any, ...]:
-    if isinstance(value, list) and None in value:  # One for each of several inputs.
+    is_nested = isinstance(value, list) and all(isinstance(item, list) for item in value)
+    # One for each of several inputs. Of two lists, `evaluate` tells whether they are.
+    if isinstance(value, list) and (None in value or (is_nested and len(value) > 2)):
         return tuple(None if item is None else _clip(item) for item in value)
     if not isinstance(value, list) or len(value) != 2:
         raise SpecificationError(f"clip must be [lower, upper] or null, not {value!r:.80}.")
-    return parse_tensor(value[0], "clip"), parse_tensor(value[1], "clip")
+    ends = (parse_tensor(end, "clip") for end in value)
+    return tuple(end.tolist() if is_nested else end for end in ends)

@@ -35,7 +35,7 @@ class Problem(NamedTuple):
     """The arguments of `verify(model, inputs, property, **options)`."""
 
     model: Callable[..., Any]
-    inputs: Interval | NormBall | tuple[Any, ...]
+    inputs: Any  # An Interval, a NormBall, or a tuple of arguments.
     property: Property | None
     options: dict[str, Any]
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchnodev.arithmetic.linear import Sparse
 from torchnodev.arithmetic.rounding import TINY
 from torchnodev.errors import SpecificationError
-from torchnodev.graph.nodes import Affine, Graph, Input, Term
+from torchnodev.graph.nodes import Affine, Graph, Input, Node, Term
 from torchnodev.graph.pruning import renumbered, with_nodes
 from torchnodev.graph.recording.run import output_tensors
 from torchnodev.graph.rewriting import with_output
@@ -21,7 +21,7 @@ class BatchFirst(partial[Any]):
 
     axis: int
 
-    def __call__(self, images: Tensor) -> Tensor:  # type: ignore[override]
+    def __call__(self, images: Tensor) -> Tensor:
         (output,) = output_tensors(super().__call__(images))
         return output.movedim(self.axis, 0)
 
@@ -52,7 +52,7 @@ def errors_of(graph: Graph, device: torch.device) -> Graph:
         )
 
     places, size = {index: index + 1 for index in range(len(graph.nodes))}, inputs + outputs
-    nodes = [Input(size), Affine(inputs, (Term(0, entries(0, inputs, size, 1)),))]
+    nodes: list[Node] = [Input(size), Affine(inputs, (Term(0, entries(0, inputs, size, 1)),))]
     wider = with_nodes(graph, [*nodes, *(renumbered(n, places) for n in graph.nodes[1:])], places)
     output, target = entries(0, outputs, outputs, 1), entries(inputs, outputs, size, -1)
     errors = Affine(outputs, (Term(0, target), Term(wider.output, output)))

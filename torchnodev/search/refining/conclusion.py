@@ -92,7 +92,7 @@ def conclude(
         split=problem.split_name,
         property=problem.property,
         inputs=inputs,
-        given_inputs=problem.inputs and problem.inputs.given,
+        given_inputs=problem.inputs.given if problem.inputs else None,
         cells=Interval(*verified.box),
         cells_guarantee=guarantee,
         cells_margin=cells_margin,

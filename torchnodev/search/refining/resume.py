@@ -62,7 +62,7 @@ def restore(
 ) -> Start:
     """Where the earlier search stood, if it may be of this problem and its cells tile the box."""
     device = whole.lower.device
-    _require_given(earlier, problem.inputs and problem.inputs.given)
+    _require_given(earlier, problem.inputs.given if problem.inputs else None)
     same_box = _has_box(earlier, whole)
     same_graph = earlier.fingerprint == fingerprint(problem.graph)
     same_property = is_same(earlier.property, problem.property)
