@@ -67,8 +67,8 @@ def image_on_balls(node: Node, known: Mapping[int, Box], cells: Box, box: Box) -
     image = ball_image(node, sources, middle.new_ones(1, 1))
     # The weights' errors, and the rounding of those that a sparse matrix has summed.
     error = linear.deviation(radius, torch.zeros_like(radius))
-    image = Ball(image.centre, outward(image.radius + error)).box()
-    return boxes.intersect(box, boxes.add(image, _deviations(cells, linear, middle)))
+    at_middle = Ball(image.centre, outward(image.radius + error)).box()
+    return boxes.intersect(box, boxes.add(at_middle, _deviations(cells, linear, middle)))
 
 
 def _deviations(cells: CutBox, linear: LinearMap, middle: Tensor) -> Box:

@@ -42,7 +42,7 @@ class Joined(partial[Any]):
         joined.arguments = arguments
         return joined
 
-    def __call__(self, values: Tensor) -> Any:  # type: ignore[override]
+    def __call__(self, values: Tensor) -> Any:
         return super().__call__(*parted(values, self.arguments))
 
 

@@ -77,7 +77,7 @@ def draw_phase(axes: Axes, result: Findings, coordinates: tuple[int, int]) -> No
             (limits if isinstance(region.part, Avoid) else goals).append(region)
 
     subjects = [panel.project(states) for states in (runs, result.trajectory) if states is not None]
-    subjects += [panel.corners(result.inputs)] * starts
+    subjects += [panel.corners(result.inputs)] if starts else []
     # The tube of a proof is shown whole. Another may be far wider than the runs.
     slices = [] if tube is None else [panel.corners(tube.states)]
     subjects += slices * bool(result)
