@@ -101,3 +101,12 @@ def test_box_steps_take_the_cells_that_the_relaxed_flow_loses(monkeypatch):
     bounds = nv.Bounded(model, "auto")(boxes)
     assert bounds.upper[:, 0].tolist() == [close.upper[0].item(), coarse.upper[1].item()]
     assert bounds.lower[1] <= math.asinh(math.sinh(1.9) / math.e)
+
+
+def test_box_steps_help_where_many_inputs_vary():
+    """After these ReLUs a box knows that the state is at least 0, and a zonotope does not."""
+    model = nn.Sequential(nn.ReLU(), nv.ODEBlock(lambda y: 0.1 * y.tanh()))
+    box = nv.Interval.around(torch.zeros(20).double(), 1.0)
+    assert nv.Bounded(model, "zonotope")(box).lower.max() < -0.3
+    assert -0.01 < nv.Bounded(model, "auto")(box).lower.min() <= 0
+    assert nv.verify(model, box, nv.Inside(-0.01, 1.2)).stats.reach_calls == 1

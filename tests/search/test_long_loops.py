@@ -18,7 +18,7 @@ def balance(steps, twin=0.0):
     """
 
     def plant(t, x, u):
-        return torch.stack([x[..., 1], 9 * x[..., 0] + u[..., 0]], -1)
+        return torch.stack([x[..., 1], 9 * x[..., 0].sin() + u[..., 0]], -1)
 
     def controller(x):
         error = x @ GAINS
@@ -43,9 +43,9 @@ def test_the_enclosure_contracts_with_the_loop():
 
 def test_a_runaway_cell_has_no_bound_and_changes_no_other():
     centres = torch.tensor([[0.0, 0.0], [0.0, 0.0], [0.1, -0.1]], dtype=torch.float64)
-    radii = torch.tensor([[0.002], [0.3], [0.001]], dtype=torch.float64)
+    radii = torch.tensor([[0.02], [0.3], [0.01]], dtype=torch.float64)
     cells = Box(centres - radii, centres + radii)
-    method = ZonotopeMethod(trace(balance(40, twin=300), cells.take(slice(1))), centres)
+    method = ZonotopeMethod(trace(balance(40, twin=20), cells.take(slice(1))), centres)
     with torch.no_grad():
         whole, early = (method.bound(cells, Deadline(60), gives_up=flag) for flag in (False, True))
     assert early.box.is_finite().tolist() == [True, False, True]
@@ -60,5 +60,5 @@ def test_cells_that_are_given_up_are_split_and_never_count_as_proved():
     assert proved.verdict == "SAFE" and proved.stats.reach_calls > 1
     volume = (proved.cells.upper - proved.cells.lower).prod(1).sum()
     torch.testing.assert_close(volume, (box.upper - box.lower).prod())
-    falling = nv.Interval([-0.1, -0.1], [0.5, 0.1])
+    falling = nv.Interval([-0.1, -0.1], [0.6, 0.1])
     assert nv.verify(balance(20), falling, nv.Always(nv.Inside(-1.2, 1.2))).verdict == "FALSIFIED"

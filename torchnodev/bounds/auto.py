@@ -4,6 +4,7 @@ import math
 from contextlib import suppress
 from functools import cached_property, partial
 
+import torch
 from torch import Tensor
 
 from torchnodev.arithmetic import boxes
@@ -17,6 +18,8 @@ from torchnodev.bounds.zonotope import ZonotopeMethod
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.nodes import Elementwise, Graph, Product
 
+_MANY_INPUTS = 16
+_SWAMPED = 30  # A bound this many times as wide as its linear part.
 _DEEP = 48  # Nonlinear nodes. Backward bounds cost the square of the depth.
 
 
@@ -38,7 +41,11 @@ def name_of_choice(method: Method) -> str:
 
 
 class _ZonotopesFirst(Method):
-    """Box steps take the cells that the relaxed flow loses, as they can on a bounded field."""
+    """Box steps take the cells for which they may be better than the relaxed flow.
+
+    They are where it is lost or mostly noise, as on a bounded field, and often in a model of many
+    inputs that was trained on interval bounds.
+    """
 
     def __init__(self, graph: Graph, like: Tensor) -> None:
         self._graph, self._like = graph, like
@@ -50,26 +57,38 @@ class _ZonotopesFirst(Method):
         return IntervalMethod(self._graph, self._like)
 
     def bound(self, cells: Box, deadline: Deadline) -> Bounds:
-        return self._completed(self._zonotope.bound(cells, deadline), cells, deadline)
+        bounds = self._zonotope.bound(cells, deadline)
+        return self._completed(bounds, _may_gain(bounds, cells), cells, deadline)
 
     def settle(self, cells: Box, goal: Goal, deadline: Deadline) -> Bounds:
         bounds = self._zonotope.settle(cells, goal, deadline)
         # Boxes grow at each solve, so in a long loop the time is better spent on halving.
         if self._graph.is_long_loop and bool((cells.lower < cells.upper).any(1).all()):
             return bounds
-        return self._completed(bounds, cells, deadline)
+        is_open = ~(goal.combine(goal.values(bounds.box)) >= 0)
+        return self._completed(bounds, is_open & _may_gain(bounds, cells), cells, deadline)
 
-    def _completed(self, bounds: Bounds, cells: Box, deadline: Deadline) -> Bounds:
+    def _completed(self, bounds: Bounds, wanted: Tensor, cells: Box, deadline: Deadline) -> Bounds:
         box, linear, tube = bounds
-        lost = (~box.is_finite()).nonzero()[:, 0]
-        if not len(lost):
+        lost, chosen = (~box.is_finite()).nonzero()[:, 0], wanted.nonzero()[:, 0]
+        if not len(chosen):
             return bounds
         with suppress(OutOfTime, TooLarge):  # The other cells' bounds still count.
-            coarse = self._interval.bound(cells.take(lost), deadline)
-            box = narrowed(box, lost, coarse.box)
-            tube = tube and coarse.tube and narrowed(tube, lost, coarse.tube)
+            coarse = self._interval.bound(cells.take(chosen), deadline)
+            box = narrowed(box, chosen, coarse.box)
+            tube = tube and coarse.tube and narrowed(tube, chosen, coarse.tube)
         linear = linear and linear._replace(slopes=linear.slopes.index_fill(0, lost, math.nan))
         return Bounds(box, linear, tube)
+
+
+@torch.no_grad()
+def _may_gain(bounds: Bounds, cells: Box) -> Tensor:
+    assert bounds.linear is not None
+    varying = (cells.lower < cells.upper).sum(1)
+    width = (bounds.box.upper - bounds.box.lower).sum(1)
+    is_noise = width > _SWAMPED * 2 * bounds.linear.slopes.abs().sum((1, 2))
+    is_wide = width > 1e-3 * bounds.box.magnitude().sum(1)
+    return ~bounds.box.is_finite() | (varying > _MANY_INPUTS) | (is_noise & is_wide & (varying > 0))
 
 
 class _BoxesFirst(Method):

@@ -8,7 +8,7 @@ import torch
 from torchnodev.search.refining.cells import Cells
 
 _SECONDS = 1.0  # What a call should take: little is lost at a limit, and the display moves.
-_OVERHEADS = 6  # Or this many times the quickest call, so that a fixed cost cannot dominate.
+_OVERHEADS = 5  # Or this many times the quickest call, so that a fixed cost cannot dominate.
 # Or this share of the time so far, up to some seconds: a long search gains more from large calls.
 _SHARE, _LONGEST = 0.2, 10.0
 # A killed run loses the calls that are under way, so those of a run that is saved are shorter.
@@ -21,10 +21,14 @@ class Pace:
     def __init__(self, is_saved: bool = False) -> None:
         self._is_saved = is_saved
         self._quickest = self._seconds_per_cell = math.inf
-        self._spent = 0.0
+        self._spent, self._has_proved = 0.0, False
 
-    def record(self, cells: int, seconds: float) -> None:
-        self._quickest = min(self._quickest, seconds)
+    def record(self, cells: int, seconds: float, has_proved: bool = False) -> None:
+        # A call that gives all its cells up can end early, and then hides the fixed cost.
+        if has_proved and not self._has_proved:
+            self._quickest, self._has_proved = seconds, True
+        if has_proved or not self._has_proved:
+            self._quickest = min(self._quickest, seconds)
         self._spent += seconds
         self._seconds_per_cell = max(seconds, 1e-6) / cells
 

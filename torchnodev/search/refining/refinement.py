@@ -106,7 +106,7 @@ class Refinement:
                 continue
             examined, seconds = finished.result()
             self._absorb(finished.task.cells, examined)
-            self._pace.record(finished.task.cells.number, seconds)
+            self._pace.record(finished.task.cells.number, seconds, examined.verified.number > 0)
             if self.obstacle is None and self.counterexample is None:
                 with errors_as_faults():
                     self.obstacle = self._find_obstacle(examined, deadline)
