@@ -9,6 +9,7 @@ nav:
   - Asking a question:
       - Models: models.md
       - Boxes, balls and several inputs: inputs.md
+      - Branches and masks: branches.md
       - Properties: properties.md
       - Methods, and UNKNOWN: choosing.md
       - Results, files and pictures: results.md

@@ -10,6 +10,7 @@ from torch import nn
 
 import torchnodev as nv
 from tests.campaign import (
+    branches,  # noqa: F401
     driven,  # noqa: F401
     operations,  # noqa: F401 (it adds to the steps)
 )

@@ -148,6 +148,37 @@ def test_a_branch_after_a_solve_goes_as_with_the_real_solve():
     assert found.upper.flatten().tolist() == pytest.approx([6 / torch.e**2] * 2, abs=1e-3)
 
 
+def test_a_model_may_catch_its_own_check():
+    def model(x):
+        y = solve(lambda t, y: -y, x)
+        try:
+            assert (y < 0.5).all()
+        except Exception:
+            return y + 100
+        return y
+
+    assert nv.reach(model, SQUARE).upper.max() == pytest.approx(1 / torch.e, abs=1e-3)
+
+
+@pytest.mark.parametrize("method", ["auto", "zonotope", "crown"])
+@pytest.mark.parametrize("is_in_the_field", [False, True])
+def test_wide_models_have_no_bound_on_another_branch(method, is_in_the_field):
+    size = 40 if is_in_the_field else 300
+    layer = nn.Linear(size, size).double()
+
+    def step(x):
+        y = layer(x).relu() / 100
+        return y if x.mean() < 0.9 else y + 100
+
+    def model(x):
+        return solve(lambda t, y: step(y), x, 0.1) if is_in_the_field else step(x)
+
+    ones = torch.ones(1, size, dtype=torch.float64)
+    graph, centres = trace(model, Box(0 * ones, ones)), torch.cat([0.5 * ones, 0.895 * ones])
+    box = METHODS[method](graph, ones).bound(Box(centres - 0.01, centres + 0.01), NEVER).box
+    assert box.is_finite()[0] and not (box.lower[1].isfinite() | box.upper[1].isfinite()).any()
+
+
 def test_a_loop_may_end_on_the_state():
     def model(x):
         x = solve(lambda t, y: y, x + 10)
@@ -171,6 +202,7 @@ def test_a_sample_is_certified_only_where_its_branch_is_proved(refine):
     data = images, torch.tensor([0, 0, 1])
     report = nv.evaluate(Guarded(), data, 0.01, refine=refine, timeout=1)
     assert [verdict == "SAFE" for verdict in report.verdicts] == [True, False, True]
+    assert "if (x > 0.9).any()" in "".join(report.warnings)
 
 
 @pytest.mark.parametrize("model", [before_the_solve, after_the_solve, in_the_field, in_a_layer])
@@ -202,6 +234,7 @@ def test_a_branch_that_no_sample_takes_leaves_no_bound_and_is_named():
     for claim in (nv.Inside(-1, 2), nv.Always(nv.Inside(-1, 2))):
         result = nv.verify(in_a_small_hole, SQUARE, claim, max_iterations=6)
         assert result.verdict == "UNKNOWN" and re.search(line, result.reason)
+        assert result.tube is None or result.tube.states.upper.isinf().all()
         assert not ((result.cells.lower <= 0.3) & (result.cells.upper >= 0.3)).all(-1).any()
 
 

@@ -10,12 +10,19 @@ from dataclasses import dataclass, field, replace
 
 from torchnodev.graph.nodes import Affine, Elementwise, Graph
 
+_FINITE = 1e38  # About the largest float32.
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Check(Elementwise):
     """Its function is "check". `line` is where the model branches, as a traceback would show it."""
 
     line: str = field(default="", compare=False)
+
+    @property
+    def is_comparison(self) -> bool:
+        """Whether it asks for more than a finite value."""
+        return min(map(abs, self.function.parameters)) < _FINITE
 
 
 def checks_of(graph: Graph) -> list[Check]:

@@ -1,5 +1,6 @@
 """Why a trace stops, and at which line of the user's code."""
 
+import re
 import sysconfig
 import traceback
 from collections.abc import Sequence
@@ -18,6 +19,30 @@ LEAK_HINT = (
     "with torch.stack or torch.cat, and use torch.relu, clamp or maximum in place of a branch."
 )
 _DEFAULT_HINT = "Write this step with supported operations."
+
+SHAPE_HINT = "Give the box the shape that the model takes."
+_OWN_FAILURE_HINT = "Check that the model runs by itself, in eval mode, on the points of the box."
+# By what the model's own error says. The first that fits counts.
+_FAILURE_HINTS = (
+    (
+        r"requires?[ _]grad",
+        "The model is run with gradients off. Take its gradient under torch.enable_grad(), by a "
+        "tensor on which you have called requires_grad_().",
+    ),
+    (
+        r"to satisfy the constraint|within the support",
+        "Keep the box, and what the model computes from it, where the distribution is defined.",
+    ),
+    (r"field returns", "Return the derivative as a tensor in the shape of the state."),
+    (r"dtype|scalar type|should be the same", "Give the model's weights and constants one dtype."),
+    (r"same device", "Put the model's weights and constants on one device."),
+    (r"positional argument", "Give one box or tensor for each argument that the model takes."),
+    (
+        r"shape|\bsizes?\b|\bn?dims?\b|dimension|broadcast|channels|features|\b\d-?D\b|\blen\b|"
+        r"out of bounds|too many indices|values to unpack|must be a matrix",
+        SHAPE_HINT,
+    ),
+)
 
 TIMES_VARY = (
     "the times of a solve depend on the input",
@@ -58,10 +83,14 @@ class Refusal(Exception):
 
 
 def model_failure(error: Exception, inputs: torch.Tensor) -> SpecificationError:
+    stack, text = traceback.extract_tb(error.__traceback__), str(error).rstrip(".")
+    # An assertion may say what it is about only in its code.
+    complaint = f"{text} {stack[-1].line}" if stack and isinstance(error, AssertionError) else text
+    hints = (hint for pattern, hint in _FAILURE_HINTS if re.search(pattern, complaint, re.I))
     return SpecificationError(
         f"The model fails on an input of shape {tuple(inputs.shape)} and dtype {inputs.dtype}, "
-        f"with {type(error).__name__}: {str(error).rstrip('.')}. Give the box the shape that the "
-        f"model takes.{_source_line(traceback.extract_tb(error.__traceback__))}"
+        f"with {type(error).__name__}{': ' * bool(text)}{text}. "
+        f"{next(hints, _OWN_FAILURE_HINT)}{_source_line(stack)}"
     )
 
 

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.errors import SpecificationError, TorchNODEVError
-from torchnodev.graph.checks.branches import require_one_branch
 from torchnodev.graph.checks.comparison import agrees_row_by_row
 from torchnodev.graph.checks.rows import batch_axis
 from torchnodev.graph.nodes import Graph
 from torchnodev.graph.preservation import preserved
 from torchnodev.graph.recording.run import Model
+from torchnodev.graph.refusals import SHAPE_HINT
 from torchnodev.graph.tracer import trace, untraced_output
 
 # A batch whose graph has more entries than this is compared in structure on its first rows alone.
@@ -52,13 +52,6 @@ def trace_samples(
 ) -> SampleGraph:
     """A box with at most one axis is one sample. Otherwise its first axis is the batch."""
     options: dict[str, Any] = {"differentiable": differentiable, "check": check, "dtype": dtype}
-    samples = _traced(model, inputs, options)
-    if check:
-        require_one_branch(samples.graph, samples.cells)
-    return samples
-
-
-def _traced(model: Model, inputs: Box, options: dict[str, Any]) -> SampleGraph:
     if inputs.lower.dim() <= 1:
         return _one_sample(model, inputs, options)
     if len(inputs.lower) > 1:
@@ -96,6 +89,10 @@ def _one_sample(model: Model, inputs: Box, options: dict[str, Any]) -> SampleGra
         graph = trace(model, Box(inputs.lower[None], inputs.upper[None]), **options)
     except SpecificationError as error:
         if error.__cause__ is None:
+            raise
+        if SHAPE_HINT not in str(failure):
+            raise failure from failure.__cause__
+        if SHAPE_HINT not in str(error):  # The batch axis was what it lacked.
             raise
         message = f"{failure}\nWith a batch axis in front it fails too: {error.__cause__}"
         raise SpecificationError(message) from failure.__cause__

@@ -12,8 +12,10 @@ from torch import Tensor
 from torchnodev.arithmetic.functions import ScalarFunction
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.errors import SpecificationError, TorchNODEVError, UnsupportedModelError
+from torchnodev.graph.conditions import checks_of
 from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.graph.nodes import Affine, Elementwise, Graph, Node, Product
+from torchnodev.graph.refusals import BRANCH_HINT, SHAPE_HINT
 from torchnodev.graph.rewriting import Add, rewrite
 from torchnodev.graph.tracer import Signature, trace, untraced_output
 from torchnodev.properties.base import Joined, Property
@@ -84,11 +86,15 @@ class Satisfies(Property):
         try:
             graph = trace(self.function, Box(lower, upper), differentiable=training)
         except (SpecificationError, UnsupportedModelError) as error:
-            message = str(error).replace(
-                "Give the box the shape that the model takes.", _BATCH_HINT
-            )
+            message = str(error).replace(SHAPE_HINT, _BATCH_HINT)
             message = message.replace("The model", "The function").replace("the model", "it")
             raise type(error)(f"In {self!r}: {message}") from error
+        # It was traced at made-up values, which need not take the branches that real ones take.
+        for check in checks_of(graph):
+            if check.is_comparison:
+                raise UnsupportedModelError(
+                    f"In {self!r}: The function branches on its argument. {BRANCH_HINT}{check.line}"
+                )
         if graph.solves or graph.is_disturbed:
             raise UnsupportedModelError(
                 f"The function of {self!r} solves an ODE or reads a disturbance. "

@@ -15,6 +15,17 @@ from torchnodev.graph.conditions import checks_of, without_checks
 from torchnodev.graph.nodes import Flow, Graph
 
 
+def branch_warning(graph: Graph) -> str | None:
+    """For an evaluation that leaves samples undecided."""
+    lines = dict.fromkeys(check.line for check in checks_of(graph) if check.is_comparison)
+    if not lines:
+        return None
+    return (
+        "The model branches on its input. A sample stays undecided unless it is proved to go the "
+        f"way that the centre of the data goes.{''.join(lines)}"
+    )
+
+
 def unproved_branch(
     graph: Graph, build: Callable[[Graph, Tensor], Method], cell: Box, deadline: Deadline
 ) -> str | None:

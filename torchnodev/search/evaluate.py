@@ -188,6 +188,7 @@ def _run(
         try:
             pool.start()
             evaluation.run(pool, budget, tell)
+            evaluation.warn_of_branches()
         except (OutOfTime, Fault) as error:
             if isinstance(error, Fault):
                 evaluation.warn(str(error))

@@ -16,6 +16,7 @@ from torchnodev.arithmetic.norm_ball import NormBall
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.errors import SpecificationError
 from torchnodev.graph.arguments import Joined, Varying, naming_arguments, parted
+from torchnodev.graph.checks.branches import require_one_branch
 from torchnodev.graph.recording.run import Model
 from torchnodev.graph.samples import SampleGraph, trace_samples
 from torchnodev.results.given_inputs import GivenInputs, varies
@@ -72,7 +73,8 @@ class Inputs:
         """The graph of a model from `joined`, with cells that are cut to the balls."""
         with naming_arguments(model):
             found = trace_samples(model, self.box, differentiable=differentiable, dtype=self.dtype)
-        return SampleGraph(found.graph, self._cut(found.cells), found.shape, found.axis)
+        require_one_branch(found.graph, cells := self._cut(found.cells))
+        return SampleGraph(found.graph, cells, found.shape, found.axis)
 
     def witness(self, point: Tensor) -> Tensor | tuple[Any, ...]:
         """A flat point in the form of the inputs."""

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchnodev.arithmetic.cut_boxes import pulled_in
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.errors import UnsupportedModelError
@@ -28,7 +29,6 @@ _INSTANTS = 32  # At which a field's checks are read.
 _CORNERS = 8
 _FOLLOWED = 4  # The checks whose gradient is followed to a corner.
 _SECONDS = 5.0
-_LARGEST = 1e38  # A limit beyond this only asks for a finite value.
 
 
 class Departure(NamedTuple):
@@ -40,7 +40,7 @@ class Departure(NamedTuple):
 
 def require_one_branch(graph: Graph, cells: Box) -> None:
     """Refuses a model that is seen to take different branches in (rows, input size) cells."""
-    if not any(map(_is_a_comparison, checks_of(graph))):
+    if not any(check.is_comparison for check in checks_of(graph)):
         return
     if found := find_departure(graph, cells, Deadline(_SECONDS)):
         entries = [f"{value:.6g}" for value in found.point[:4].tolist()]
@@ -66,16 +66,14 @@ def find_departure(graph: Graph, cells: Box, deadline: Deadline) -> Departure | 
         sides.append(~sides[0])
         for _, margin in sorted(margins, key=lambda pair: pair[1].detach().min())[:_FOLLOWED]:
             if margin.requires_grad:
-                options = {"retain_graph": True, "materialize_grads": True}
-                sides.append(torch.autograd.grad(margin.sum(), centres, **options)[0][None] > 0)  # type: ignore[arg-type]
-        corners = torch.where(torch.cat(sides), lower, upper).flatten(0, 1)
+                (slopes,) = torch.autograd.grad(
+                    margin.sum(), centres, retain_graph=True, materialize_grads=True
+                )
+                sides.append(slopes[None] > 0)
+        corners = pulled_in(cells, torch.where(torch.cat(sides), lower, upper)).flatten(0, 1)
         with torch.no_grad():
             return _first_failure(_margins(graph, corners, deadline), corners)
     return None
-
-
-def _is_a_comparison(check: Check) -> bool:
-    return min(map(abs, check.function.parameters)) < _LARGEST
 
 
 def _first_failure(margins: list[tuple[Check, Tensor]], points: Tensor) -> Departure | None:
@@ -105,7 +103,7 @@ def _margins(graph: Graph, points: Tensor, deadline: Deadline) -> list[tuple[Che
             for check in checks:
                 over_time = _margin(check, own[check.source], doubt).view(-1, len(points))
                 margins.append((check, over_time.amin(0)))
-    return [pair for pair in margins if _is_a_comparison(pair[0])]
+    return [pair for pair in margins if pair[0].is_comparison]
 
 
 def _margin(check: Check, values: Tensor, doubt: float) -> Tensor:

@@ -4,6 +4,7 @@ torchdiffeq looks its solver up in a private table at every call, with tuple sta
 flattened and reversed time already negated.
 """
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -13,10 +14,12 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
+from torchnodev.errors import TorchNODEVError
 from torchnodev.graph.libraries.calls import Field, Handler, OnStep, SolverCall, lacks_gradients
 from torchnodev.graph.libraries.switching import current_handler, refusing, switched
 from torchnodev.graph.refusals import Refusal
 
+_OLDEST = 0, 2, 5
 _HINT = "Use an explicit solver such as rk4, or an adaptive one such as dopri5."
 _refuse_dense = refusing(
     "odeint_dense returns a function of its adaptive steps, which depend on the input",
@@ -26,6 +29,7 @@ _refuse_dense = refusing(
 
 @contextmanager
 def adapted() -> Iterator[None]:
+    _require_recent_version()
     module = import_module("torchdiffeq._impl.odeint")
     table = module.SOLVERS
     table.update({name: _Switch(name, solver) for name, solver in table.items()})
@@ -36,6 +40,16 @@ def adapted() -> Iterator[None]:
     finally:
         for name, entry in table.items():
             table[name] = entry.solver if isinstance(entry, _Switch) else entry
+
+
+def _require_recent_version() -> None:
+    version = getattr(import_module("torchdiffeq"), "__version__", "0")
+    if tuple(map(int, re.findall(r"\d+", version)[:3])) < _OLDEST:
+        oldest = ".".join(map(str, _OLDEST))
+        raise TorchNODEVError(
+            f"torchdiffeq {version} is too old: TorchNODEV takes over its solvers, and needs "
+            f"{oldest} or later for that. Run pip install 'torchdiffeq>={oldest},<0.3'."
+        )
 
 
 class _Switch:

@@ -16,12 +16,14 @@ from torchnodev.graph.operations import (
     comparisons,
     derivatives,
     layers,
+    likelihoods,
     linear_systems,
     normalisation,
     pooling,
     rearrangements,
     reductions,
     resizing,
+    selections,
 )
 from torchnodev.graph.refusals import BRANCH_HINT, Refusal
 
@@ -34,12 +36,15 @@ RULES: dict[str, Callable[..., Any]] = {
     **comparisons.DECISIONS,
     **derivatives.RULES,
     **layers.RULES,
+    **likelihoods.RULES,
     **linear_systems.RULES,
     **normalisation.RULES,
     **pooling.RULES,
     **rearrangements.RULES,
     **reductions.RULES,
     **resizing.RULES,
+    # These take over from the rules above where a mask depends on the input.
+    **selections.RULES,
 }
 
 # Their results share the argument's storage, and so its symbols.
@@ -63,7 +68,9 @@ RANDOM_SWITCHES = {
 }
 
 # Their rules take the arguments as torch has them too, as `given`.
-DTYPE_DEPENDENT = frozenset({*comparisons.RULES, *comparisons.DECISIONS})
+DTYPE_DEPENDENT = frozenset(
+    {*comparisons.RULES, *comparisons.DECISIONS, *selections.DTYPE_DEPENDENT}
+)
 
 MOVES = frozenset(
     {
@@ -73,7 +80,7 @@ MOVES = frozenset(
 )
 # From masks alone these give a mask, and from masks and counts those give a count.
 KEEP_MASKS = MOVES | {"copy", "where", "max", "min", "amax", "amin"}
-KEEP_COUNTS = MOVES | {"sum", "add", "sub", "rsub", "neg", "mul"}
+KEEP_COUNTS = MOVES | {"sum", "add", "sub", "rsub", "neg", "mul", "where"}
 
 # They read only their argument's shape and dtype, so their results are constants.
 FACTORIES = frozenset(
@@ -89,8 +96,8 @@ FACTORIES = frozenset(
 
 _DISCONTINUOUS = frozenset(
     {
-        *("heaviside", "floor", "ceil", "round", "trunc", "frac", "remainder"),
-        *("fmod", "floor_divide", "argmax", "argmin", "sort", "topk", "nonzero", "hardshrink"),
+        *("floor", "ceil", "round", "trunc", "frac", "remainder"),
+        *("fmod", "floor_divide", "argmax", "argmin", "sort", "topk", "nonzero"),
     }
 )
 

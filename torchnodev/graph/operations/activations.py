@@ -17,7 +17,6 @@ from torchnodev.graph.operations.arithmetic import (
 )
 from torchnodev.graph.recording.builder import Builder, Operand, Symbols
 from torchnodev.graph.recording.constants import Constant, reciprocal, rounded
-from torchnodev.graph.refusals import BRANCH_HINT, Refusal
 
 # These have the same name in ATen and in the table of scalar functions.
 _PLAIN = (
@@ -50,12 +49,6 @@ def _prelu(builder: Builder, x: Operand, weight: Operand) -> Symbols:
         return builder.function(x, "leaky_relu", slope)
     below = multiply(builder, clamp(builder, x, None, 0), weight)
     return add(builder, builder.function(x, "relu"), below)
-
-
-def _threshold(builder: Builder, x: Symbols, threshold: float, value: float) -> Symbols:
-    if threshold != value:
-        raise Refusal("its result jumps at the threshold", BRANCH_HINT)
-    return clamp(builder, x, threshold)
 
 
 def hardsigmoid(builder: Builder, x: Symbols) -> Symbols:
@@ -106,7 +99,6 @@ RULES: dict[str, Callable[..., Any]] = {
     "celu": lambda b, x, alpha=1: _elu(b, x, alpha, 1, 1 / alpha),
     "softplus": _softplus,
     "_prelu_kernel": _prelu,
-    "threshold": _threshold,
     "softshrink": lambda b, x, width=0.5: subtract(b, x, clamp(b, x, -width, width)),
     "hardsigmoid": hardsigmoid,
     "hardswish": lambda b, x: b.product(x, hardsigmoid(b, x)),

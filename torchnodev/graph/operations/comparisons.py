@@ -97,7 +97,8 @@ def _step(builder: Builder, x: Symbols, threshold: float, written: float, tie: i
         return builder.function(x, "step", threshold, written, tie)
     if threshold != 0 or written != 0:
         error = None if threshold == written else builder.constant(abs(threshold - written))
-        x = builder.linear(x.shape, Part(x), bias=Constant(builder.constant(-threshold), error))
+        x = builder.linear(x.shape, Part(x), bias=Constant(builder.constant(-written), error))
+        builder.written_limits.update(nodes_of(x))
     return builder.function(x, "set_valued_step", tie)
 
 
@@ -120,10 +121,9 @@ def _against_constant(
         return _step(builder, x, float(rounded.flatten()[0]), float(first), tie)
     # No finite value passes the largest float, so that can stand for an infinite limit.
     largest = torch.finfo(torch.float32).max if dtype == torch.float32 else 1e300
-    rounded, written = (ends.nan_to_num(0, largest, -largest) for ends in (rounded, written))
-    error = None if rounded.equal(written) else (rounded - written).abs()
+    limits = Constant(-written.nan_to_num(0, largest, -largest))
     # With its rows listed, the map is a selection, which keeps a box's ends exact.
-    gaps = builder.linear(x.shape, Part(x, rows=np.arange(x.size)), bias=Constant(-rounded, error))
+    gaps = builder.linear(x.shape, Part(x, rows=np.arange(x.size)), bias=limits)
     return _step(builder, gaps, 0, 0, tie)
 
 
@@ -150,7 +150,7 @@ def _unequal(builder: Builder, left: Operand, right: Operand, *, given: Given) -
     if not isinstance(left, np.ndarray):
         left, right, given = right, left, given[1::-1]
     is_traced = isinstance(right, np.ndarray)
-    if given[0].is_floating_point() and is_traced and np.array_equal(left, right):  # type: ignore[arg-type]
+    if given[0].is_floating_point() and is_traced and np.array_equal(left, right):
         return not_finite(builder, builder.symbols(left), given[0], torch.isnan)
     if not is_traced and builder.constant(right).isinf().all():
         x = spread(builder.symbols(left), common_shape(left, right))
@@ -233,8 +233,8 @@ def _all_close(
     given: Given,
 ) -> Symbols:
     gap = builder.function(subtract(builder, left, right), "abs")
-    size = builder.function(right, "abs") if isinstance(right, np.ndarray) else abs(right)
-    room = subtract(builder, multiply(builder, builder.symbols(size), rtol), gap)
+    size = builder.function(builder.symbols(right), "abs")
+    room = subtract(builder, multiply(builder, size, rtol), gap)
     return junction(builder, _step(builder, room, -atol, -atol, 1).ravel(), "all")
 
 

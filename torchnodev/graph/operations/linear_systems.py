@@ -4,6 +4,7 @@ A constant matrix is inverted once. One that depends on the input is eliminated 
 there is no bound where a pivot may vanish. Matrices are the last two axes.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from torchnodev.arithmetic.inverse import inverse
 from torchnodev.arithmetic.linear import Dense
+from torchnodev.arithmetic.rounding import TINY
 from torchnodev.graph.operations.arithmetic import divide, multiply, spread, subtract
 from torchnodev.graph.operations.layers import Array
 from torchnodev.graph.operations.reductions import total, tournament
@@ -188,6 +190,13 @@ def _cholesky(
     return factor
 
 
+def _cholesky_and_status(builder: Builder, *args: Any, **options: Any) -> tuple[Symbols, Symbols]:
+    """The status is 0 where the factor's diagonal is positive, and has no bound elsewhere."""
+    factor = _cholesky(builder, *args, **options)
+    checks = builder.function(factor.diagonal(0, -2, -1), "check", TINY, math.inf)
+    return factor, builder.linear(factor.shape[:-2], Part(checks))
+
+
 def _cholesky_solve(builder: Builder, right: Array, factor: Array, upper: bool = False) -> Symbols:
     lower = _transposed(factor) if upper else factor
     half = _solve_triangular(builder, lower, right, upper=False)
@@ -238,7 +247,7 @@ RULES: dict[str, Callable[..., Any]] = {
     **_PIVOTING,
     "linalg_solve_triangular": _solve_triangular,
     "triangular_solve": _triangular_solve,
-    "linalg_cholesky_ex": _cholesky,
+    "linalg_cholesky_ex": _cholesky_and_status,
     "cholesky_solve": _cholesky_solve,
     "cholesky_inverse": lambda b, factor, upper=False: _cholesky_solve(
         b, _identity(b, factor.shape[-1]), factor, upper

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchnodev.graph.operations.arithmetic import spread
 from torchnodev.graph.recording.builder import Builder, Operand, Part, Symbols
-from torchnodev.graph.refusals import Refusal
+from torchnodev.graph.refusals import BRANCH_HINT, Refusal
 
 # The places of the arguments that hold entries. The others are indices, masks and sizes.
 _ENTRIES: dict[str, tuple[int, ...]] = {
@@ -53,7 +53,7 @@ def _on_cpu(value: Any) -> Any:
     if isinstance(value, list):
         return [_on_cpu(item) for item in value]
     if isinstance(value, np.ndarray):
-        raise Refusal("its indices or mask depend on the input")
+        raise Refusal("its indices or mask depend on the input", BRANCH_HINT)
     return value.cpu() if isinstance(value, Tensor) else value
 
 

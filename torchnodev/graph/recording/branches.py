@@ -37,6 +37,8 @@ class Branches:
 
     def __init__(self, builder: Builder) -> None:
         self.outcomes = Outcomes()
+        # Kept, since the model may catch the exception.
+        self.needs_real_outcomes = False
         self._builder, self._visits, self._lines = builder, Counter[Site](), dict[Site, str]()
         self._flowless = 0  # No node before this place is a flow.
 
@@ -49,6 +51,7 @@ class Branches:
             return seen
         _require_no_solver()
         if followed.value is None and self._follows_a_flow():
+            self.needs_real_outcomes = True
             raise NeedsRealOutcomes
         outcome = seen if known is None else known
         self.outcomes.note(site, outcome)

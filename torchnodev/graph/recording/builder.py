@@ -103,8 +103,10 @@ class Builder:
         # A maximum passes a threshold if "any" of them does, and a minimum if "all" do.
         self.formulas: dict[int, Formula] = {}
         self.extremes: dict[int, Formula] = {}
+        # The nodes whose bias is exact as it was written. Its error is how torch rounds it.
+        self.written_limits: set[int] = set()
         # For each node that only gathers symbols, those symbols.
-        self.origins: dict[int, Symbols] = {}
+        self._origins: dict[int, Symbols] = {}
         # The checks that no output holds yet.
         self.checks: list[int] = []
         # The model's input and the fields' states.
@@ -157,7 +159,11 @@ class Builder:
     def arguments(self, symbols: Symbols) -> Symbols:
         """What the entries of a `unit` are the function of."""
         source = self.nodes[nodes_of(symbols)[0]].sources[0]
-        return np.asarray(self.origins.get(source, self.entries(source))[entries_of(symbols)])
+        return np.asarray(self.originals(source)[entries_of(symbols)])
+
+    def originals(self, node: int) -> Symbols:
+        """A node's entries, or the symbols that it only gathers."""
+        return self._origins[node] if node in self._origins else self.entries(node)
 
     def constant(self, value: Operand) -> Tensor:
         """A float64 copy."""
@@ -204,7 +210,7 @@ class Builder:
         if key not in self._gathered:
             self.append(self._gather(flat), flat.shape)
             self._gathered[key] = len(self.nodes) - 1
-            self.origins[len(self.nodes) - 1] = np.frombuffer(key, np.int64)
+            self._origins[len(self.nodes) - 1] = np.frombuffer(key, np.int64)
         return self._gathered[key]
 
     def linear(self, shape: Shape, *parts: Part, bias: Constant | None = None) -> Symbols:

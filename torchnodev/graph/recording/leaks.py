@@ -45,7 +45,7 @@ class LeakGuard(TorchFunctionMode):
             return TimeNumber(number, partial(self._recorder.refuse, Refusal(*_TIME_LEAK)))
         if func in _WHOLE and self._is_of_time(args[0]):
             args = (args[0].to(_WHOLE[func]),)
-        if func is Tensor.__bool__ and self._recorder.memory.holds(args[0]):
+        if func is Tensor.__bool__ and self._recorder.memory.holds(unwrapped(args[0])):
             # The recorder follows a branch on a mask, and a number is true unless it is 0.
             return func(args[0] if args[0].dtype == torch.bool else args[0] != 0)
         if func is Tensor.item and args[0].dtype == torch.bool:

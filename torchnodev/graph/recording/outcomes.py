@@ -24,8 +24,8 @@ _DISPATCH = _GRAPH, f"{Path(_TORCH, '_ops.py')}", f"{Path(_TORCH, 'utils')}"
 _DECISIONS = "_local_scalar_dense", "equal", "allclose"
 
 
-class NeedsRealOutcomes(BaseException):
-    """A branch may read a stubbed solve. It is no `Exception`, so that no model catches it."""
+class NeedsRealOutcomes(Exception):
+    """A branch may read a stubbed solve, so the recording must start again."""
 
 
 class Outcomes:

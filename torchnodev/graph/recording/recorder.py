@@ -338,7 +338,9 @@ def _are_masks(args: Any) -> bool:
 
 def _is_exact(name: str, args: Any, dtype: torch.dtype) -> bool:
     """Whether a mask or a count of this dtype holds just the numbers that its rule gave."""
-    if name in operations.DTYPE_DEPENDENT or (name == "_to_copy" and dtype == torch.bool):
+    if name in comparisons.RULES or name == "linalg_cholesky_ex":
+        return True
+    if name == "_to_copy" and dtype == torch.bool:
         return True
     if name in comparisons.ON_MASKS and _are_masks(args):
         return True

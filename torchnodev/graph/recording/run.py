@@ -16,7 +16,7 @@ from torchnodev.graph.recording.branches import checked_output
 from torchnodev.graph.recording.builder import Builder
 from torchnodev.graph.recording.disturbances import RecordedDisturbances
 from torchnodev.graph.recording.leaks import LeakGuard
-from torchnodev.graph.recording.outcomes import Outcomes
+from torchnodev.graph.recording.outcomes import NeedsRealOutcomes, Outcomes
 from torchnodev.graph.recording.periods import RecordedPeriods
 from torchnodev.graph.recording.recorder import Recorder
 from torchnodev.graph.recording.solves import RecordedSolves, TracedField
@@ -122,10 +122,12 @@ def _run(model: Model, argument: Tensor, recorder: Recorder, solves: RecordedSol
         with intercepting(solves), LeakGuard(recorder), recorder:
             result = model(argument)
     except Exception as error:
-        if recorder.refusal is None:
+        if recorder.refusal is None and not recorder.branches.needs_real_outcomes:
             if isinstance(error, TorchNODEVError):
                 raise
             raise model_failure(error, given) from error
+    if recorder.branches.needs_real_outcomes:
+        raise NeedsRealOutcomes
     if recorder.refusal is not None:
         raise recorder.refusal
     return result

@@ -19,6 +19,7 @@ from torchnodev.deadline import Deadline
 from torchnodev.errors import SpecificationError, TorchNODEVError, UnsupportedModelError
 from torchnodev.graph.time_limit import tracing_until
 from torchnodev.results.report import Example, Outcome, Report
+from torchnodev.search.branches import branch_warning
 from torchnodev.search.datasets.certifier import Answer, Certifier, Task
 from torchnodev.search.datasets.dataset import Chunk, Sample
 from torchnodev.search.datasets.records import (
@@ -94,6 +95,10 @@ class Evaluation:
         while self._samples or self._read_chunk():
             self._classify(list(self._samples))
             self._samples.clear()
+
+    def warn_of_branches(self) -> None:
+        if self.report.unknown and (warning := branch_warning(self._certifier.graph)):
+            self.warn(warning)
 
     def warn(self, warning: str) -> None:
         if warning not in self.report.warnings and len(self.report.warnings) < _MOST_WARNINGS:

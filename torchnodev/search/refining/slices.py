@@ -11,6 +11,7 @@ from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.method import Bounds
 from torchnodev.bounds.pieces import watched_rows
 from torchnodev.deadline import Deadline
+from torchnodev.graph.conditions import checks_of
 from torchnodev.graph.simulation.trajectories import Trajectories, trajectories
 from torchnodev.properties.specification import Specification
 from torchnodev.results.time_tube import TimeTube
@@ -37,7 +38,11 @@ class Slices:
         parts = [] if bounds.tube is None else [bounds.tube]
         if self._timeline.steps:
             parts.append(self._at_steps(bounds.box, rows))
-        return Box(*(end[:, self._order] for end in boxes.concatenate(parts, 1)))
+        tubes = Box(*(end[:, self._order] for end in boxes.concatenate(parts, 1)))
+        if not checks_of(self._spec.model):
+            return tubes
+        # Only the output holds the checks, and another branch may have other states.
+        return Box(*(end.where(bounds.box.is_finite()[:, None, None], math.nan) for end in tubes))
 
     def tube(self, box: Box | None) -> TimeTube:
         """The tube of a (slices, states + clauses) box. Without one, it is unbounded."""
