@@ -41,18 +41,16 @@ def test_first_derivatives(activation):
         assert_same_function(gradient(energy_with(activation), create_graph), (2, 3))
 
 
-# Torch has no second derivative of the first of these, and those of the others need `where`.
+# Torch itself has no second derivative of the hard sigmoid.
 @pytest.mark.parametrize(
-    "activation",
-    [a for a in ACTIVATIONS if not isinstance(a, nn.Hardsigmoid | nn.PReLU | nn.Hardswish)],
-    ids=str,
+    "activation", [a for a in ACTIVATIONS if not isinstance(a, nn.Hardsigmoid)], ids=str
 )
 def test_second_derivatives(activation):
     first = gradient(energy_with(activation))
     assert_same_function(gradient(lambda x: first(x).square()), (3,))
 
 
-@pytest.mark.parametrize("activation", [F.softplus, F.glu, torch.abs])
+@pytest.mark.parametrize("activation", [F.softplus, F.glu, torch.abs, lambda x: x.clamp(-1, 0.5)])
 def test_hessians_by_transforms(activation):
     energy = energy_with(activation)
     assert_same_function(func.jacrev(func.grad(energy)), (3,))
