@@ -48,7 +48,8 @@ def train(model: LatentODE, steps: int) -> None:
     for _ in range(steps):
         past, future = oscillations(128)
         optimiser.zero_grad()
-        (model(past) - future).square().mean().backward()
+        # A model that has seen only clean series magnifies noise, and few samples are then safe.
+        (model(past + 0.02 * torch.randn_like(past)) - future).square().mean().backward()
         optimiser.step()
         schedule.step()
 
