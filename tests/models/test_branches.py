@@ -148,6 +148,16 @@ def test_a_branch_after_a_solve_goes_as_with_the_real_solve():
     assert found.upper.flatten().tolist() == pytest.approx([6 / torch.e**2] * 2, abs=1e-3)
 
 
+def test_a_model_may_branch_in_inference_mode():
+    @torch.inference_mode()
+    def model(x):
+        y = solve(lambda t, y: -y, 2 * x)
+        return y.tanh() if y.max() < 0.75 else y + 100
+
+    assert nv.verify(model, SQUARE, nv.Inside(-0.01, 0.63)).verdict == "SAFE"
+    assert nv.verify(model, SQUARE, nv.Inside(-0.01, 0.6)).verdict == "FALSIFIED"
+
+
 def test_a_model_may_catch_its_own_check():
     def model(x):
         y = solve(lambda t, y: -y, x)

@@ -20,6 +20,7 @@ from torchnodev.graph.libraries.interception import adapters, intercepting
 from torchnodev.graph.nodes import Graph
 from torchnodev.graph.preservation import owner, preserved
 from torchnodev.graph.ranges import with_argument_ranges
+from torchnodev.graph.recording.inference import without_inference_tensors
 from torchnodev.graph.recording.outcomes import NeedsRealOutcomes, Outcomes, followed, noting
 from torchnodev.graph.recording.run import Model, Recording, output_tensors, record
 from torchnodev.graph.refusals import model_failure
@@ -81,6 +82,7 @@ def trace(
 
 def _prepared(graph: Graph, device: torch.device) -> Graph:
     """The same function, in the form that gives roots and quotients their closest bounds."""
+    graph = in_all_parts(graph, without_inference_tensors)
     return in_all_parts(graph, lambda part: with_argument_ranges(with_fewer_jumps(part), device))
 
 

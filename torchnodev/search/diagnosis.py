@@ -41,7 +41,8 @@ def explain(problem: Problem, open_cells: Cells, proved: float, deadline: Deadli
     """The cause, for a search that reached a limit with a share of its box `proved`."""
     cell = open_cells.box.take(open_cells.margin.argmin()[None])
     hull = Box(open_cells.lower.amin(0, keepdim=True), open_cells.upper.amax(0, keepdim=True))
-    if branch := blame_branch(problem, cell, deadline):
+    is_unbounded = open_cells.margin.min() == -math.inf
+    if is_unbounded and (branch := blame_branch(problem, problem.cut(hull), deadline)):
         return branch
     survey = _Survey.of(problem.graph, problem.cut(hull), deadline)
     if survey.failure:

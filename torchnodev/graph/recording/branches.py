@@ -78,7 +78,8 @@ class Branches:
         kind, parts = builder.formulas.get(index, (None, masks))
         if kind in ("not", "all" if wanted else "any"):
             return [(parts[places].ravel(), wanted != (kind == "not"))]
-        checked, limits = masks, (0.5, math.inf) if wanted else (-math.inf, 0.5)
+        limits: tuple[float, ...] = (0.5, math.inf) if wanted else (-math.inf, 0.5)
+        checked = masks
         if isinstance(node, Elementwise) and (own := _limits(node.function, wanted)):
             checked, limits = builder.entries(node.source)[places], own
         function = ScalarFunction("check", limits)

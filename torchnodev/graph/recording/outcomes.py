@@ -21,7 +21,8 @@ Site = tuple[tuple[object, int], ...]
 
 _TORCH, _GRAPH = str(Path(torch.__file__).parent), str(Path(__file__).parents[1])
 _DISPATCH = _GRAPH, f"{Path(_TORCH, '_ops.py')}", f"{Path(_TORCH, 'utils')}"
-_DECISIONS = "_local_scalar_dense", "equal", "allclose"
+# In inference mode, the last two arrive in place of the first.
+_READS = "_local_scalar_dense", "item", "is_nonzero"
 
 
 class NeedsRealOutcomes(Exception):
@@ -53,7 +54,7 @@ followed = ThreadSetting[Outcomes]()
 
 def is_decision(name: str, args: Any) -> bool:
     """Whether the operation hands Python a truth value."""
-    return name in _DECISIONS and (name != _DECISIONS[0] or args[0].dtype == torch.bool)
+    return name in ("equal", "allclose") or (name in _READS and args[0].dtype == torch.bool)
 
 
 def current_site() -> Site:
