@@ -12,6 +12,7 @@ import torchnodev as nv
 from tests.campaign import (
     branches,  # noqa: F401
     driven,  # noqa: F401
+    jumps,  # noqa: F401
     operations,  # noqa: F401 (it adds to the steps)
 )
 from tests.campaign.parts import STEPS, Writer

@@ -32,6 +32,16 @@ def with_argument_ranges(graph: Graph, device: torch.device) -> Graph:
     return graph if tuple(nodes) == graph.nodes else replace(graph, nodes=tuple(nodes))
 
 
+@torch.no_grad()
+def node_ranges(graph: Graph, places: list[int], like: Tensor) -> Box:
+    """Bounds on the entries of some nodes, one after the other. They may be infinite."""
+    ranges, parts = _Ranges(graph, like.device), []
+    for place in places:
+        endless = like.new_full((graph.nodes[place].size,), math.inf)
+        parts.append(ranges.of(place, _DEPTH) or Box(-endless, endless))
+    return Box(*(end.to(like) for end in boxes.concatenate(parts)))
+
+
 class _Ranges:
     """Interval arithmetic from an infinite input. A box holds all values that exist."""
 

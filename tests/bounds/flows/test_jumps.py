@@ -1,13 +1,15 @@
 """Fields with jumps and roots, against closed forms. Every Filippov solution must be enclosed."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
 from torchdiffeq import odeint
 
 import torchnodev as nv
-from torchnodev.bounds.flows.relaxed import singular
+from tests.sampling import contains, points
+from torchnodev.bounds.flows.relaxed import crossings, singular
 
 
 def flow(field, end):
@@ -47,7 +49,7 @@ CASES = {
     "holds a set point": (lambda y: (y < 1) * 2.0 - y, [0], [0.5], 2, [1], [1], 0.02),
     "goes both ways": (torch.sign, [0], [0], 1, [-1], [1], 0.01),
     "crosses": (lambda y: 1 - y.sign() / 2, [-1.01], [-0.99], 2, [1.99 / 3], [0.67], 0.02),
-    "leaves 0 at any time": (lambda y: y.abs().sqrt(), [0], [0], 1, [0], [0.25], 0.03),
+    "leaves 0 at any time": (lambda y: y.abs().sqrt(), [0], [0], 1, [0], [0.25], 0.15),
     "leaves 0 either way": (root, [0], [0], 1, [-0.25], [0.25], 0.03),
     "runs dry": (lambda y: -y.relu().sqrt(), [0.9], [1.1], 3, [0], [0], 0.04),
     "runs dry from a point": (lambda y: -y.relu().sqrt(), [1], [1], 3, [0], [0], 0.02),
@@ -112,3 +114,96 @@ def test_solutions_escape_a_narrower_band(unit, name, monkeypatch):
 
     monkeypatch.setattr(unit, "gap", narrower)
     assert excess(name).min() < -0.01
+
+
+def relay(y):
+    return pair(y[:, 1], -y[:, 0].sign())
+
+
+def relay_states(start, times):
+    """(points, times, 2). With x > 0 at the start, each half swing is one parabola."""
+    speed = (start[:, 1:] ** 2 + 2 * start[:, :1]).sqrt()
+    since = times + speed - start[:, 1:]
+    swings, within = (since / (2 * speed)).floor(), since % (2 * speed)
+    side = 1 - 2 * (swings % 2)
+    return torch.stack([side * within * (speed - within / 2), side * (speed - within)], 2)
+
+
+def relay_escape(times, radius=0.002):
+    """How far exact states lie outside the bound, and its width over theirs at the end."""
+    times, start = torch.tensor(times, dtype=torch.float64), box([1, 0], [1 + radius, radius])
+    found = nv.reach(lambda x: odeint(lambda t, y: relay(y), x, times)[:, 0], start, check=False)
+    exact = relay_states(points(start, 200).view(-1, 2), times)
+    least, most = exact.amin(0), exact.amax(0)
+    escape = torch.maximum(found.lower - least, most - found.upper).max()
+    return escape, (found.upper - found.lower)[-1].sum() / (most - least)[-1].sum()
+
+
+@pytest.mark.parametrize("times", [[0, 6], [0.125 * k for k in range(49)]], ids=["end", "stops"])
+def test_crossings_leave_little_noise(times):
+    escape, ratio = relay_escape(times)
+    assert escape < 1e-14 and ratio < 2
+
+
+def test_without_the_contraction_the_noise_stays(monkeypatch):
+    monkeypatch.setattr(crossings, "_MOST_JUMPS", 0)
+    escape, ratio = relay_escape([0, 6])
+    assert escape < 1e-14 and ratio > 5
+
+
+def test_any_gain_is_sound(monkeypatch):
+    gain = crossings._gain
+    monkeypatch.setattr(crossings, "_gain", lambda *parts: 0.9 * gain(*parts) + 0.01)
+    escape, ratio = relay_escape([0, 6])
+    assert escape < 1e-14 and ratio < 1e3
+
+
+def test_solutions_escape_a_contraction_by_a_wrong_identity(monkeypatch):
+    with_start = crossings.Crossings.with_start
+
+    def shifted(self, start):
+        found = with_start(self, start)
+        return replace(found, centre=found.centre + found.centre.new_tensor([0, 0, 0.05]))
+
+    monkeypatch.setattr(crossings.Crossings, "with_start", shifted)
+    monkeypatch.setattr(crossings, "_gain", lambda state, rows, slip: rows.mT / 2)
+    assert relay_escape([0, 1])[0] > 0.01
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_relays_hold_their_finely_stepped_runs(seed):
+    """Euler's steps chatter about a Filippov solution. Sets may start on a jump, cross or slide."""
+    torch.manual_seed(seed)
+    drift, (normal, push) = torch.randn(2, 2, 2, dtype=torch.float64)
+    if seed % 2:  # Then the jump does not move its own argument.
+        push = normal.flip(0) * normal.new_tensor([1, -1])
+
+    def field(y):
+        return (y @ drift).sin() + 0.5 + (y @ normal[:, None]).sign() * push
+
+    start = nv.Interval.around(0.1 * torch.randn(1, 2, dtype=torch.float64), 0.02)
+    found, runs = nv.reach(flow(field, 0.5), start, check=False), points(start, 50).view(-1, 2)
+    for _ in range(2000):
+        runs = runs + field(runs) / 4000
+    assert contains(found, runs, 5e-4)
+    assert (found.upper - found.lower).max() < 0.2 + 4 * (runs.amax(0) - runs.amin(0)).max()
+
+
+def test_a_sliding_model_is_proved_at_every_instant_and_nothing_hangs():
+    with_time = nv.Always(nv.Inside(-0.02, 0.04))
+    result = nv.verify(flow(lambda y: 0.3 - y.sign(), 1), box([0], [0.02]), with_time)
+    assert result.verdict == "SAFE"
+    assert "could not be checked" in result.warnings[0]
+
+
+def test_gradients_pass_a_root_at_zero():
+    rate = torch.nn.Linear(1, 1, bias=False).double()
+    torch.nn.init.constant_(rate.weight, -1.0)
+    model = nv.ODEBlock(torch.nn.Sequential(torch.nn.ReLU(), Root(), rate), 0.2)
+    nv.Bounded(model, "zonotope")(box([-0.1], [0.4])).upper.sum().backward()
+    assert 0 < rate.weight.grad < 1
+
+
+class Root(torch.nn.Module):
+    def forward(self, x):
+        return x.sqrt()

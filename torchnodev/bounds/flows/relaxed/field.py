@@ -19,6 +19,7 @@ from torchnodev.bounds.forms import forward_forms
 from torchnodev.bounds.known_ranges import argument_limits
 from torchnodev.bounds.limits import require_dense
 from torchnodev.graph.nodes import Affine, Elementwise, Graph, Product
+from torchnodev.graph.ranges import node_ranges
 
 SQUARE = ScalarFunction("power", (2,))
 
@@ -76,6 +77,7 @@ class Layer:
     weights: Weights
     functions: list[tuple[ScalarFunction, int]]
     limits: list[Box | None]  # For each function, what is known of its arguments.
+    ranges: Box | None  # In a field with jumps, the same for all of its arguments.
     products: int
     is_square: Tensor  # For each product, 1 if its factors are the same, and 0 otherwise.
 
@@ -126,6 +128,7 @@ class Field:
         levels = _levels(graph)
         members = [[0], *([i for group in level.values() for i in group] for level in levels)]
         weights = _Merged(graph, members, like)
+        has_jump = any(function and function.is_jump for level in levels for function in level)
         self.layers: list[Layer] = []
         # For each unit: the readings that are its two factors, or twice its one argument.
         left, right, squares, first = list[int](), list[int](), list[bool](), self.states
@@ -139,10 +142,12 @@ class Field:
                 if function is not None
             ]
             same = [node.sources[0] == node.sources[-1] for node in pairs for _ in range(node.size)]
+            sources += [node.sources[-1] for node in pairs]
             layer = Layer(
-                weights.of(sources + [node.sources[-1] for node in pairs]),
+                weights.of(sources),
                 functions,
                 [argument_limits(_functions(graph, group), like) for group in level.values()],
+                node_ranges(graph, sources, like) if has_jump else None,
                 len(same),
                 like.new_tensor(same),
             )

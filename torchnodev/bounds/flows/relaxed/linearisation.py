@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchnodev.arithmetic import chebyshev
 from torchnodev.arithmetic.chebyshev import Line, at_ends, norm
-from torchnodev.arithmetic.rounding import gamma, outward
+from torchnodev.arithmetic.rounding import Box, gamma, outward
 from torchnodev.bounds.flows.relaxed.field import Field, join
 from torchnodev.bounds.flows.relaxed.layer_units import LayerUnits
 from torchnodev.bounds.flows.relaxed.plan import Plan
@@ -69,11 +69,13 @@ class Linearisation:
         """The reference through the layers, and the derivative that comes out."""
         field, values, sizes = self.field, [self.path], [norm(self.path)]
         self._units, self._slope_sizes, self._errors = [], [], []
+        self._farthest: list[Tensor | None] = []
         guesses, steep = guess.split(field.parts, -1), steepness.split(field.parts)
         for place, layer in enumerate(field.layers, 1):
             argument = layer.weights.polynomial(values)
             units = LayerUnits(layer, argument, guesses[place], terms, is_curved, steep[place])
             self._units.append(units)
+            self._farthest.append(layer.ranges and _farthest(argument, layer.ranges))
             self._slope_sizes.append(norm(units.slope))
             self._errors.append(layer.weights.error(sizes))
             values.append(units.value)
@@ -187,7 +189,8 @@ class Linearisation:
             avoidable.append(lag)
             error = outward(torch.add(self._errors[place], size, alpha=rounding))
             direct.append(own + error)
-            radii.append(outward(arguments[place] + direct[-1]))
+            radius, farthest = outward(arguments[place] + direct[-1]), self._farthest[place]
+            radii.append(radius if farthest is None else radius.minimum(farthest))
             gap = self._units[place].gap(radii[-1])
             units = slice(first, first := first + gap.remainder.shape[-1])
             span = radii[-1].square() if not layer.products else _spans(radii[-1], layer.products)
@@ -222,6 +225,12 @@ class Linearisation:
         return Disturbance(
             gap, gap_size, radius, join(direct), box, residual, join(avoidable), largest
         )
+
+
+def _farthest(argument: Tensor, ranges: Box) -> Tensor:
+    """How far a value within the ranges can be from the reference's argument."""
+    lower, upper = ((end - argument[0]).abs() for end in ranges)
+    return outward(lower.maximum(upper) + norm(argument[1:]))
 
 
 def _spans(radii: Tensor, products: int) -> Tensor:

@@ -17,6 +17,7 @@ from torchnodev.arithmetic.monomials import Monomials
 from torchnodev.arithmetic.zonotope import Zonotope, join
 from torchnodev.bounds.flows.relaxed.clock import TICKS, Clocks, half_step
 from torchnodev.bounds.flows.relaxed.control import Control, review, spectral_radius
+from torchnodev.bounds.flows.relaxed.crossings import Crossings
 from torchnodev.bounds.flows.relaxed.dense_output import Stops, Tube, read_stops
 from torchnodev.bounds.flows.relaxed.field import Field
 from torchnodev.bounds.flows.relaxed.linearisation import Linearisation
@@ -46,6 +47,8 @@ class RelaxedFlow:
     """Flows of one field, in a model whose `flows` take `horizon` in all."""
 
     def __init__(self, field: Graph, horizon: float, flows: int, like: Tensor) -> None:
+        self.crossings = Crossings.of(field, like)
+        field = self.crossings.field if self.crossings else field
         self.field, self.horizon = Field(field, like), horizon
         # A loop's short periods need few steps each. The origin stands in for the cells, since a
         # cell's bound must not depend on its batch.
@@ -69,7 +72,7 @@ class RelaxedFlow:
         """
         assert times[0] == 0
         cells = torch.arange(len(start.centre), device=start.centre.device)
-        parts = []
+        start, parts = self.crossings.with_start(start) if self.crossings else start, []
         for part in cells.split(self.plan.cells):
             # Without gradients, inference mode spares a good part of each operation's overhead.
             with torch.inference_mode(not torch.is_grad_enabled()):
@@ -78,7 +81,8 @@ class RelaxedFlow:
                 )
                 parts.append(march.run(start.take(part), deadline))
         states, blames = zip(*parts, strict=True)
-        return Flowed(join(states, 0), torch.cat(blames))
+        whole = join(states, 0)
+        return Flowed(self.crossings.without(whole) if self.crossings else whole, torch.cat(blames))
 
 
 class _Running(NamedTuple):
@@ -107,6 +111,7 @@ class _March:
         monitor: Monitor | None,
     ) -> None:
         self.field, self.plan, self.monomials = flow.field, flow.plan, monomials
+        self.crossings = flow.crossings
         self.members, self.monitor, self.duration = members, monitor, float(times[-1])
         portion, self.is_curved = self.duration / flow.horizon, monomials.count > 0
         self.control = Control(flow.plan, self.duration, portion, self.is_curved)
@@ -122,6 +127,10 @@ class _March:
         self.blame = start.centre.new_zeros(len(cells), self.monomials.inputs)
         for tries in count(1):
             running = self._try_window(running, deadline)
+            if self.crossings:
+                state, added = self.crossings.contracted(running.cells, running.state)
+                running = running._replace(state=state)
+                self.noise.windows.append(added)
             done = running.clocks.have_stopped(tries)
             if done.all():
                 break

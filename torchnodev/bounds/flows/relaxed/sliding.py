@@ -14,7 +14,7 @@ from torchnodev.arithmetic.functions import ScalarFunction
 from torchnodev.bounds.flows.relaxed.field import Field, Layer, can_slide, join
 from torchnodev.bounds.flows.relaxed.proposal import chords
 
-_TURN = 3.0  # The most that a jump's rate adds up to in a window.
+_TURN, _STEP_TURN = 3.0, 0.4  # The most that a jump's rate adds up to in a window, and in a step.
 
 
 class Sliding:
@@ -30,7 +30,8 @@ class Sliding:
         attracts = feedback.diagonal(dim1=1, dim2=2)[:, None] < -1e-3 * rate
         # Any other jump gets a level line, which adds the least to the set.
         steepest = torch.zeros_like(radii)
-        steepest[..., places] = (_TURN / (2 * steps * half * rate)).where(attracts, 0.0)
+        fastest = min(_TURN / steps, _STEP_TURN) / (2 * half)
+        steepest[..., places] = (fastest / rate).where(attracts, 0.0)
         self._steepest = steepest.split(field.parts, -1)[1:]
         self.steepest = steepest.repeat(steps, 1, 1)  # For each step and reading.
 

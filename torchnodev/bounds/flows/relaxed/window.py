@@ -24,6 +24,7 @@ _LARGEST = 1e60  # Keeps what an underflow can lose, times any magnitude here, b
 _PASSES = 6
 # At the 0 of a root, a range of r computes one of √r. From a point, that takes long to settle.
 _STEEP_PASSES = 16
+_NARROWINGS = 2
 _INFLATION = 1.25
 
 
@@ -94,10 +95,12 @@ class Window:
         # The state's own bound only meets small residuals, so it gets a wide berth.
         extra = pad(assumed.new_full((states,), 3.0), (0, self.field.readings - states), value=1.0)
         room = 0.02 * self.linear_radius
-        assumed = (assumed + 0.02 * assumed.mean(-1, keepdim=True)) * extra
+        # A jump's value spans its whole height, so it is no measure for the other readings.
+        is_steep = self.by_step(self.linear.is_steep()).any(0)
+        shared = 0.02 * assumed.mean(-1, keepdim=True) * ~is_steep.repeat(self.steps)[:, None, None]
+        assumed = (assumed + shared) * extra
         going = torch.ones(self.cells, dtype=torch.bool, device=assumed.device)
         is_carry_bounded = self._carry_size.amax((1, 2)) < _LARGEST
-        is_steep = self.by_step(self.linear.is_steep()).any(0)
         for attempt in range(_STEEP_PASSES):
             deadline.check()
             self.disturbance = self.linear.disturbance(self.linear_radius + assumed)
@@ -117,6 +120,15 @@ class Window:
             wider = torch.addcmul(room, _INFLATION * self.rest, extra)
             wider = wider.maximum(assumed) if attempt else wider
             assumed = wider.where(going.repeat(self.steps)[:, None, None], assumed)
+        if (is_steep & self.is_closed).any():
+            self._narrow(is_steep.repeat(self.steps)[:, None, None])
+
+    def _narrow(self, chosen: Tensor) -> None:
+        """Proved ranges prove narrower ones. Near a jump, all excess turns into noise."""
+        for _ in range(_NARROWINGS):
+            disturbance = self.linear.disturbance(self.linear_radius + self.rest)
+            rest, _ = self._rest(self._within(self._forcing(disturbance, self.rest)), disturbance)
+            self.rest = rest.where(chosen & (rest < self.rest), self.rest)
 
     def finish(self) -> tuple[State, Tensor]:
         """The state at the window's end, and the generators of the noise that the window added.
