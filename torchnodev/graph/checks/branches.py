@@ -20,7 +20,6 @@ from torchnodev.errors import UnsupportedModelError
 from torchnodev.graph.conditions import Check, checks_of, without_checks
 from torchnodev.graph.evaluation import node_values
 from torchnodev.graph.nodes import Flow, Graph
-from torchnodev.graph.refusals import BRANCH_HINT
 from torchnodev.graph.simulation.simulator import Simulator
 
 _TOLERANCE = 1e-6
@@ -48,7 +47,8 @@ def require_one_branch(graph: Graph, cells: Box) -> None:
         raise UnsupportedModelError(
             "The model cannot be followed: a branch on a value that depends on the input does not "
             f"always go the same way. On the way from the input [{point}] it goes another way than "
-            f"it first did at the box's centre. {BRANCH_HINT}{found.line}"
+            "it first did at the box's centre. Use a box that keeps clear of it, or write it with "
+            f"torch.where.{found.line}"
         )
 
 
