@@ -60,8 +60,8 @@ class _ZonotopesFirst(Method):
         bounds = self._zonotope.bound(cells, deadline)
         return self._completed(bounds, _may_gain(bounds, cells), cells, deadline)
 
-    def settle(self, cells: Box, goal: Goal, deadline: Deadline) -> Bounds:
-        bounds = self._zonotope.settle(cells, goal, deadline)
+    def bound_for_goal(self, cells: Box, goal: Goal, deadline: Deadline) -> Bounds:
+        bounds = self._zonotope.bound_for_goal(cells, goal, deadline)
         # Boxes grow at each solve, so in a long loop the time is better spent on halving.
         if self._graph.is_long_loop and bool((cells.lower < cells.upper).any(1).all()):
             return bounds
@@ -109,14 +109,18 @@ class _BoxesFirst(Method):
                 return Bounds(boxes.intersect(box, closer.box), closer.linear)
         return Bounds(box)
 
-    def settle(self, cells: Box, goal: Goal, deadline: Deadline) -> Bounds:
+    def bound_for_goal(self, cells: Box, goal: Goal, deadline: Deadline) -> Bounds:
         stages = self._interval.bound, partial(self._closer, goal=goal)
         return escalate([partial(stage, deadline=deadline) for stage in stages], cells, goal)
 
     def _closer(self, cells: Box, deadline: Deadline, goal: Goal | None = None) -> Bounds | None:
         try:
             method = self._zonotope
-            bounds = method.settle(cells, goal, deadline) if goal else method.bound(cells, deadline)
+            bounds = (
+                method.bound_for_goal(cells, goal, deadline)
+                if goal
+                else method.bound(cells, deadline)
+            )
         except TooLarge as error:
             self.size_limit = (
                 f"A size limit leaves only interval bounds, which are coarse. {error.limit} "

@@ -66,7 +66,7 @@ class Method(ABC):
     def bound(self, cells: Box, deadline: Deadline) -> Bounds:
         """Enclose the output over each row of the (cells, inputs) box."""
 
-    def settle(self, cells: Box, goal: Goal, deadline: Deadline) -> Bounds:
+    def bound_for_goal(self, cells: Box, goal: Goal, deadline: Deadline) -> Bounds:
         """Like `bound`, but no tighter than the goal needs."""
         return self.bound(cells, deadline)
 

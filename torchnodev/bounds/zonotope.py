@@ -77,7 +77,7 @@ class ZonotopeMethod(Method):
         )
         return concatenate([walk.run(gives_up) for walk in walks])
 
-    def settle(self, cells: Box, goal: Goal, deadline: Deadline) -> Bounds:
+    def bound_for_goal(self, cells: Box, goal: Goal, deadline: Deadline) -> Bounds:
         is_curved = Monomials(cells).count > 0
         wide = [field for field in self.graph.with_fields[1:] if is_wide(field, is_curved)]
         if not wide:

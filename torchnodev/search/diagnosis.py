@@ -55,7 +55,7 @@ def explain(problem: Problem, open_cells: Cells, proved: float, deadline: Deadli
         )
     point = problem.middle(cell)
     with suppress(OutOfTime):
-        box = problem.method.settle(Box(point, point), problem.goal, deadline).box
+        box = problem.method.bound_for_goal(Box(point, point), problem.goal, deadline).box
         if not problem.spec.combine(problem.goal.values(box)) >= 0:
             return _at_a_point(problem, point, box, survey)
         if open_cells.number > 1:  # A point is proved, and the box was not.
@@ -87,7 +87,7 @@ def obstacle_at(problem: Problem, point: Tensor, deadline: Deadline) -> str | No
 
 def disturbance_at(problem: Problem, point: Tensor, deadline: Deadline) -> str | None:
     """Why no splitting can help, if a disturbed model is undecided at a (1, inputs) point."""
-    box = problem.method.settle(Box(point, point), problem.goal, deadline).box
+    box = problem.method.bound_for_goal(Box(point, point), problem.goal, deadline).box
     if problem.spec.combine(problem.goal.values(box)) >= 0:
         return None
     if branch := blame_branch(problem, Box(point, point), deadline):

@@ -117,14 +117,14 @@ class Problem:
 
     def margin(self, cells: Box, deadline: Deadline) -> Tensor:
         """A lower bound on each cell's margin. The property is proved where it is ≥ 0."""
-        box = self.method.settle(cells, self.goal, deadline).box
+        box = self.method.bound_for_goal(cells, self.goal, deadline).box
         return self.spec.combine(self.goal.values(box))
 
     def tube(self, cells: Box, deadline: Deadline) -> Box | None:
         """The hull of the cells' states and margins over time, for a property with clauses."""
         if self.slices is None:
             return None
-        bounds = self.method.settle(cells, self.goal, deadline)
+        bounds = self.method.bound_for_goal(cells, self.goal, deadline)
         return hull_of_cells(self.slices.read(bounds, self.goal.rows))
 
     @cached_property
@@ -160,7 +160,7 @@ class Problem:
     def examine(self, cells: Cells, deadline: Deadline, region: Box | None = None) -> Examined:
         """`region` is the cell that all are parts of, if the problem has no inputs of its own."""
         region = region or self._region
-        bounds = self.method.settle(cut_like(cells.box, region), self.goal, deadline)
+        bounds = self.method.bound_for_goal(cut_like(cells.box, region), self.goal, deadline)
         rows, values = self.goal.rows, self.goal.values(bounds.box)
         cells = cells._replace(margin=self.spec.combine(values))
         counterexample = None

@@ -73,7 +73,7 @@ def test_programs_run_only_for_undecided_cells_and_in_time(monkeypatch):
     method = BoxLpMethod(samples.graph, samples.cells.lower)
     for room, expected in (1.0, 0), (0.1, 1):
         goal = Goal(1, lambda values, room=room: values[:, 0] + room)
-        assert goal.combine(method.settle(samples.cells, goal, NEVER).box.lower) > 0
+        assert goal.combine(method.bound_for_goal(samples.cells, goal, NEVER).box.lower) > 0
         assert len(calls) == expected
     with pytest.raises(OutOfTime):
         method.bound(samples.cells, Deadline(0))

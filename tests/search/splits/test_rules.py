@@ -19,7 +19,10 @@ def undecided(model, inputs=BOX, method="interval"):
     samples = trace_samples(model, inputs.box(), check=False)
     bounder = METHODS[method](samples.graph, samples.cells.lower)
     goal = Goal(1, lambda values: values[..., 0] - torch.inf)
-    bounds, failing = bounder.settle(samples.cells, goal, NEVER), torch.zeros(1, dtype=torch.long)
+    bounds, failing = (
+        bounder.bound_for_goal(samples.cells, goal, NEVER),
+        torch.zeros(1, dtype=torch.long),
+    )
     return Undecided(samples.cells, bounds, failing, bounder, NEVER, samples.graph)
 
 

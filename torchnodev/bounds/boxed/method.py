@@ -51,7 +51,7 @@ class BoxLpMethod(BoxFastMethod):
     def bound(self, cells: Box, deadline: Deadline) -> Bounds:
         return self._bound(cells, deadline, programs=True)
 
-    def settle(self, cells: Box, goal: Goal, deadline: Deadline) -> Bounds:
+    def bound_for_goal(self, cells: Box, goal: Goal, deadline: Deadline) -> Bounds:
         stage = partial(self._bound, deadline=deadline, rows=goal.rows)
         stages = [partial(stage, programs=programs) for programs in (False, True)]
         return escalate(stages, cells, goal)

@@ -24,7 +24,7 @@ class CrownMethod(Method):
     def bound(self, cells: Box, deadline: Deadline) -> Bounds:
         return concatenate([self._both_ends(part, deadline) for part in cells.chunks(self.chunk)])
 
-    def settle(self, cells: Box, goal: Goal, deadline: Deadline) -> Bounds:
+    def bound_for_goal(self, cells: Box, goal: Goal, deadline: Deadline) -> Bounds:
         """Most cells need no backward passes for their inner boxes."""
         if goal.rows * self.network.widest > MAX_DENSE**2:  # Too many rows for one pass.
             stages = self._boxes, self.bound
