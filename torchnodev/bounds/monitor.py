@@ -122,6 +122,9 @@ class Monitor:
         """(cells, clauses) bounds on the least margin, or for an eventual clause the greatest."""
         # Some instant of the flow is in the window, so what holds throughout is reached there.
         reached = self._greatest.lower.maximum(self._least.lower)
+        if self.watch.doubtful:
+            places = torch.tensor(self.watch.doubtful, device=reached.device)
+            reached = reached.index_fill(1, places, -torch.inf)
         return Box(
             reached.where(self.eventual, self._least.lower),
             self._greatest.upper.where(self.eventual, self._least.upper),

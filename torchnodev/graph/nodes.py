@@ -11,6 +11,7 @@ it is no part of a graph's fingerprint.
 from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from fractions import Fraction
 from functools import cached_property
 from typing import Literal, NamedTuple, TypeGuard
 
@@ -21,6 +22,9 @@ from torchnodev.arithmetic.functions import ScalarFunction
 from torchnodev.arithmetic.linear import LinearMap
 
 Semantics = Literal["flow", "solver"]
+# The least and the most by which the true time is later than the float that stands for it.
+Lag = tuple[Fraction, Fraction]
+NO_LAG: Lag = Fraction(0), Fraction(0)
 
 
 class Term(NamedTuple):
@@ -131,6 +135,8 @@ class Watch:
     function: "Graph | None" = None
     eventual: tuple[bool, ...] = ()
     fringe: float = 0.0  # The most time by which an active flow passes either end of its window.
+    # The clauses whose windows this flow may miss, though it is active. It meets no such goal.
+    doubtful: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +177,8 @@ class Solve:
 
     If a flow's field switches with t, its break points are among the times, and `output_times` are
     the model's own. Each piece has a field of its own, and starts from a node that holds the state
-    before it, with the time and the captured values that this field reads.
+    before it, with the time and the captured values that this field reads. A break point need not
+    be a float, so each of the times then has one of the `lags`.
     """
 
     semantics: Semantics
@@ -183,6 +190,7 @@ class Solve:
     rtol: float
     atol: float
     output_times: tuple[float, ...] | None = field(default=None, compare=False)
+    lags: tuple[Lag, ...] = field(default=(), compare=False)
 
     @property
     def is_switched(self) -> bool:

@@ -49,7 +49,7 @@ class Specification:
         if self.timeline is not None or rows.functions:
             self.graph = _with_columns(graph, rows, like)
         if self.timeline is not None:
-            self.watch = rows.state.watch(like)
+            self.watch = replace(rows.state.watch(like), fringe=self.timeline.fringe)
             self.graph = self._watched(self.graph)
 
     def output_rows(self, outputs: Tensor) -> Tensor:
@@ -77,9 +77,12 @@ class Specification:
             for segment in timeline.cut(timeline.flows[index], windows, instants):
                 active = tuple(segment.meets(window) for window in windows)
                 slices, shift = self._slice(segment, timeline), float(segment.shift)
-                own = replace(
-                    watch, active=active, slices=slices, shift=shift, fringe=timeline.fringe
+                doubtful = tuple(
+                    place
+                    for place, window in enumerate(windows)
+                    if active[place] and not segment.surely_meets(window)
                 )
+                own = replace(watch, active=active, doubtful=doubtful, slices=slices, shift=shift)
                 source = add(
                     replace(node, source=source, start=segment.start, end=segment.end, watch=own)
                 )

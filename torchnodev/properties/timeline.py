@@ -18,7 +18,7 @@ import numpy as np
 
 from torchnodev.arithmetic.rounding import UNIT
 from torchnodev.errors import SpecificationError
-from torchnodev.graph.nodes import Graph, Solve
+from torchnodev.graph.nodes import NO_LAG, Graph, Lag, Solve
 from torchnodev.graph.simulation.instants import resolution
 
 _FLOAT32_UNIT = 2.0**-24
@@ -33,15 +33,31 @@ Window = tuple[Fraction, Fraction]
 
 
 class Segment(NamedTuple):
-    """Part of a flow, from `start` to `end` in local time. Global time is that plus `shift`."""
+    """Part of a flow, from `start` to `end` in local time. Global time is that plus `shift`.
+
+    Beside a rounded break point, the true time lags. That changes evenly from one end to the other.
+    """
 
     start: float
     end: float
     shift: Fraction
+    start_lag: Lag = NO_LAG
+    end_lag: Lag = NO_LAG
+
+    @property
+    def clock_error(self) -> Fraction:
+        return max(map(abs, (*self.start_lag, *self.end_lag)))
 
     def meets(self, window: Window) -> bool:
-        start, end = Fraction(self.start) + self.shift, Fraction(self.end) + self.shift
-        return start <= window[1] and window[0] <= end
+        """Whether it may hold an instant of the window."""
+        return self._meets(window, self.start_lag[0], self.end_lag[1])
+
+    def surely_meets(self, window: Window) -> bool:
+        return self._meets(window, self.start_lag[1], self.end_lag[0])
+
+    def _meets(self, window: Window, start_lag: Fraction, end_lag: Fraction) -> bool:
+        start, end = Fraction(self.start) + start_lag, Fraction(self.end) + end_lag
+        return start + self.shift <= window[1] and window[0] <= end + self.shift
 
 
 class GridPoint(NamedTuple):
@@ -94,15 +110,18 @@ class Timeline:
                 times = (min(Fraction(time) + shift, self.end) for time in solve.times)
                 self.steps += zip(times, solve.states, strict=True)
                 continue
-            for node, (start, end) in zip(solve.states[1:], pairwise(solve.times), strict=True):
-                self.flows[node] = Segment(start, end, shift)
+            lags = pairwise(solve.lags or [NO_LAG] * len(solve.times))
+            for node, span, lag in zip(solve.states[1:], pairwise(solve.times), lags, strict=True):
+                self.flows[node] = Segment(*span, shift, *lag)
         self._solves, self._shifts = solves, shifts
         self._changes_direction = len({solve.backwards for solve in solves}) > 1
 
-    @property
+    @cached_property
     def fringe(self) -> float:
         """How far a segment from `cut` can reach beyond the ends of a window that it meets."""
-        return 2 * resolution(float(self.end - self.start))
+        # A cut leaves room for the clock's error, and the true time there is off by that again.
+        error = max((flow.clock_error for flow in self.flows.values()), default=0)
+        return 2 * (resolution(float(self.end - self.start)) + float(error))
 
     def window(self, ends: tuple[float, float] | None) -> Window:
         """The user's window in global time. An infinite end stands for the horizon's."""
@@ -136,14 +155,17 @@ class Timeline:
         length = Fraction(flow.end) - Fraction(flow.start)
         start, end = float(Fraction(float(length)) - length), float(length)
         shift = flow.shift + Fraction(flow.start) - Fraction(start)
-        marks = set()
+        marks, error = set(), flow.clock_error
         for window in [*windows, *((time, time) for time in instants)]:
             for time, outwards in zip(window, (-1, 1), strict=True):
                 # Cuts go just outside a window, so that the segments beside it do not meet it.
-                room = Fraction(resolution(float(time - shift)))
+                room = Fraction(resolution(float(abs(time - shift) + error))) + error
                 marks.add(float(time - shift + outwards * room))
         inside = sorted(mark for mark in marks if start < mark < end)
-        return [Segment(*pair, shift) for pair in pairwise([start, *inside, end])]
+        within = min(flow.start_lag + flow.end_lag), max(flow.start_lag + flow.end_lag)
+        lags = pairwise([flow.start_lag, *[within] * len(inside), flow.end_lag])
+        spans = zip(pairwise([start, *inside, end]), lags, strict=True)
+        return [Segment(*span, shift, *lag) for span, lag in spans]
 
     def user_time(self, time: Fraction) -> float:
         return float(self.sign * time)

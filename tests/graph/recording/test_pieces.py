@@ -284,6 +284,7 @@ def test_a_data_set_is_judged_with_a_solver_that_is_told_the_break_points():
         (lambda t: np.interp(t.item(), [0, 1], [1, 2]), "keep it a tensor", "np.interp"),
         (lambda t: {0.5: 1.0}.get(t.item(), 0.0), "keep it a tensor", ".get("),
         (lambda t: torch.tensor([t.item()]), "keep it a tensor", "torch.tensor"),
+        (lambda t: LEVELS[(KNOTS - t).abs().min(0).indices], "use argmin or argmax", "indices"),
         (lambda t: 1.0 if (3 * t).sin() < 1 else 0.0, "without plainly crossing", "sin"),
         (lambda t: 1.0 if t > 0.5 or t * t > 0.25 else 0.0, "order cannot be told", "t * t"),
     ],
@@ -318,6 +319,47 @@ def test_a_model_that_reads_the_last_outcome_of_a_switch_is_refused():
         nv.reach(model, UNIT, check=False)
 
 
+class Noting(nn.Module):
+    """It notes whether it is in a pulse, and counts its calls."""
+
+    def __init__(self, store):
+        super().__init__()
+        self.store, self.note, self.calls = store, False, 0
+        self.log, self.flag, self.array = [], torch.zeros(2), np.zeros(1)
+
+    def forward(self, t, y):
+        self.calls += 1
+        self.store(self, bool(0.9 < t < 0.99))
+        return -y
+
+
+NOTES = {
+    "attribute": (lambda f, on: setattr(f, "note", on), lambda f: f.note),
+    "text": (lambda f, on: setattr(f, "note", str(on)), lambda f: f.note == "True"),
+    "tuple": (lambda f, on: setattr(f, "note", (on,)), lambda f: f.note[0]),
+    "log": (lambda f, on: f.log.append(on), lambda f: f.log[-1]),
+    "tensor": (lambda f, on: f.flag.fill_(on), lambda f: f.flag[0]),
+    "array": (lambda f, on: f.array.fill(on), lambda f: float(f.array[0])),
+}
+
+
+@pytest.mark.parametrize("name", NOTES)
+def test_a_note_may_be_kept_but_not_read_though_the_first_and_last_pieces_agree(name):
+    store, read = NOTES[name]
+    field = Noting(store)
+    with pytest.raises(nv.UnsupportedModelError, match="called the field last"):
+        nv.reach(lambda x: solved(field)(x) + read(field), UNIT, check=False)
+    bound = nv.reach(lambda x: solved(field)(solved(field)(x)[0]), UNIT, check=False)
+    assert bound.upper.item() == pytest.approx(1.1 * math.exp(-2))
+    assert (field.note, field.calls, field.log, field.flag.sum()) == (False, 0, [], 0)
+
+
+def test_a_controller_that_reads_the_plants_note_is_refused():
+    field = Noting(NOTES["attribute"][0])
+    loop = nv.ClosedLoop(lambda t, x, u: field(t, x) + u, lambda x: x * field.note, 1.0, 2)
+    assert_refused(loop, UNIT, "called the field last", "field.note")
+
+
 def test_a_field_that_latches_is_refused():
     def model(x):
         gains = {"now": x.new_ones(2)}
@@ -346,3 +388,20 @@ def test_a_gradient_field_that_counts_on_its_state_to_require_a_gradient(options
         bound = nv.reach(model, UNIT)
     low, high = model(UNIT.lower.clone()).item(), model(UNIT.upper.clone()).item()
     assert low - 0.05 < bound.lower.item() <= low < high <= bound.upper.item() < high + 0.05
+
+
+@pytest.mark.parametrize(("level", "method"), [(0.2, "zonotope"), (0.3, "interval")])
+def test_windows_are_in_true_time_beside_a_rounded_break_point(level, method):
+    model = integral(lambda t: 1e17 if t * t > level else 0.0)
+    before, risen = math.nextafter(math.sqrt(level), 0), nv.Inside(lower=1.0)
+    assert Fraction(before) ** 2 < level  # So the state is still 0 then.
+    for claim in nv.Eventually(risen, window=(0, before)), nv.Always(risen, window=(before, 1)):
+        assert nv.verify(model, ZERO, claim, method=method, timeout=20).verdict != "SAFE"
+
+
+@pytest.mark.parametrize("window", [(0.3, 0.3), (0.1, 0.3), (0.4, 0.4)])
+def test_a_window_may_end_at_a_break_point(window):
+    model, time = integral(lambda t: int(t * 10), (0.0, 0.5)), max(0.3, window[0])
+    value = 0.3 + 3 * (time - 0.3)
+    goal = nv.Eventually(nv.Inside(value - 1e-6, value + 1e-6), window=window)
+    assert nv.verify(model, ZERO, goal & nv.Always(nv.Inside(-1, 0.61), window)).verdict == "SAFE"

@@ -14,6 +14,7 @@ from torchnodev.arithmetic.linear import Diagonal
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.errors import TorchNODEVError, UnsupportedModelError
 from torchnodev.graph.checks import repetition
+from torchnodev.graph.checks.last_piece import require_unread_leftovers
 from torchnodev.graph.checks.noise import rounding_noise, sampled_noise
 from torchnodev.graph.checks.purity import require_pure_model, stack_where
 from torchnodev.graph.checks.scripts import require_visible_scripts
@@ -85,6 +86,10 @@ def check_recording(model: Model, recording: Recording, inputs: Box, writes: Wri
             )
         except Refusal as refusal:
             raise _located_at_store(refusal, model, points[0], writes) from None
+    if recording.has_leftovers:
+        writes.undo()
+        require_unread_leftovers(model, points[0], writes, recording.differentiable)
+        writes.undo()
     runs = []
     for point in points:
         if has_stored:

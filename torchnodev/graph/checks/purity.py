@@ -88,7 +88,7 @@ def _require_unread(call: Callable[[], Any], counts: list[Slot], is_field: bool)
             if isinstance(value, list):
                 place.set(_Log() if is_field else _Notes(place))
             else:
-                place.set(torch.zeros(()).as_subclass(_Count))
+                place.set(unreadable_count())
         call()
     except TorchNODEVError:
         raise
@@ -123,6 +123,10 @@ class _Count(Tensor):
         if func.__name__ in _COUNTING and all(isinstance(a, int | float | cls) for a in args):
             return next(argument for argument in args if isinstance(argument, cls))
         _unreadable()
+
+
+def unreadable_count() -> Tensor:
+    return torch.zeros(()).as_subclass(_Count)
 
 
 class _Log:

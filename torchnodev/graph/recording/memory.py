@@ -19,6 +19,8 @@ class _Shadow(NamedTuple):
     dtype: torch.dtype
     # None for a by-product that depends on the input and has no node, such as an argmax.
     symbols: Symbols | None
+    # Whether such a by-product depends on a field's t alone.
+    is_of_time: bool = False
 
 
 def address(tensor: Tensor) -> int:
@@ -55,6 +57,11 @@ class Memory:
         shadow = self._shadows.get(address(tensor))
         if shadow is None or not tensor.numel():
             return None
+        if shadow.is_of_time:
+            raise Refusal(
+                "it uses indices or statistics that an operation on t gives beside its values",
+                "For the place of an extreme, use argmin or argmax.",
+            )
         if shadow.symbols is None:
             raise Refusal("it uses indices or statistics that depend on the input", BRANCH_HINT)
         if shadow.dtype != tensor.dtype:
@@ -62,7 +69,7 @@ class Memory:
         self._builder.require_room(tensor.numel())
         return _view(shadow.symbols, tensor)
 
-    def create(self, tensor: Tensor, symbols: Symbols | None) -> None:
+    def create(self, tensor: Tensor, symbols: Symbols | None, is_of_time: bool = False) -> None:
         """Records the symbols of a tensor that has a storage of its own."""
         storage, places = tensor.untyped_storage(), None
         if symbols is not None:
@@ -72,7 +79,7 @@ class Memory:
             else:
                 places = np.zeros(size, np.int64)
                 _view(places, tensor)[...] = symbols
-        self._shadows[address(tensor)] = _Shadow(storage, tensor.dtype, places)
+        self._shadows[address(tensor)] = _Shadow(storage, tensor.dtype, places, is_of_time)
 
     def write(self, tensor: Tensor, symbols: Symbols) -> None:
         """Records a write in place. The rest of the storage keeps its symbols or its values."""

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic.linear import Sparse
-from torchnodev.graph.nodes import Affine, Flow, Graph, Term
+from torchnodev.graph.nodes import NO_LAG, Affine, Flow, Graph, Lag, Term
 from torchnodev.graph.recording.break_points import Instant
 from torchnodev.graph.recording.builder import Builder, Symbols
 from torchnodev.graph.refusals import Refusal
@@ -47,8 +47,8 @@ class Leg(NamedTuple):
     piece: Piece
     start: float
     end: float
-    # How far the true start is from `start`, and the true duration's ratio to this one from 1.
-    start_error: float
+    # That of `start`, and how far the true duration's ratio to this one is from 1.
+    lag: Lag
     rate_error: float
 
 
@@ -62,7 +62,7 @@ def legs(pieces: list[Piece], times: list[float]) -> Iterator[Leg]:
         while (close := pieces[last].end) is not None and close.earliest < end:
             last += 1
         if first == last:
-            yield Leg(pieces[first], start, end, 0.0, 0.0)
+            yield Leg(pieces[first], start, end, NO_LAG, 0.0)
             continue
         own = pieces[first : last + 1]
         breaks = [_clipped(piece.begin, start, end) for piece in own[1:]]
@@ -72,8 +72,8 @@ def legs(pieces: list[Piece], times: list[float]) -> Iterator[Leg]:
             duration = Fraction(high) - Fraction(low)
             longest, shortest = close.latest - begin.earliest, close.earliest - begin.latest
             stretch = max(longest - duration, duration - shortest) / duration
-            shift = max(begin.latest - Fraction(low), Fraction(low) - begin.earliest)
-            yield Leg(piece, low, high, _rounded_up(shift), _rounded_up(stretch))
+            lag = begin.earliest - Fraction(low), begin.latest - Fraction(low)
+            yield Leg(piece, low, high, lag, _rounded_up(stretch))
 
 
 def add_flows(builder: Builder, start: Symbols, chain: list[Leg]) -> list[int]:
@@ -97,7 +97,8 @@ def add_flows(builder: Builder, start: Symbols, chain: list[Leg]) -> list[int]:
 
 def _clock(builder: Builder, leg: Leg) -> Symbols:
     time = builder.constant(leg.start).reshape(1)
-    error = builder.constant(leg.start_error).reshape(1) if leg.start_error else None
+    shift = _rounded_up(max(map(abs, leg.lag)))
+    error = builder.constant(shift).reshape(1) if shift else None
     return builder.append(Affine(1, (), time, error), (1,))
 
 

@@ -304,7 +304,9 @@ class Recorder(TorchDispatchMode):
             if result is None:  # A gradient that autograd has not asked for.
                 continue
             if symbols is None:
-                self.memory.create(result, None)
+                scope, values = self.scope, outcomes[0]
+                is_of_time = scope and values is not None and scope.break_point.is_of_time(values)
+                self.memory.create(result, None, bool(is_of_time))
                 continue
             if result.dtype not in _FLOATS and not _is_exact(operation.plain, args, result.dtype):
                 raise Refusal(

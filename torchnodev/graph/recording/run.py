@@ -35,6 +35,8 @@ class Recording(NamedTuple):
     field_reaches_out: bool
     # Whether a flow does not depend on the input.
     has_constant_flow: bool
+    # Whether the pieces of a field have left different values behind.
+    has_leftovers: bool
     # The dtype of each resize that would pick other entries in another dtype.
     deciding_dtypes: list[torch.dtype]
     # For each `ClosedLoop`, whether its later periods are copies in all of its calls.
@@ -64,6 +66,7 @@ def record(
         differentiable,
         recorder.field_reaches_out,
         solves.has_constant_flow,
+        bool(solves.leftovers),
         builder.deciding_dtypes,
         periods.is_copied,
         recorder.branches.outcomes,

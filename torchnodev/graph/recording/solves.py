@@ -11,10 +11,12 @@ from torch import Tensor
 from torchnodev.graph.checks.stubs import in_state_shape, probe_state, probe_time, stub_solution
 from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.graph.libraries.calls import SolverCall
-from torchnodev.graph.nodes import Graph, Semantics, Solve
+from torchnodev.graph.nodes import NO_LAG, Graph, Semantics, Solve
+from torchnodev.graph.reachable import Slot
 from torchnodev.graph.recording import gradients
 from torchnodev.graph.recording.break_points import Instant
 from torchnodev.graph.recording.constant_solves import depends_on_input, real_solution
+from torchnodev.graph.recording.leftovers import Leftovers
 from torchnodev.graph.recording.memory import address, unwrapped
 from torchnodev.graph.recording.pieces import Leg, Piece, add_flows, legs
 from torchnodev.graph.recording.recorder import Recorder
@@ -49,6 +51,8 @@ class RecordedSolves:
         self._is_stepping = False
         self._varying: set[int] = set()
         self.has_constant_flow = False
+        # The places in which the pieces of a field have left different values.
+        self.leftovers: list[Slot] = []
 
     def solve(self, call: SolverCall, times: Tensor) -> Tensor:
         # `odeint_adjoint` turns gradients off, which would cut computed weights from parameters.
@@ -142,8 +146,10 @@ class RecordedSolves:
             )
         if chain:
             self.fields.append(_traced_fields(chain))
-        is_switched = len(pieces) > 1 or any(piece.has_switched for piece in pieces)
-        self._record("flow", call, marks, states, start.size, instants if is_switched else None)
+        self._record("flow", call, marks, states, start.size)
+        if len(pieces) > 1 or any(piece.has_switched for piece in pieces):
+            lags = *(leg.lag for leg in chain), NO_LAG
+            self.solves[-1] = replace(self.solves[-1], output_times=tuple(instants), lags=lags)
         sources = [call.start, times, *(piece.value for piece in pieces)]
         return gradients.refusing_derivatives(self, solution, sources)
 
@@ -152,13 +158,20 @@ class RecordedSolves:
     ) -> list[Piece]:
         """`earlier` is the value of an earlier call, on which a solver's next state depends."""
         pieces = [self._piece(call, instants, Instant.at(instants[0]), earlier)]
-        while (begin := pieces[-1].end) is not None:
+        leftovers = Leftovers(call.field)
+        while True:
+            if (begin := pieces[-1].end) is not None or len(pieces) > 1:
+                with self._recorder.unobserved():
+                    leftovers.note()
+            if begin is None:
+                break
             if len(pieces) == _MAX_PIECES:
                 raise Refusal(
                     f"its field switches with t more often than the limit of {_MAX_PIECES:,}",
                     "Solve over a shorter time, or use a smooth signal or fixed steps.",
                 )
             pieces.append(self._piece(call, instants, begin, earlier))
+        self.leftovers += leftovers.places
         return pieces
 
     def _piece(
@@ -216,13 +229,10 @@ class RecordedSolves:
         times: list[float],
         states: list[int],
         size: int,
-        output_times: list[float] | None = None,
     ) -> None:
         with self._recorder.unobserved():
             solver = call.method, _loosest(call.rtol), _loosest(call.atol)
         solve = Solve(semantics, tuple(times), tuple(states), size, call.backwards, *solver)
-        if output_times is not None:
-            solve = replace(solve, output_times=tuple(output_times))
         self.solves.append(solve)
 
 
