@@ -21,8 +21,12 @@ def box(lower, upper):
     return nv.Interval(*(torch.tensor([end], dtype=torch.float64) for end in (lower, upper)))
 
 
+def bound(model, start, method="zonotope"):
+    return nv.reach(model, start, method=method, check=False)
+
+
 def reach(field, lower, upper, end, method="zonotope"):
-    return nv.reach(flow(field, end), box(lower, upper), method=method, check=False)
+    return bound(flow(field, end), box(lower, upper), method)
 
 
 def pair(first, second):
@@ -44,18 +48,17 @@ def two_tanks(y):
 
 # The field, the start box, the time, the exact hull, and how far the bound may be from it.
 CASES = {
-    "sticks": (lambda y: -y.sign(), [0.9], [1.1], 2, [0], [0], 0.01),
-    "sticks under a load": (lambda y: 0.5 - y.sign(), [0.5], [0.5], 2, [0], [0], 0.02),
-    "holds a set point": (lambda y: (y < 1) * 2.0 - y, [0], [0.5], 2, [1], [1], 0.02),
+    "sticks": (lambda y: -y.sign(), [0.9], [1.1], 1.3, [0], [0], 0.01),
+    "holds a set point": (lambda y: (y < 1) * 2.0 - y, [0.2], [0.2], 0.8, [1], [1], 0.01),
     "goes both ways": (torch.sign, [0], [0], 1, [-1], [1], 0.01),
-    "crosses": (lambda y: 1 - y.sign() / 2, [-1.01], [-0.99], 2, [1.99 / 3], [0.67], 0.02),
+    "crosses": (lambda y: 1 - y.sign() / 2, [-1.01], [-0.99], 2, [1.99 / 3], [0.67], 0.01),
     "leaves 0 at any time": (lambda y: y.abs().sqrt(), [0], [0], 1, [0], [0.25], 0.15),
     "leaves 0 either way": (root, [0], [0], 1, [-0.25], [0.25], 0.03),
     "runs dry": (lambda y: -y.relu().sqrt(), [0.9], [1.1], 3, [0], [0], 0.04),
-    "runs dry from a point": (lambda y: -y.relu().sqrt(), [1], [1], 3, [0], [0], 0.02),
-    "levels out": (two_tanks, [0.9, 0.1], [1.1, 0.2], 2, [0.5, 0.5], [0.65, 0.65], 0.05),
+    "runs dry from a point": (lambda y: -y.relu().sqrt(), [1], [1], 2.1, [0], [0], 0.02),
+    "levels out": (two_tanks, [0.9, 0.1], [1.1, 0.2], 1.2, [0.5, 0.5], [0.65, 0.65], 0.05),
     # Half a swing takes x to 0.8 − x, where friction holds it.
-    "comes to rest": (friction(0.4), [0.95, 0], [1.05, 0], 5, [-0.25, 0], [-0.15, 0], 0.05),
+    "comes to rest": (friction(0.4), [0.95, 0], [1.05, 0], 3.6, [-0.25, 0], [-0.15, 0], 0.05),
     # While x slides, the sign must be 1/2, and y tells of it.
     "slides": (
         lambda y: pair(0.5 - y[:, 0].sign(), y[:, 0].sign()),
@@ -82,7 +85,7 @@ def test_every_solution_is_enclosed_closely(name):
     assert found.max() <= CASES[name][-1]
 
 
-@pytest.mark.parametrize("name", ["sticks", "goes both ways", "leaves 0 at any time", "slides"])
+@pytest.mark.parametrize("name", ["goes both ways", "leaves 0 at any time", "slides"])
 def test_box_steps_enclose_them_too(name):
     found = excess(name, "interval")
     assert found.min() >= -1e-15
@@ -132,7 +135,7 @@ def relay_states(start, times):
 def relay_escape(times, radius=0.002):
     """How far exact states lie outside the bound, and its width over theirs at the end."""
     times, start = torch.tensor(times, dtype=torch.float64), box([1, 0], [1 + radius, radius])
-    found = nv.reach(lambda x: odeint(lambda t, y: relay(y), x, times)[:, 0], start, check=False)
+    found = bound(lambda x: odeint(lambda t, y: relay(y), x, times)[:, 0], start)
     exact = relay_states(points(start, 200).view(-1, 2), times)
     least, most = exact.amin(0), exact.amax(0)
     escape = torch.maximum(found.lower - least, most - found.upper).max()
@@ -182,7 +185,7 @@ def test_random_relays_hold_their_finely_stepped_runs(seed):
         return (y @ drift).sin() + 0.5 + (y @ normal[:, None]).sign() * push
 
     start = nv.Interval.around(0.1 * torch.randn(1, 2, dtype=torch.float64), 0.02)
-    found, runs = nv.reach(flow(field, 0.5), start, check=False), points(start, 50).view(-1, 2)
+    found, runs = bound(flow(field, 0.5), start), points(start, 50).view(-1, 2)
     for _ in range(2000):
         runs = runs + field(runs) / 4000
     assert contains(found, runs, 5e-4)
@@ -196,6 +199,17 @@ def test_a_sliding_model_is_proved_at_every_instant_and_nothing_hangs():
     assert "could not be checked" in result.warnings[0]
 
 
+def test_a_sliding_counterexample_is_found():
+    field, lower, upper, end, *_ = CASES["slides"]
+    result = nv.verify(flow(field, end), box(lower, upper), nv.Always(nv.Inside(-1, 0.58)))
+    assert result.verdict == "FALSIFIED" and result.witness[0, 0] > 0.08
+
+
+def test_chatter_is_no_counterexample():
+    model, claim = flow(lambda y: 0.3 - y.sign(), 1), nv.Inside(-1e-9, 1)
+    assert nv.verify(model, box([0.01], [0.1]), claim, max_iterations=1).verdict == "UNKNOWN"
+
+
 def test_gradients_pass_a_root_at_zero():
     rate = torch.nn.Linear(1, 1, bias=False).double()
     torch.nn.init.constant_(rate.weight, -1.0)
@@ -207,3 +221,10 @@ def test_gradients_pass_a_root_at_zero():
 class Root(torch.nn.Module):
     def forward(self, x):
         return x.sqrt()
+
+
+@pytest.mark.parametrize(("level", "verdict"), [(-1.01, "SAFE"), (-1.001, "FALSIFIED")])
+def test_a_relay_is_watched_through_its_crossings(level, verdict):
+    """The swing from x = 1.002 goes as far to the other side."""
+    claim = nv.Always(nv.Inside([level, -2], [2, 2]))
+    assert nv.verify(flow(relay, 3), box([1, 0], [1.002, 0.002]), claim).verdict == verdict

@@ -136,6 +136,11 @@ class ScalarFunction:
         return self.name in ("sign", "set_valued_step")
 
     @property
+    def can_slide(self) -> bool:
+        """Whether a field of it can draw its argument to 0 from both sides in finite time."""
+        return self.is_jump or self.name == "signed_root"
+
+    @property
     def is_root(self) -> bool:
         """Whether it is continuous at 0, but infinitely steep there."""
         is_low_power = self.name == "power" and 0 < self.parameters[0] < 1

@@ -13,11 +13,15 @@ from torchnodev.arithmetic.rounding import gamma
 from torchnodev.deadline import NEVER, Deadline
 from torchnodev.graph.evaluation import Solver, output_value
 from torchnodev.graph.nodes import Flow, Graph
+from torchnodev.graph.simulation.chattering import can_chatter, euler
 from torchnodev.graph.simulation.dormand_prince import dormand_prince
 from torchnodev.graph.simulation.exponentials import Exponentials, has_exponential
 from torchnodev.graph.simulation.fused import field_function
 from torchnodev.graph.simulation.instants import Instant, Track, worst_instant
 from torchnodev.graph.simulation.supervisor import Supervisor
+
+# Over the horizon, at the tolerance 1. A tighter one gets more, so that two runs show their error.
+_EULER_STEPS = 250
 
 
 class Simulator:
@@ -25,10 +29,14 @@ class Simulator:
 
     A row that is NaN, blows up or is too stiff for the step budget gives NaN, and leaves the other
     rows alone. Raises OutOfTime at the deadline.
+
+    A row that slides along a jump gives NaN too, unless the simulator `chatters`. Then the solve is
+    repeated with Euler's steps, which are far less accurate than the tolerance.
     """
 
-    def __init__(self, graph: Graph) -> None:
-        self.graph = graph
+    def __init__(self, graph: Graph, *, chatters: bool = False) -> None:
+        self.graph, self._chatters = graph, chatters
+        self._strides: dict[Flow, Tensor | float] = {}
         self._horizon = graph.horizon
         self._exponentials, self._field = Exponentials(), cache(field_function)
 
@@ -90,8 +98,8 @@ class Simulator:
         deadline.check()
         if exponential := self._exponentials.of(flow, pieces, start.device):
             return exponential.path(start, pieces)
-        solve = self._supervisor(flow, tolerance, deadline)
-        return _evenly(solve, start, flow.end - flow.start, pieces)
+        times = _evenly(start, flow.end - flow.start, pieces)
+        return self._solved([flow], start, times, tolerance, deadline)
 
     def follow(
         self, flow: Flow, start: Tensor, tracks: list[Track], tolerance: float, deadline: Deadline
@@ -111,7 +119,10 @@ class Simulator:
                 return lapse[:, None] * self._field(field, state.device)(state)
 
             # No limit on the step: this is part of one that has been taken before.
-            end = _evenly(Supervisor(slowed, tolerance, math.inf, deadline), start, 1.0)[-1]
+            solve, times = Supervisor(slowed, tolerance, math.inf, deadline), _evenly(start, 1.0)
+            end = solve.run(dormand_prince, start, times)[-1]
+            if self._has_stalled(field, start, end):
+                end = start + slowed(start)
             return end.where(lapse[:, None] > 0, start)
 
         watch = tracks[0].flow.watch if tracks else None
@@ -123,6 +134,10 @@ class Simulator:
         """An estimate of the error at a flow's end, as a share of the state."""
         exponential = self._exponentials.of(flow, 1, device)
         return tolerance + (gamma(4) * exponential.norm if exponential else 0)
+
+    def stride(self, flow: Flow) -> Tensor | float:
+        """How far one step moved each entry, if the flow's last solve chattered, and else 0."""
+        return self._strides.get(flow, 0.0)
 
     @cached_property
     def _chains(self) -> dict[Flow, list[Flow]]:
@@ -165,24 +180,35 @@ class Simulator:
     ) -> dict[Flow, Tensor]:
         """The end states of each flow of a chain, read off the steps of one solve."""
         times = start.new_tensor(_times(chain))
-        solve = self._supervisor(chain[0], tolerance, deadline, steps, len(chain))
-        return dict(zip(chain, solve.run(dormand_prince, start, times)[1:], strict=True))
+        states = self._solved(chain, start, times, tolerance, deadline, steps)
+        return dict(zip(chain, states[1:], strict=True))
 
-    def _supervisor(
+    def _solved(
         self,
-        flow: Flow,
+        chain: Sequence[Flow],
+        start: Tensor,
+        times: Tensor,
         tolerance: float,
         deadline: Deadline,
         steps: dict[float, Tensor] | None = None,
-        flows: int = 1,
-    ) -> Supervisor:
+    ) -> Tensor:
+        """The (times, rows, size) states of one solve."""
         # No error estimate sees a brief pulse that a step jumps over.
         longest_step = 4 * tolerance**0.2 * self._horizon
+        field = self._field(chain[0].field, start.device)
+        solve = Supervisor(field, tolerance, longest_step, deadline, steps, len(chain))
+        states = solve.run(dormand_prince, start, times)
+        stride: Tensor | float = 0.0
+        if self._has_stalled(chain[0].field, start, states[-1]):
+            step = self._horizon * tolerance**0.1 / _EULER_STEPS
+            states, stride = euler(field, start, times, step, deadline, steps)
+        self._strides.update(dict.fromkeys(chain, stride))
+        return states
 
-        def field(state: Tensor) -> Tensor:
-            return self._field(flow.field, state.device)(state)
-
-        return Supervisor(field, tolerance, longest_step, deadline, steps, flows)
+    def _has_stalled(self, field: Graph, start: Tensor, end: Tensor) -> bool:
+        if not (self._chatters and can_chatter(field)):
+            return False
+        return bool((start.isfinite().all(1) & end.isnan().any(1)).any())
 
 
 def _continues(before: Flow, flow: Flow) -> bool:
@@ -211,6 +237,5 @@ def _is_watched(flow: Flow) -> bool:
     return flow.watch is not None and any(flow.watch.active)
 
 
-def _evenly(solve: Supervisor, start: Tensor, duration: float, pieces: int = 1) -> Tensor:
-    times = torch.linspace(0, duration, pieces + 1, dtype=start.dtype, device=start.device)
-    return solve.run(dormand_prince, start, times)
+def _evenly(like: Tensor, duration: float, pieces: int = 1) -> Tensor:
+    return torch.linspace(0, duration, pieces + 1, dtype=like.dtype, device=like.device)

@@ -30,7 +30,7 @@ def trajectories(
     solves = [solve for solve in graph.solves if solve.size == size]
     stretches = max(1, sum(len(solve.times) - 1 for solve in solves))
     pieces = max(4, min(200, 100_000 // size) // stretches)
-    simulator, paths = Simulator(graph), dict[Node, Tensor]()
+    simulator, paths = Simulator(graph, chatters=True), dict[Node, Tensor]()
 
     def keep_path(flow: Flow, start: Tensor) -> Tensor:
         paths[flow] = simulator.path(flow, start, pieces, tolerance, deadline)

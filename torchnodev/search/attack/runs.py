@@ -37,7 +37,7 @@ class Runner:
     """
 
     def __init__(self, spec: Specification) -> None:
-        self.spec, self.simulator = spec, Simulator(spec.graph)
+        self.spec, self.simulator = spec, Simulator(spec.graph, chatters=True)
         weight, bias = spec.rows
         clauses = len(spec.clauses)
         own = torch.eye(len(bias), clauses, dtype=weight.dtype, device=weight.device)

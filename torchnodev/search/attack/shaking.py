@@ -66,6 +66,7 @@ class ShakenRunner:
         """The solver's error near a state, and the drift from rounding in the field."""
         shaken = self._output(flow.field, state, [])
         drift = (shaken - output_value(flow.field, state)).abs() * (flow.end - flow.start)
+        drift = drift + self._simulator.stride(flow)
         share = self._simulator.relative_error(flow, self._tolerance, state.device)
         return drift + share * state.abs() + gamma(16) * state.abs().amax(1, keepdim=True)
 

@@ -73,7 +73,8 @@ def sampled_outputs(model: Model, inputs: object) -> Tensor | None:
         count = min(_POINTS, _ENTRIES // (rows * graph.output_size))
         generator = torch.Generator().manual_seed(0)
         points = scattered_points(traced.cells, max(1, count // 8), count * 3 // 4, generator)
-        simulator, parts = Simulator(graph), points.flatten(0, 1).split(points_at_once(graph))
+        simulator = Simulator(graph, chatters=True)
+        parts = points.flatten(0, 1).split(points_at_once(graph))
         outputs = torch.cat([simulator.outputs(part, _TOLERANCE, deadline) for part in parts])
         return torch.stack([traced.restore(one) for one in outputs.split(rows)])
 

@@ -38,6 +38,7 @@ class Review(NamedTuple):
     swamping: Tensor  # The set's width, over the part of it that the start set explains.
     rate: Tensor  # About the Jacobian's spectral radius.
     is_above_rounding: Tensor  # Whether the set is wider than rounding would make it.
+    finer: Tensor | float = 1.0  # How many times shorter than the plan's finest it may be.
 
 
 @torch.no_grad()
@@ -104,7 +105,7 @@ class Control:
             budget = budget * clocks.swamping.clamp(1, 3).square()
         # A step's ranges hold all of its own noise from its start on.
         feedback = _FEEDBACK * found.inherent.square() * found.is_above_rounding / self._steps
-        sweep, finest = found.sweep + feedback, torch.full_like(share, self._finest)
+        sweep, finest = found.sweep + feedback, torch.full_like(share, self._finest) / found.finer
         budgets = budget + _TRUNCATION_SHARE * share, budget + _SWEEP_SHARE * share
         if self._wide:  # There the inherent noise is large, and grows with any that is added.
             budgets = budget + _SWEEP_SHARE / 10 * share, self._wide.sweep_share * share

@@ -137,7 +137,7 @@ def _moves_itself(field: Graph, jump: int, form: Tensor) -> bool:
     for values in form.new_zeros(size), torch.arange(size).to(form).cos():
         nodes[jump] = Affine(size, (), values)
         rates.append(output_value(replace(field, nodes=tuple(nodes)), points) @ form[:-1])
-    return not torch.allclose(*rates, rtol=1e-6, atol=0, equal_nan=True)
+    return not torch.allclose(rates[0], rates[1], rtol=1e-6, atol=0, equal_nan=True)
 
 
 @torch.no_grad()

@@ -24,11 +24,6 @@ from torchnodev.graph.ranges import node_ranges
 SQUARE = ScalarFunction("power", (2,))
 
 
-def can_slide(function: ScalarFunction) -> bool:
-    """Whether it can draw its argument to 0 from both sides in finite time, and hold it there."""
-    return function.is_jump or function.name == "signed_root"
-
-
 class Weights:
     """An affine map of some blocks. Its exact coefficients lie within their errors."""
 
@@ -168,9 +163,9 @@ class Field:
             for layer in self.layers
         )
         used = [function for layer in self.layers for function, _ in layer.functions]
-        # So can a root, if a kink brings it arguments from both sides.
+        # A plain root can draw the set in too, if a kink brings it arguments from both sides.
         has_kink = any(function.is_piecewise_linear for function in used)
-        self.can_slide = any(can_slide(f) or (f.is_root and has_kink) for f in used)
+        self.can_slide = any(f.can_slide or (f.is_root and has_kink) for f in used)
         # The blocks that some layer reads.
         self.inner = {block for layer in self.layers for block, _ in layer.weights.terms}
         # For errors in proportion to the set's width, one generous share serves: it covers a linear

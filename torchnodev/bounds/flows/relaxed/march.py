@@ -164,6 +164,8 @@ class _March:
         window.close(deadline)
         end, noise = window.finish()
         found, blame = review(window)
+        if sliding:
+            found = found._replace(finer=sliding.finer(window.by_step(linear.is_steep()).any(0)))
         tube = None
         if self.monitor is not None:
             tube = Tube(window, self.monitor, self.members[cells], clocks.now, length)

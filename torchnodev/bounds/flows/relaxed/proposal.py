@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchnodev.arithmetic import chebyshev
 from torchnodev.arithmetic.chebyshev import at_nodes, constant, transform
-from torchnodev.bounds.flows.relaxed.field import Field, Layer, can_slide, join
+from torchnodev.bounds.flows.relaxed.field import Field, Layer, join
 
 _PATH_NODES = 7  # So the path has the degree 7.
 _SWEEPS, _MOST_ROUNDS = 4, 10  # Picard's iteration is looked at after every few sweeps.
@@ -58,7 +58,7 @@ def chords(layer: Layer, argument: Tensor, radius: Tensor) -> Tensor:
     parts, steps = layer.split(argument), layer.split(radius + 1e-6 * argument.abs() + 1e-9)
     slopes = [
         torch.zeros_like(part)
-        if can_slide(function)
+        if function.can_slide
         else ((function(part + step) - function(part - step)) / (2 * step)).nan_to_num(0, 0, 0)
         for (function, _), part, step in zip(layer.functions, parts, steps, strict=False)
     ]

@@ -5,15 +5,17 @@ window can only follow a rate of about one over its length. So its length limits
 the reference path takes the same slope through the jump, where it would otherwise chatter.
 """
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchnodev.arithmetic.functions import ScalarFunction
-from torchnodev.bounds.flows.relaxed.field import Field, Layer, can_slide, join
+from torchnodev.bounds.flows.relaxed.field import Field, Layer, join
 from torchnodev.bounds.flows.relaxed.proposal import chords
 
+_FINER, _FEW_JUMPS = 16.0, 8
 _TURN, _STEP_TURN = 3.0, 0.4  # The most that a jump's rate adds up to in a window, and in a step.
 
 
@@ -25,7 +27,7 @@ class Sliding:
         self, field: Field, centre: Tensor, radii: Tensor, half: Tensor, steps: int
     ) -> None:
         self._field, self._radii = field, radii.split(field.parts, -1)[1:]
-        places, feedback = _feedback(field, centre, self._radii)
+        places, feedback, sides = _feedback(field, centre, self._radii)
         rate = feedback.abs().sum(1, keepdim=True)
         attracts = feedback.diagonal(dim1=1, dim2=2)[:, None] < -1e-3 * rate
         # Any other jump gets a level line, which adds the least to the set.
@@ -34,6 +36,12 @@ class Sliding:
         steepest[..., places] = (fastest / rate).where(attracts, 0.0)
         self._steepest = steepest.split(field.parts, -1)[1:]
         self.steepest = steepest.repeat(steps, 1, 1)  # For each step and reading.
+        # Solutions pass a jump if its argument moves the same way on both sides.
+        self._passes = (sides.prod(0) > 0).all(-1)[:, 0] & (len(places) <= _FEW_JUMPS)
+
+    def finer(self, is_steep: Tensor) -> Tensor:
+        """A crossing is soon over, unlike a slide, so it can afford shorter windows."""
+        return torch.where(is_steep & self._passes, _FINER, 1.0)
 
     def __call__(self, states: Tensor) -> Tensor:
         blocks = [states]
@@ -47,7 +55,7 @@ def _smoothed(layer: Layer, argument: Tensor, radius: Tensor, steepest: Tensor) 
     values, first = layer(argument), 0
     for function, size in layer.functions:
         own = slice(first, first := first + size)
-        if can_slide(function):
+        if function.can_slide:
             middle = _middle(function, argument[..., own], radius[..., own], steepest[..., own])
             values = join([values[..., : own.start], middle, values[..., own.stop :]])
     return values
@@ -64,14 +72,22 @@ def _middle(function: ScalarFunction, z: Tensor, radius: Tensor, steepest: Tenso
     return centre + z.sign() * line.where(steepest > 0, size * (distance > radius))
 
 
-def _feedback(field: Field, centre: Tensor, radii: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-    """The readings that are jumps' arguments, and how each jump's value moves each one's rate."""
+def _feedback(
+    field: Field, centre: Tensor, radii: Sequence[Tensor]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The readings that are jumps' arguments, and how each jump's value moves each one's rate.
+
+    Last come the rates on both sides of each jump, which are NaN for a root.
+    """
     places, units, reading, unit = list[int](), list[int](), field.states, field.states
+    ends: list[list[float]] = []
     for layer in field.layers:
         for function, size in layer.functions:
-            if can_slide(function) or function.is_root:
+            if function.can_slide or function.is_root:
                 places += range(reading, reading + size)
                 units += range(unit, unit + size)
+                sides = function(centre.new_tensor([-1, 1])).tolist()
+                ends += [sides if function.is_jump else [math.nan] * 2] * size
             reading, unit = reading + size, unit + size
         reading, unit = reading + 2 * layer.products, unit + layer.products
     # A row for each state and for each jump's value, through the layers.
@@ -87,4 +103,8 @@ def _feedback(field: Field, centre: Tensor, radii: Sequence[Tensor]) -> tuple[Te
         blocks.append(layer.merge(readings[-1] * chords(layer, argument, radius)) + added)
     chosen = torch.tensor(places, device=centre.device)
     rates = field.derivative.linear(blocks)[:, field.states :]
-    return chosen, rates @ join(readings)[:, : field.states, chosen]
+    arguments = join(readings)[:, : field.states, chosen]
+    feedback = rates @ arguments
+    now = (field.derivative.linear(values) + field.derivative.bias) @ arguments
+    changes = centre.new_tensor(ends).T[:, None, None] - join(values)[..., units]
+    return chosen, feedback, now + changes * feedback.diagonal(dim1=1, dim2=2)[:, None]
