@@ -20,7 +20,7 @@ LEAK_HINT = (
 )
 _DEFAULT_HINT = "Write this step with supported operations."
 
-SHAPE_HINT = "Give the box the shape that the model takes."
+SHAPE_HINT = "Give the box the shape that the model takes. For a table of data, name its `inputs`."
 _OWN_FAILURE_HINT = "Check that the model runs by itself, in eval mode, on the points of the box."
 # By what the model's own error says. The first that fits counts.
 _FAILURE_HINTS = (
@@ -36,7 +36,11 @@ _FAILURE_HINTS = (
     (r"field returns", "Return the derivative as a tensor in the shape of the state."),
     (r"dtype|scalar type|should be the same", "Give the model's weights and constants one dtype."),
     (r"same device", "Put the model's weights and constants on one device."),
-    (r"positional argument", "Give one box or tensor for each argument that the model takes."),
+    (
+        r"positional argument",
+        "Give one box or tensor for each argument that the model takes. For a field(t, x), verify "
+        "ODEBlock(field, t).",
+    ),
     (
         r"shape|\bsizes?\b|\bn?dims?\b|dimension|broadcast|channels|features|\b\d-?D\b|\blen\b|"
         r"out of bounds|too many indices|values to unpack|must be a matrix",

@@ -46,7 +46,9 @@ class BoxProperty(LinearProperty):
         if self.lower.ndim and self.lower.numel() != size:
             raise SpecificationError(
                 f"{self._name} has bounds of size {self.lower.numel()}, but the model's output has "
-                f"size {size}. Give one bound for each entry, with -inf or inf for no limit."
+                f"size {size}. Give one bound for each entry, with -inf or inf for no limit. "
+                "If the model returns a whole trajectory, verify `lambda x: model(x)[-1]` for its "
+                "end, or use `Always` for the state at every instant."
             )
         bias = torch.cat(
             [0.0 - self.lower.flatten().expand(size), self.upper.flatten().expand(size)]

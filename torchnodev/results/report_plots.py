@@ -100,12 +100,17 @@ def plot_counterexamples(examples: Sequence[Attacked], canvas: Canvas) -> Any:
         )
         if example.tolerance is not None:
             titles = f"sample {example.sample}", f"off by over {example.tolerance:g}"
-        _show(top, (image - lowest) / span, "gray", titles[0], INK)
-        _show(middle, (witness - lowest) / span, "gray", titles[1], RED)
         largest, size = example.eps, f"±{radius(example.eps)}"
         if example.norm < math.inf:
             largest = float((witness - image).abs().max())
             size = f"{norm_name(example.norm)} ≤ {radius(example.eps)}"
+        if _is_series(image):
+            _draw(top, image, titles[0], INK)
+            _draw(middle, witness, titles[1], RED)
+            _draw(bottom, witness - image, size, MUTED)
+            continue
+        _show(top, (image - lowest) / span, "gray", titles[0], INK)
+        _show(middle, (witness - lowest) / span, "gray", titles[1], RED)
         _show(bottom, 0.5 + (witness - image) / (2 * largest or 1), "cividis", size, MUTED)
     for axes, name in zip(grid[:, 0], ("original", "counterexample", "change"), strict=True):
         axes.set_ylabel(name, color=INK)
@@ -122,6 +127,18 @@ def _changed_input(example: Attacked) -> tuple[Tensor, Tensor]:
     return image.double(), witness.double()
 
 
+def _is_series(sample: Tensor) -> bool:
+    """A vector of readings, unless it is long and square enough to be a flattened image."""
+    size = sample.numel()
+    return sample.ndim <= 1 and (size < 64 or math.isqrt(size) ** 2 != size)
+
+
+def _draw(axes: Axes, values: Tensor, title: str, colour: str) -> None:
+    axes.plot(to_array(values.flatten()), ".-", color=colour, linewidth=1)
+    axes.set_title(title, color=colour, fontsize=9)
+    axes.tick_params(labelsize=7)
+
+
 def _show(axes: Axes, shares: Tensor, colours: str, title: str, colour: str) -> None:
     """Values from 0 to 1. Three channels are colours; other shapes are laid out in rows."""
     shares = shares.clamp(0, 1)
@@ -130,8 +147,7 @@ def _show(axes: Axes, shares: Tensor, colours: str, title: str, colour: str) -> 
     elif shares.ndim > 1:
         shares = shares.flatten(0, -2)
     else:
-        side = math.isqrt(shares.numel())
-        shares = shares.reshape(side if side**2 == shares.numel() else 1, -1)
+        shares = shares.reshape(math.isqrt(shares.numel()), -1)
     axes.imshow(to_array(shares), cmap=colours, vmin=0, vmax=1, interpolation="nearest")
     axes.set_title(title, color=colour, fontsize=9)
     axes.set(xticks=[], yticks=[])

@@ -16,6 +16,7 @@ CODE = """
 import lightning as L
 import torch
 from torch import nn
+from torchdiffeq import odeint
 import torchnodev as nv
 
 class Field(nn.Module):
@@ -34,6 +35,15 @@ class Flow(L.LightningModule):
 
     def forward(self, x):
         return self.model(x)
+
+class Gridded(nn.Module):
+    def __init__(self, horizon=1.0, lr=0.1):
+        super().__init__()
+        self.register_buffer("times", torch.tensor([0.0, horizon]))
+        self.register_buffer("rate", torch.tensor(lr))
+
+    def forward(self, x):
+        return odeint(lambda t, y: y.cos(), x, self.times)[-1]
 
 class Longer(Flow):
     def __init__(self, **options):
@@ -118,6 +128,24 @@ def verify(run, tmp_path, monkeypatch):
 def test_another_model_than_the_recorded_is_refused(verify, model, record, message):
     status, out, error = verify(model, record)
     assert (status, out) == (2, "") and message in error
+
+
+@pytest.mark.parametrize(
+    ("arguments", "record", "flags", "status"),
+    [
+        ({"horizon": 8.0}, {"horizon": 4.0}, [], 2),
+        ({"horizon": 8.0}, {"horizon": 4.0}, ["--ignore_recorded", "[horizon]"], 2),
+        ({"horizon": 8.0}, {}, [], 0),
+        ({"lr": 0.2}, {"horizon": 4.0, "lr": 0.5}, [], 0),
+    ],
+)
+def test_a_horizon_that_the_file_overwrites_is_named(verify, arguments, record, flags, status):
+    state = {"times": torch.tensor([0.0, 4.0]), "rate": torch.tensor(0.5)}
+    torch.save({"state_dict": state, "hyper_parameters": record}, "grid.ckpt")
+    model = named("Gridded", **arguments)
+    found, out, error = verify(model, None, "--weights", "grid.ckpt", *flags)
+    expected = "the buffer that it sets: times" if status else "by one from 0 to 4"
+    assert found == status and expected in " ".join((out + error).split())
 
 
 def test_a_pickled_network_is_a_record_too(verify):

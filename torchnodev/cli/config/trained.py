@@ -1,8 +1,9 @@
 """The config's model with its weights, if it is the model that was trained."""
 
+import copy
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -54,22 +55,32 @@ def load_model(
     comparison = Comparison(record, model, construction.parts)
     differences = [d for d in comparison.differences if d.key not in ignored]
 
-    def as_recorded() -> Model:
+    def built_as_recorded(differences: list[Difference]) -> tuple[Model, Construction]:
         changed = Construction({(d.owner, d.key): d.recorded for d in differences})
         with _seeded(0):
-            other = build_model(config["model"], folder, changed)
+            return build_model(config["model"], folder, changed), changed
+
+    def as_recorded() -> Model:
+        other, changed = built_as_recorded(differences)
         left = Comparison(record, other, changed.parts).differences
         if not isinstance(other, nn.Module) or any(d.key not in ignored for d in left):
             raise SpecificationError("The model cannot be built with the recorded values.")
         load_weights(other, weights, key=part)
         return other
 
+    built = {name: buffer.clone() for name, buffer in model.named_buffers()}
     try:
         load_weights(model, weights, key=part)
     except SpecificationError as error:
         if not differences:
             raise
         raise SpecificationError(f"{error} {_listed(differences)}.") from error
+    replaced = {name: built[name] for name in _differing_buffers(model, built)}
+    given = {(part.name, key) for part in construction.parts for key in part.arguments}
+    stated = [d for d in comparison.differences if (d.owner, d.key) in given and d.is_plain]
+    if replaced and stated:
+        _require_effect(stated, replaced, model, lambda: built_as_recorded(stated)[0], probe)
+    _warn_of_replaced_times(replaced, model)
     if differences and not (
         all(d.is_plain for d in differences) and _have_one_graph(model, as_recorded, probe)
     ):
@@ -86,6 +97,50 @@ def load_model(
             f"`{IGNORED}`."
         )
     return model
+
+
+def _differing_buffers(model: Model, buffers: Mapping[str, Tensor]) -> list[str]:
+    own = dict(model.named_buffers()) if isinstance(model, nn.Module) else {}
+    return [name for name in buffers if name in own and not torch.equal(own[name], buffers[name])]
+
+
+def _require_effect(
+    stated: list[Difference],
+    replaced: Mapping[str, Tensor],
+    model: nn.Module,
+    as_recorded: Callable[[], Model],
+    probe: Probe,
+) -> None:
+    """Refuse arguments of the config that act through buffers, which the file has `replaced`."""
+    names: list[str] = []
+    with suppress(SpecificationError):
+        names = _differing_buffers(as_recorded(), replaced)
+
+    def as_configured() -> Model:
+        other = copy.deepcopy(model)
+        for name in names:
+            other.get_buffer(name).data = replaced[name]
+        return other
+
+    if names and not _have_one_graph(model, as_configured, probe):
+        raise SpecificationError(
+            f"{_listed(stated)}. The config's value would have no effect, since the file replaces "
+            f"the buffer that it sets: {', '.join(names)}. Give the file's value. To verify "
+            "another one, compute that tensor in `forward`, or keep it as a plain attribute."
+        )
+
+
+def _warn_of_replaced_times(replaced: Mapping[str, Tensor], model: nn.Module) -> None:
+    """A rising vector is most often a grid of times, which sets the horizon."""
+    for name, built in replaced.items():
+        loaded = model.get_buffer(name)
+        is_grid = built.is_floating_point() and built.ndim == 1 and len(built) > 1
+        if is_grid and all(bool((grid.diff() > 0).all()) for grid in (built, loaded)):
+            _warn(
+                f"The config's model has the buffer {name} from {built[0]:g} to {built[-1]:g}, and "
+                f"the file replaces it by one from {loaded[0]:g} to {loaded[-1]:g}. The result is "
+                "about the file's."
+            )
 
 
 def _have_one_graph(model: Model, other: Callable[[], Model], probe: Probe) -> bool:

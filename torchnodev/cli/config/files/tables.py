@@ -87,8 +87,8 @@ class Table:
             self._refuse(
                 row,
                 cell,
-                "is no number. Write one such as 1234.5, remove the row, or list the columns to "
-                "read under `inputs`",
+                "is no number. Write one such as 1234.5, or remove the row. If the column holds "
+                "the classes, name it under `labels`. To skip it, list the others under `inputs`",
             )
 
     def _has_decimal_commas(self, columns: Sequence[int]) -> bool:
