@@ -14,8 +14,7 @@ import pytest
 import torchnodev as nv
 from tests.paths import ROOT, manual
 from torchnodev.bounds import limits
-from torchnodev.graph import operations
-from torchnodev.graph.recording import builder
+from torchnodev.graph import builder, operations
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # The search does not wait for its workers, and the tutorial's would be over before they start.

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.errors import SpecificationError, TorchNODEVError
+from torchnodev.graph.batches import batch_axis
 from torchnodev.graph.checks.comparison import agrees_row_by_row
-from torchnodev.graph.checks.rows import batch_axis
 from torchnodev.graph.nodes import Graph
 from torchnodev.graph.preservation import preserved
 from torchnodev.graph.recording.run import Model

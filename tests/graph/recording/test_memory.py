@@ -5,8 +5,8 @@ import torch
 
 from tests.graph.inputs import BOX, POINT
 from torchnodev.errors import UnsupportedModelError
+from torchnodev.graph.builder import Builder
 from torchnodev.graph.evaluation import output_value
-from torchnodev.graph.recording.builder import Builder
 from torchnodev.graph.tracer import trace
 
 

@@ -12,7 +12,7 @@ from torchdiffeq import odeint, odeint_event
 
 from tests.graph.inputs import BOX, SPAN
 from torchnodev.errors import UnsupportedModelError
-from torchnodev.graph.recording import builder
+from torchnodev.graph import builder
 from torchnodev.graph.tracer import trace
 
 

@@ -21,7 +21,7 @@ from torchdiffeq._impl.solvers import AdaptiveStepsizeODESolver
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.libraries import torchdyn, torchode
 from torchnodev.graph.libraries.calls import lacks_gradients
-from torchnodev.graph.libraries.switching import wrapped
+from torchnodev.graph.libraries.patches import wrapped
 from torchnodev.graph.preservation import preserved
 from torchnodev.graph.reachable import Slot
 from torchnodev.graph.recording.run import Model, output_tensors

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torchnodev.errors import SpecificationError
+from torchnodev.graph.builder import Builder
 from torchnodev.graph.checks.purity import unreadable_count
 from torchnodev.graph.libraries.calls import SolverCall
 from torchnodev.graph.preservation import Writes
 from torchnodev.graph.reachable import Slot
-from torchnodev.graph.recording.builder import Builder
 from torchnodev.graph.recording.disturbances import RecordedDisturbances
 from torchnodev.graph.recording.recorder import Recorder
 from torchnodev.graph.recording.run import Model, record_call

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchnodev.errors import UnsupportedModelError
+from torchnodev.graph.builder import Builder, nodes_of
 from torchnodev.graph.checks.purity import is_count
 from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.graph.libraries.calls import SolverCall
@@ -22,7 +23,6 @@ from torchnodev.graph.nodes import Graph, Input, Node
 from torchnodev.graph.preservation import Writes
 from torchnodev.graph.pruning import ancestors, renumbered
 from torchnodev.graph.reachable import slots
-from torchnodev.graph.recording.builder import Builder, nodes_of
 from torchnodev.graph.recording.disturbances import RecordedDisturbances
 from torchnodev.graph.recording.pieces import Piece
 from torchnodev.graph.recording.recorder import Recorder

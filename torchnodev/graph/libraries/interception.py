@@ -8,7 +8,7 @@ from types import ModuleType
 
 from torchnodev.graph.libraries import torchdiffeq, torchdyn, torchode
 from torchnodev.graph.libraries.calls import Handler
-from torchnodev.graph.libraries.switching import handlers
+from torchnodev.graph.libraries.patches import handlers
 from torchnodev.nn.closed_forms import without_closed_forms
 
 _lock = threading.Lock()

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdiffeq._impl.misc import _PerturbFunc, _ReverseFunc
 from torchdiffeq._impl.solvers import AdaptiveStepsizeODESolver
 
-from torchnodev.graph.libraries.switching import wrapped
+from torchnodev.graph.libraries.patches import wrapped
 
 
 def jumping_at(times: list[float]) -> AbstractContextManager[None]:

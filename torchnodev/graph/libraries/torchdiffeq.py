@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchnodev.errors import TorchNODEVError
 from torchnodev.graph.libraries.calls import Field, Handler, OnStep, SolverCall, lacks_gradients
-from torchnodev.graph.libraries.switching import current_handler, refusing, switched
+from torchnodev.graph.libraries.patches import current_handler, diverted, refusing
 from torchnodev.graph.refusals import Refusal
 
 _OLDEST = 0, 2, 5
@@ -32,14 +32,14 @@ def adapted() -> Iterator[None]:
     _require_recent_version()
     module = import_module("torchdiffeq._impl.odeint")
     table = module.SOLVERS
-    table.update({name: _Switch(name, solver) for name, solver in table.items()})
+    table.update({name: _Diversion(name, solver) for name, solver in table.items()})
     try:
         # `odeint_dense` alone takes its solver by this name, and not from the table.
-        with switched(module, "Dopri5Solver", _refuse_dense):
+        with diverted(module, "Dopri5Solver", _refuse_dense):
             yield
     finally:
         for name, entry in table.items():
-            table[name] = entry.solver if isinstance(entry, _Switch) else entry
+            table[name] = entry.solver if isinstance(entry, _Diversion) else entry
 
 
 def _require_recent_version() -> None:
@@ -52,7 +52,7 @@ def _require_recent_version() -> None:
         )
 
 
-class _Switch:
+class _Diversion:
     """Stands in the table for a solver class."""
 
     def __init__(self, method: str, solver: Any) -> None:

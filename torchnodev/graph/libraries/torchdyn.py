@@ -19,7 +19,7 @@ from torchnodev.graph.libraries.calls import (
     SolverCall,
     require_same_tableau,
 )
-from torchnodev.graph.libraries.switching import refusing, switched
+from torchnodev.graph.libraries.patches import diverted, refusing
 from torchnodev.graph.refusals import Refusal
 
 MODULE = "torchdyn.numerics.odeint"
@@ -34,12 +34,12 @@ _refuse_hybrid = refusing(
 def adapted() -> Iterator[None]:
     module = sys.modules[MODULE]
     with (
-        switched(module, "_adaptive_odeint", _adaptive),
-        switched(module, "_fixed_odeint", _fixed),
+        diverted(module, "_adaptive_odeint", _adaptive),
+        diverted(module, "_fixed_odeint", _fixed),
         # The first step's size branches on the state, and an exact flow has no use for it.
-        switched(module, "init_step", lambda *args, **kwargs: None),
+        diverted(module, "init_step", lambda *args, **kwargs: None),
         # `odeint_hybrid` alone makes these, before anything else.
-        switched(module, "EventState", _refuse_hybrid),
+        diverted(module, "EventState", _refuse_hybrid),
     ):
         yield
 

@@ -21,7 +21,7 @@ from torchnodev.graph.libraries.calls import (
     SolverCall,
     require_same_tableau,
 )
-from torchnodev.graph.libraries.switching import refusing, switched
+from torchnodev.graph.libraries.patches import diverted, refusing
 from torchnodev.graph.refusals import Refusal
 
 MODULE = "torchode.adjoints"
@@ -36,10 +36,10 @@ def adapted() -> Iterator[None]:
     import torchode as to
 
     with ExitStack() as stack:
-        stack.enter_context(switched(to.AutoDiffAdjoint, "solve", _solve))
+        stack.enter_context(diverted(to.AutoDiffAdjoint, "solve", _solve))
         # Only a solve that has gone past `_solve` reaches these.
         for controller in (to.FixedStepController, to.IntegralController, to.PIDController):
-            stack.enter_context(switched(controller, "init", _refuse_unseen))
+            stack.enter_context(diverted(controller, "init", _refuse_unseen))
         yield
 
 
@@ -88,7 +88,7 @@ def _solve(
 
         def run_steps(times: Tensor, on_step: OnStep) -> Tensor:
             watched = _WatchedMethod(method, lambda time, state: on_step(sign * time[0], state))
-            parts = {"step_method": watched, "step_size_controller": _unswitched(controller)}
+            parts = {"step_method": watched, "step_size_controller": _undiverted(controller)}
             stand_in = SimpleNamespace(**{**vars(solver), **parts})
             answers.append(original(stand_in, problem, term, dt0, args))
             return watched.latest[None]
@@ -155,7 +155,7 @@ def _require_separate_rows(field: Field, problem: Any) -> None:
             )
 
 
-def _unswitched(controller: Any) -> SimpleNamespace:
+def _undiverted(controller: Any) -> SimpleNamespace:
     return SimpleNamespace(
         init=partial(inspect.unwrap(type(controller).init), controller),
         adapt_step_size=controller.adapt_step_size,

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+from torchnodev.graph.builder import Builder, Operand, Symbols
+from torchnodev.graph.constants import Constant, reciprocal, rounded
 from torchnodev.graph.operations.arithmetic import (
     add,
     as_number,
@@ -15,8 +17,6 @@ from torchnodev.graph.operations.arithmetic import (
     subtract,
     weighted_sum,
 )
-from torchnodev.graph.recording.builder import Builder, Operand, Symbols
-from torchnodev.graph.recording.constants import Constant, reciprocal, rounded
 
 # These have the same name in ATen and in the table of scalar functions.
 _PLAIN = (

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from torchnodev.graph.builder import Builder, Operand, Part, Symbols
 from torchnodev.graph.operations.arithmetic import add, clamp, common_shape, power, scale, spread
-from torchnodev.graph.recording.builder import Builder, Operand, Part, Symbols
 
 # Within this distance of the origin, the angle is only known to lie in [−π, π].
 _NEAR = 2.0**-200

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnodev.graph.recording.builder import Builder, Operand, Part, Shape, Symbols
-from torchnodev.graph.recording.constants import Constant, reciprocal, rounded
+from torchnodev.graph.builder import Builder, Operand, Part, Shape, Symbols
+from torchnodev.graph.constants import Constant, reciprocal, rounded
 from torchnodev.graph.refusals import BRANCH_HINT, Refusal
 
 

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from torchnodev.graph.builder import Builder, Part, Symbols, is_from, nodes_of
+from torchnodev.graph.constants import Constant, rounded
 from torchnodev.graph.nodes import Affine
 from torchnodev.graph.operations.arithmetic import add, scale, spread, subtract
 from torchnodev.graph.operations.layers import Array, bmm
 from torchnodev.graph.operations.normalisation import layer_norm
 from torchnodev.graph.operations.reductions import PAIRWISE_SOFTMAX, grouped, mean, softmax
-from torchnodev.graph.recording.builder import Builder, Part, Symbols, is_from, nodes_of
-from torchnodev.graph.recording.constants import Constant, rounded
 from torchnodev.graph.refusals import Refusal
 
 # A score counts as masked if a constant puts it this far below another. Either way is exact.

@@ -14,17 +14,7 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic.functions import ScalarFunction
-from torchnodev.graph.conditions import Check
-from torchnodev.graph.operations.arithmetic import (
-    add,
-    clamp,
-    common_shape,
-    multiply,
-    spread,
-    subtract,
-)
-from torchnodev.graph.operations.reductions import Axes, grouped
-from torchnodev.graph.recording.builder import (
+from torchnodev.graph.builder import (
     Builder,
     Formula,
     Operand,
@@ -34,7 +24,17 @@ from torchnodev.graph.recording.builder import (
     is_from,
     nodes_of,
 )
-from torchnodev.graph.recording.constants import Constant
+from torchnodev.graph.conditions import Check
+from torchnodev.graph.constants import Constant
+from torchnodev.graph.operations.arithmetic import (
+    add,
+    clamp,
+    common_shape,
+    multiply,
+    spread,
+    subtract,
+)
+from torchnodev.graph.operations.reductions import Axes, grouped
 from torchnodev.graph.refusals import LEAK_HINT, Refusal
 
 # A rule's arguments as torch has them, which show their dtypes.

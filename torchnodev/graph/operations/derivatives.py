@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from torchnodev.graph.builder import Builder, Operand, Part, Symbols, is_from, nodes_of
+from torchnodev.graph.constants import Constant, rounded
 from torchnodev.graph.nodes import is_relu
 from torchnodev.graph.operations.activations import hardsigmoid
 from torchnodev.graph.operations.arithmetic import (
@@ -24,8 +26,6 @@ from torchnodev.graph.operations.arithmetic import (
     subtract,
 )
 from torchnodev.graph.operations.reductions import grouped, total
-from torchnodev.graph.recording.builder import Builder, Operand, Part, Symbols, is_from, nodes_of
-from torchnodev.graph.recording.constants import Constant, rounded
 
 # The hard sigmoid's backward pass has this float32 constant in every dtype.
 _SIXTH = float(np.float32(1 / 6))

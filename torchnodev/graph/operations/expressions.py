@@ -13,9 +13,9 @@ from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.functions import ScalarFunction
 from torchnodev.arithmetic.linear import Diagonal, LinearMap, Sparse
 from torchnodev.arithmetic.rounding import Box
+from torchnodev.graph.builder import Builder, Part, Symbols, entries_of, nodes_of
+from torchnodev.graph.constants import Constant
 from torchnodev.graph.nodes import Affine, Elementwise, Product
-from torchnodev.graph.recording.builder import Builder, Part, Symbols, entries_of, nodes_of
-from torchnodev.graph.recording.constants import Constant
 
 _MOST_NODES = 48  # Of one expression.
 

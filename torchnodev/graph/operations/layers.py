@@ -7,9 +7,9 @@ import numpy as np
 from torch import Tensor
 
 from torchnodev.arithmetic.linear import Convolution, Dense
+from torchnodev.graph.builder import Builder, Operand, Part, Symbols
+from torchnodev.graph.constants import Constant
 from torchnodev.graph.operations.arithmetic import add, spread, weighted_sum
-from torchnodev.graph.recording.builder import Builder, Operand, Part, Symbols
-from torchnodev.graph.recording.constants import Constant
 from torchnodev.graph.refusals import Refusal
 
 Array = Symbols | Tensor

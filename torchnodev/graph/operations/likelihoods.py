@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from torchnodev.graph.builder import Builder, Operand, Symbols
 from torchnodev.graph.operations.arithmetic import (
     add,
     common_shape,
@@ -15,7 +16,6 @@ from torchnodev.graph.operations.arithmetic import (
     weighted_sum,
 )
 from torchnodev.graph.operations.reductions import mean, total
-from torchnodev.graph.recording.builder import Builder, Operand, Symbols
 
 
 def _times_logarithm(builder: Builder, x: Operand, y: Operand, name: str) -> Symbols:

@@ -16,11 +16,11 @@ from torch import Tensor
 from torchnodev.arithmetic.inverse import inverse
 from torchnodev.arithmetic.linear import Dense
 from torchnodev.arithmetic.rounding import TINY
+from torchnodev.graph.builder import Builder, Part, Symbols
+from torchnodev.graph.constants import Constant
 from torchnodev.graph.operations.arithmetic import divide, multiply, spread, subtract
 from torchnodev.graph.operations.layers import Array
 from torchnodev.graph.operations.reductions import total, tournament
-from torchnodev.graph.recording.builder import Builder, Part, Symbols
-from torchnodev.graph.recording.constants import Constant
 from torchnodev.graph.refusals import Refusal
 
 

@@ -8,11 +8,11 @@ import numpy as np
 from torch import Tensor
 
 from torchnodev.arithmetic.rounding import exact
+from torchnodev.graph.builder import Builder, Symbols
+from torchnodev.graph.constants import Constant, enclosing, rounded
 from torchnodev.graph.operations.arithmetic import add, multiply, power, scale, spread, subtract
 from torchnodev.graph.operations.layers import Array
 from torchnodev.graph.operations.reductions import centred, mean, total
-from torchnodev.graph.recording.builder import Builder, Symbols
-from torchnodev.graph.recording.constants import Constant, enclosing, rounded
 from torchnodev.graph.refusals import Refusal
 
 

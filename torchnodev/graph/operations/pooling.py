@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from torchnodev.graph.builder import Builder, Part, Symbols
+from torchnodev.graph.constants import reciprocal
 from torchnodev.graph.operations.layers import per_axis
 from torchnodev.graph.operations.reductions import largest
-from torchnodev.graph.recording.builder import Builder, Part, Symbols
-from torchnodev.graph.recording.constants import reciprocal
 
 # For one axis, the places in each window. Those outside the axis are padding.
 Windows = list[range]

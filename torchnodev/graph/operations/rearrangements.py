@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchnodev.graph.builder import Builder, Operand, Part, Symbols
 from torchnodev.graph.operations.arithmetic import spread
-from torchnodev.graph.recording.builder import Builder, Operand, Part, Symbols
 from torchnodev.graph.refusals import BRANCH_HINT, Refusal
 
 # The places of the arguments that hold entries. The others are indices, masks and sizes.

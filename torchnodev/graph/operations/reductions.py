@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from torchnodev.graph.builder import Builder, Formula, Part, Symbols, nodes_of
+from torchnodev.graph.constants import Constant, reciprocal, rounded
 from torchnodev.graph.operations.arithmetic import add, divide, extreme, power, scale, subtract
-from torchnodev.graph.recording.builder import Builder, Formula, Part, Symbols, nodes_of
-from torchnodev.graph.recording.constants import Constant, reciprocal, rounded
 from torchnodev.graph.refusals import Refusal
 
 Axes = Sequence[int] | int | None

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic.rounding import gamma
-from torchnodev.graph.recording.builder import Builder, Part, Symbols
-from torchnodev.graph.recording.constants import Constant
+from torchnodev.graph.builder import Builder, Part, Symbols
+from torchnodev.graph.constants import Constant
 
 RESIZES = frozenset(
     {

@@ -20,6 +20,8 @@ from torch import Tensor
 
 from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.rounding import Box, round_up
+from torchnodev.graph.builder import Builder, Operand, Part, Symbols, entries_of, nodes_of
+from torchnodev.graph.constants import Constant, enclosing
 from torchnodev.graph.operations import rearrangements
 from torchnodev.graph.operations.arithmetic import (
     add,
@@ -34,8 +36,6 @@ from torchnodev.graph.operations.arithmetic import (
 from torchnodev.graph.operations.comparisons import RULES as COMPARISONS
 from torchnodev.graph.operations.comparisons import Given, negation, not_finite
 from torchnodev.graph.operations.expressions import Expression, expression, is_sign, summands
-from torchnodev.graph.recording.builder import Builder, Operand, Part, Symbols, entries_of, nodes_of
-from torchnodev.graph.recording.constants import Constant, enclosing
 
 
 class _Comparison(NamedTuple):

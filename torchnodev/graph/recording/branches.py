@@ -8,10 +8,7 @@ from collections import Counter
 import numpy as np
 
 from torchnodev.arithmetic.functions import ScalarFunction
-from torchnodev.graph.conditions import Check
-from torchnodev.graph.nodes import Elementwise, Flow
-from torchnodev.graph.pruning import ancestors, renumbered
-from torchnodev.graph.recording.builder import (
+from torchnodev.graph.builder import (
     Builder,
     Part,
     Symbols,
@@ -19,6 +16,9 @@ from torchnodev.graph.recording.builder import (
     is_from,
     nodes_of,
 )
+from torchnodev.graph.conditions import Check
+from torchnodev.graph.nodes import Elementwise, Flow
+from torchnodev.graph.pruning import ancestors, renumbered
 from torchnodev.graph.recording.outcomes import (
     NeedsRealOutcomes,
     Outcomes,

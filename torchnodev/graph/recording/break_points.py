@@ -13,10 +13,10 @@ from typing import NamedTuple
 import torch
 
 from torchnodev.arithmetic.linear import Dense, Diagonal, LinearMap, Sparse
+from torchnodev.graph.builder import Builder, Symbols, nodes_of, place_of
 from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.graph.nodes import Affine, Disturbed, Elementwise, Graph, Input, Product
 from torchnodev.graph.pruning import ancestors, renumbered
-from torchnodev.graph.recording.builder import Builder, Symbols, nodes_of, place_of
 from torchnodev.graph.recording.crossings import Curve
 from torchnodev.graph.refusals import Refusal
 

@@ -10,10 +10,10 @@ from torch import Tensor
 from torchnodev.arithmetic.functions import ScalarFunction
 from torchnodev.arithmetic.linear import Diagonal
 from torchnodev.arithmetic.rounding import add_up
+from torchnodev.graph.builder import Symbols
 from torchnodev.graph.evaluation import node_value
 from torchnodev.graph.nodes import Affine, Channel, Disturbed
 from torchnodev.graph.pruning import ancestors
-from torchnodev.graph.recording.builder import Symbols
 from torchnodev.graph.recording.recorder import Recorder
 from torchnodev.graph.refusals import Refusal
 from torchnodev.nn.disturbance import Calls, Disturbance, Time

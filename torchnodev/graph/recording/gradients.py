@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torchnodev.graph.libraries.calls import Handler
-from torchnodev.graph.libraries.switching import handlers
+from torchnodev.graph.libraries.patches import handlers
 from torchnodev.graph.refusals import Refusal
 
 _HINT = "Use a fixed-step method such as rk4 there, or solve for the sensitivities as more states."

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnodev.graph.recording.builder import Builder, Symbols
+from torchnodev.graph.builder import Builder, Symbols
 from torchnodev.graph.refusals import BRANCH_HINT, Refusal
 
 

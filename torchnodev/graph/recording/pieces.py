@@ -17,9 +17,9 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic.linear import Sparse
+from torchnodev.graph.builder import Builder, Symbols
 from torchnodev.graph.nodes import NO_LAG, Affine, Flow, Graph, Lag, Term
 from torchnodev.graph.recording.break_points import Instant
-from torchnodev.graph.recording.builder import Builder, Symbols
 from torchnodev.graph.refusals import Refusal
 
 

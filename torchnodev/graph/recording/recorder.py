@@ -14,10 +14,10 @@ from torch.utils._pytree import tree_leaves
 
 from torchnodev.errors import UnsupportedModelError
 from torchnodev.graph import operations
+from torchnodev.graph.builder import Builder, Symbols, nodes_of
 from torchnodev.graph.operations import comparisons
 from torchnodev.graph.preservation import Writes
 from torchnodev.graph.recording.branches import Branches, drop_checks
-from torchnodev.graph.recording.builder import Builder, Symbols, nodes_of
 from torchnodev.graph.recording.memory import Memory, address, overlap_in_part
 from torchnodev.graph.recording.outcomes import is_decision
 from torchnodev.graph.recording.scopes import FieldScope

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchnodev.errors import SpecificationError, TorchNODEVError
+from torchnodev.graph.builder import Builder
 from torchnodev.graph.libraries.interception import intercepting
 from torchnodev.graph.nodes import Graph, Input
 from torchnodev.graph.preservation import Writes
 from torchnodev.graph.pruning import starting_at
 from torchnodev.graph.recording.branches import checked_output
-from torchnodev.graph.recording.builder import Builder
 from torchnodev.graph.recording.disturbances import RecordedDisturbances
 from torchnodev.graph.recording.leaks import LeakGuard
 from torchnodev.graph.recording.outcomes import NeedsRealOutcomes, Outcomes

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 
 from torchnodev.arithmetic.linear import Sparse
+from torchnodev.graph.builder import Builder, Shape, Symbols, is_from
 from torchnodev.graph.nodes import Affine, Graph, Input, Node, Term
 from torchnodev.graph.pruning import ancestors, renumbered
 from torchnodev.graph.recording.branches import with_checks
 from torchnodev.graph.recording.break_points import BreakPoint, Instant
-from torchnodev.graph.recording.builder import Builder, Shape, Symbols, is_from
 from torchnodev.graph.recording.switches import Switches
 
 

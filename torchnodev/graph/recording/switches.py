@@ -15,10 +15,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchnodev.graph.builder import Builder, Operand, Part, Symbols, nodes_of
+from torchnodev.graph.constants import Constant, enclosing
 from torchnodev.graph.operations.arithmetic import common_shape, divide, spread, subtract
 from torchnodev.graph.recording.break_points import BreakPoint
-from torchnodev.graph.recording.builder import Builder, Operand, Part, Symbols, nodes_of
-from torchnodev.graph.recording.constants import Constant, enclosing
 
 _ONE, _HALF = Fraction(1), Fraction(1, 2)
 

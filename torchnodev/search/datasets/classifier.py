@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.errors import SpecificationError, UnsupportedModelError
-from torchnodev.graph.checks.rows import batch_axis
+from torchnodev.graph.batches import batch_axis
 from torchnodev.graph.checks.stubs import StubbedSolves
 from torchnodev.graph.libraries.interception import intercepting
 from torchnodev.graph.nodes import Graph

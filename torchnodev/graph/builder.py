@@ -15,8 +15,8 @@ from torch import Tensor
 
 from torchnodev.arithmetic.functions import ScalarFunction
 from torchnodev.arithmetic.linear import Diagonal, LinearMap, Sparse
+from torchnodev.graph.constants import Constant
 from torchnodev.graph.nodes import Affine, Elementwise, Node, Product, Term
-from torchnodev.graph.recording.constants import Constant
 from torchnodev.graph.refusals import Refusal
 
 MAX_NODES = 500_000

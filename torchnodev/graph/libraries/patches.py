@@ -49,7 +49,7 @@ class _InsideField:
 
 
 @contextmanager
-def switched(owner: Any, name: str, stand_in: Callable[..., Any]) -> Iterator[None]:
+def diverted(owner: Any, name: str, stand_in: Callable[..., Any]) -> Iterator[None]:
     """In threads with a handler, calls of `owner.name` go to `stand_in(handler, original, ...)`.
 
     The stand-in refuses by raising a `Refusal`.
@@ -57,7 +57,7 @@ def switched(owner: Any, name: str, stand_in: Callable[..., Any]) -> Iterator[No
     original = getattr(owner, name)
 
     @wraps(original, updated=() if isinstance(original, type) else ("__dict__",))
-    def switch(*args: Any, **kwargs: Any) -> Any:
+    def divert(*args: Any, **kwargs: Any) -> Any:
         handler = current_handler()
         if handler is None:
             return original(*args, **kwargs)
@@ -66,7 +66,7 @@ def switched(owner: Any, name: str, stand_in: Callable[..., Any]) -> Iterator[No
         except Refusal as refusal:
             handler.refuse(refusal)
 
-    setattr(owner, name, switch)
+    setattr(owner, name, divert)
     try:
         yield
     finally:
