@@ -5,6 +5,7 @@ import torch
 from tests.campaign.parts import FIELDS, among
 
 SIGNS = [torch.sign, torch.sgn, lambda z: z.sign() * z.abs().sqrt(), lambda z: z.abs() ** 0.75]
+SIGNS += [lambda z: torch.where(z > 0, 1 - z.tanh(), -z.cos())]
 BOUNDED = [
     lambda y: y.norm(dim=1, keepdim=True) * y,
     lambda y: y.relu().sqrt(),

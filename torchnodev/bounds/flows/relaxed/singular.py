@@ -12,7 +12,7 @@ from torch import Tensor
 from torchnodev.arithmetic.chebyshev import norm
 from torchnodev.arithmetic.functions import ScalarFunction
 from torchnodev.arithmetic.functions.lines import Relaxation
-from torchnodev.arithmetic.rounding import Ball, Box
+from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.flows.relaxed.units import Gap, Kinked, Smooth, padded
 
 # A root counts as near 0 if its argument is below the first of these, or would get there within the
@@ -89,8 +89,10 @@ class Singular:
         if function.is_root:
             guess = guess.clamp_min(_ZERO)
             motion = motion.maximum(argument[1].abs() * (_INSTANT * steepness.half_steps))
-        swept = Ball(argument[0], motion + guess).box()
-        is_near = self._is_near = ~function.derivative_range(swept).magnitude().isfinite()
+        distance = argument[0] + 1 if function.name == "log1p" else argument[0]
+        # The reference may have strayed to a side that no argument is on.
+        distance = distance.where(limits.lower >= 0, distance.abs())
+        is_near = self._is_near = distance <= motion + guess
         self.is_steep, self._near = is_near & function.is_root, None
         if is_near.any():
             self._near = _Banded(function, argument, guess, limits, steepness)
