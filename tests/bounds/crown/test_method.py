@@ -10,10 +10,10 @@ from tests.sampling import contains, points
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.crown import network as network_module
 from torchnodev.bounds.crown.ascent import Ascent
+from torchnodev.bounds.crown.backward import Relaxer
 from torchnodev.bounds.crown.condensed import condense
+from torchnodev.bounds.crown.lagrangian import Lagrangian
 from torchnodev.bounds.crown.network import Network
-from torchnodev.bounds.crown.opened import Opened
-from torchnodev.bounds.crown.relaxation import Relaxer
 from torchnodev.deadline import NEVER
 from torchnodev.graph.tracer import trace
 
@@ -96,9 +96,10 @@ def test_sparse_rows_give_what_dense_rows_give(monkeypatch):
 @torch.no_grad()
 def test_condensed_convolutions_give_the_proved_bound():
     network, box = convolutional_network(1)
-    opened = Opened.of(network, network.relax(box, NEVER, tighten=True), 4)
-    layers = condense(opened, NEVER)
+    lagrangian = Lagrangian.of(network, network.relax(box, NEVER, tighten=True), 4)
+    layers = condense(lagrangian, NEVER)
     assert layers[0].matrix.is_sparse_csr
-    questions = opened.ask(opened.relu_count + torch.arange(4))
-    bounds, tuned = Ascent(opened, layers).climb(questions, 5, NEVER)
-    assert torch.allclose(bounds.double(), opened.prove(tuned, NEVER), atol=1e-4)
+    subproblems = lagrangian.subproblems(lagrangian.relu_count + torch.arange(4))
+    bounds, parameters = Ascent(lagrangian, layers).maximise(subproblems, 5, NEVER)
+    tuned = subproblems._replace(parameters=parameters)
+    assert torch.allclose(bounds.double(), lagrangian.lower_bounds(tuned, NEVER), atol=1e-4)

@@ -9,12 +9,12 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from tests.hand_graphs import chain
 from torchnodev.arithmetic.rounding import Box
-from torchnodev.bounds.crown import opened as opened_module
+from torchnodev.bounds.crown import lagrangian as lagrangian_module
 from torchnodev.bounds.crown import tightening
 from torchnodev.bounds.crown.ascent import Ascent
 from torchnodev.bounds.crown.condensed import condense
+from torchnodev.bounds.crown.lagrangian import Lagrangian, Subproblems
 from torchnodev.bounds.crown.network import Network
-from torchnodev.bounds.crown.opened import Opened, Questions
 from torchnodev.bounds.method import Goal
 from torchnodev.deadline import NEVER, Deadline
 from torchnodev.graph.evaluation import node_values
@@ -77,42 +77,44 @@ def test_the_proof_stops_at_the_exact_minimum(seed, rounds, monkeypatch):
 
 
 def test_a_weakened_relaxation_proves_what_is_false(monkeypatch):
-    chosen = opened_module._chosen_lines
+    chosen = lagrangian_module._chosen_lines
 
     def without_chords(*arguments):
         slopes, offset, _ = chosen(*arguments)
-        return opened_module.Lines(slopes, offset._replace(negative=offset.negative * 0))
+        return lagrangian_module.Lines(slopes, offset._replace(negative=offset.negative * 0))
 
-    monkeypatch.setattr(opened_module, "_chosen_lines", without_chords)
+    monkeypatch.setattr(lagrangian_module, "_chosen_lines", without_chords)
     layers = [random_layers(seed) for seed in range(5)]
     assert any(proves(each, exact_minimum(each) + 1e-4) for each in layers)
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_any_controls_bound_the_points_that_have_the_given_sides(seed):
+def test_any_parameters_bound_the_points_that_have_the_given_sides(seed):
     network = network_of(random_layers(seed, (6, 9, 9, 9, 2)))
-    opened = Opened.of(network, network.relax(cube(), NEVER, tighten=True), 2)
+    lagrangian = Lagrangian.of(network, network.relax(cube(), NEVER, tighten=True), 2)
     values = node_values(network.graph, (torch.randn(2000, 6).double() * 3).clamp(-1, 1))
-    watched = torch.cat([values[node][:, entries] for node, entries, _ in opened.watches], 1)
-    # Each question takes some of its sides from one point, which it must then bound.
-    sides = watched.sign().float() * (torch.rand(watched.shape) < torch.rand(2000, 1) * 1.2)
-    controls = torch.randn(watched.shape) * torch.rand(2000, 1) ** 4 * 3
-    controls[::50, 0] = torch.nan
-    forms = torch.randn(watched.shape) * (torch.rand(watched.shape) < 0.2)
-    bounds = opened.prove(Questions(forms, sides, controls), NEVER)
-    assert (bounds <= (forms * watched).sum(1)).all()
+    tracked = torch.cat([values[node][:, entries] for node, entries, _ in lagrangian.tracked], 1)
+    # Each subproblem takes some of its sides from one point, which it must then bound.
+    sides = tracked.sign().float() * (torch.rand(tracked.shape) < torch.rand(2000, 1) * 1.2)
+    parameters = torch.randn(tracked.shape) * torch.rand(2000, 1) ** 4 * 3
+    parameters[::50, 0] = torch.nan
+    forms = torch.randn(tracked.shape) * (torch.rand(tracked.shape) < 0.2)
+    bounds = lagrangian.lower_bounds(Subproblems(forms, sides, parameters), NEVER)
+    assert (bounds <= (forms * tracked).sum(1)).all()
 
 
 @pytest.mark.parametrize("middle", ["relu", "tanh"])
 def test_the_search_sees_the_bound_that_is_proved(middle):
     first, second, third, last = random_layers(0, (6, 9, 9, 9, 2))
     network = Network(chain(6, first, "relu", second, middle, third, "relu", last), LIKE)
-    opened = Opened.of(network, network.relax(cube(), NEVER, tighten=True), 2)
-    questions = opened.ask(torch.arange(opened.relu_count + 2))
-    questions.sides[:, 0] = 1
-    bounds, tuned = Ascent(opened, condense(opened, NEVER)).climb(questions, 10, NEVER)
-    assert torch.allclose(bounds.double(), opened.prove(tuned, NEVER), atol=1e-4)
-    assert (bounds - opened.prove(questions, NEVER)).mean() > 0.01
+    lagrangian = Lagrangian.of(network, network.relax(cube(), NEVER, tighten=True), 2)
+    subproblems = lagrangian.subproblems(torch.arange(lagrangian.relu_count + 2))
+    subproblems.sides[:, 0] = 1
+    ascent = Ascent(lagrangian, condense(lagrangian, NEVER))
+    bounds, parameters = ascent.maximise(subproblems, 10, NEVER)
+    tuned = subproblems._replace(parameters=parameters)
+    assert torch.allclose(bounds.double(), lagrangian.lower_bounds(tuned, NEVER), atol=1e-4)
+    assert (bounds - lagrangian.lower_bounds(subproblems, NEVER)).mean() > 0.01
 
 
 def test_one_row_is_enough_where_either_may_hold():

@@ -1,7 +1,8 @@
-"""An opened network with its stable ReLUs multiplied out, in float32. It serves the search alone.
+"""A relaxed network with its stable ReLUs multiplied out, in float32. It serves the search alone.
 
-What is left is one matrix for each watch. Its variables are noise in [−1, 1], which stands for the
-input and for the bands round other functions, and then the outputs of the earlier open ReLUs.
+What is left is one matrix for each group of tracked values. Its variables are noise in [−1, 1],
+which stands for the input and for the bands round other functions, and then the outputs of the
+earlier unstable ReLUs.
 """
 
 import warnings
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic.cut_boxes import CutBox
-from torchnodev.bounds.crown.opened import Opened, Watched
+from torchnodev.bounds.crown.lagrangian import Lagrangian, Tracked
 from torchnodev.bounds.crown.rows import DenseRows, Sided, SparseRows
 from torchnodev.bounds.limits import MAX_ENTRIES
 from torchnodev.deadline import Deadline
@@ -21,7 +22,7 @@ _SPARSE_BELOW = 0.15  # The share of nonzero entries.
 
 
 class Layer(NamedTuple):
-    """watched[span] = matrix @ variables + bias."""
+    """tracked[span] = matrix @ variables + bias."""
 
     span: slice
     matrix: Tensor
@@ -29,23 +30,23 @@ class Layer(NamedTuple):
     bias: Tensor
 
 
-def fits(opened: Opened) -> bool:
+def fits(lagrangian: Lagrangian) -> bool:
     """Whether the matrices, and the forms that they come from, are small enough to build."""
-    network = opened.network
+    network = lagrangian.network
     sizes = [node.size for node in network.graph.nodes]
     entries = 0
-    for watch in opened.watches:
-        width = sum(sizes[: watch.node + 1])
-        if network.is_sparse(watch.node):
-            width = sum(sizes[index] for index in _noise(opened)) + watch.span.start
-        entries += len(watch.entries) * width
+    for group in lagrangian.tracked:
+        width = sum(sizes[: group.node + 1])
+        if network.is_sparse(group.node):
+            width = sum(sizes[index] for index in _noise(lagrangian)) + group.span.start
+        entries += len(group.entries) * width
     return entries <= MAX_ENTRIES // 2
 
 
-def condense(opened: Opened, deadline: Deadline) -> list[Layer]:
-    """One layer for each watch."""
-    noise = _noise(opened)
-    return [_layer(opened, watch, noise, deadline) for watch in opened.watches]
+def condense(lagrangian: Lagrangian, deadline: Deadline) -> list[Layer]:
+    """One layer for each group of tracked values."""
+    noise = _noise(lagrangian)
+    return [_layer(lagrangian, group, noise, deadline) for group in lagrangian.tracked]
 
 
 class InputNoise(NamedTuple):
@@ -56,8 +57,8 @@ class InputNoise(NamedTuple):
     radius: Tensor
 
     @classmethod
-    def of(cls, opened: Opened) -> "InputNoise | None":
-        _, (below, above), cut = opened.relaxed.lines[0]
+    def of(cls, lagrangian: Lagrangian) -> "InputNoise | None":
+        _, (below, above), cut = lagrangian.relaxed.lines[0]
         if cut is None:
             return None
         radius = (above - below).flatten() / 2
@@ -66,7 +67,7 @@ class InputNoise(NamedTuple):
         return cls(cell, torch.lerp(*cell, 0.5), radius[entries].float())
 
     def lowest(self, forms: Tensor) -> Tensor:
-        """Where each column of (variables, questions) forms is least."""
+        """Where each column of (variables, subproblems) forms is least."""
         (points,) = self.cell.lowest_points((forms.T.contiguous() / self.radius)[None])
         return ((points - self.middle) / self.radius).T
 
@@ -75,22 +76,24 @@ def _noticeable(radius: Tensor) -> Tensor:
     return (radius > 1e-6 * radius.max()).nonzero()[:, 0]
 
 
-def _noise(opened: Opened) -> dict[int, Tensor]:
+def _noise(lagrangian: Lagrangian) -> dict[int, Tensor]:
     """The radius of each node that is neither affine nor a ReLU."""
     noise = {}
-    for index, node in enumerate(opened.network.graph.nodes):
-        slopes, (below, above), _ = opened.relaxed.lines[index]
+    for index, node in enumerate(lagrangian.network.graph.nodes):
+        slopes, (below, above), _ = lagrangian.relaxed.lines[index]
         is_relu = any(isinstance(s, Sided) and s.positive is not s.negative for _, s in slopes)
         if not is_relu and not isinstance(node, Affine):
             noise[index] = (above - below).flatten() / 2
     return noise
 
 
-def _layer(opened: Opened, watch: Watched, noise: dict[int, Tensor], deadline: Deadline) -> Layer:
-    forms, bias = _forms(opened, watch, deadline)
+def _layer(
+    lagrangian: Lagrangian, group: Tracked, noise: dict[int, Tensor], deadline: Deadline
+) -> Layer:
+    forms, bias = _forms(lagrangian, group, deadline)
     variables = [(index, _noticeable(radius)) for index, radius in noise.items()]
     variables += [
-        (i, w.entries) for i, w in opened.relus.items() if w.span.stop <= watch.span.start
+        (i, w.entries) for i, w in lagrangian.relus.items() if w.span.stop <= group.span.start
     ]
     blocks = []
     for index, entries in variables:
@@ -100,34 +103,34 @@ def _layer(opened: Opened, watch: Watched, noise: dict[int, Tensor], deadline: D
         blocks.append(block * noise[index][entries].float() if index in noise else block)
     matrix, bias = torch.cat(blocks, 1), bias.float()[:, None]
     if matrix.count_nonzero() >= _SPARSE_BELOW * matrix.numel():
-        return Layer(watch.span, matrix, matrix.T, bias)
+        return Layer(group.span, matrix, matrix.T, bias)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse")  # Torch calls the format a beta.
         sparse = matrix.to_sparse_csr()
-        return Layer(watch.span, sparse, sparse.t().to_sparse_csr(), bias)
+        return Layer(group.span, sparse, sparse.t().to_sparse_csr(), bias)
 
 
 def _forms(
-    opened: Opened, watch: Watched, deadline: Deadline
+    lagrangian: Lagrangian, group: Tracked, deadline: Deadline
 ) -> tuple[dict[int, DenseRows | SparseRows], Tensor]:
-    """The watched entries' coefficients on each node, and their constants. Open ReLUs pass none."""
-    network, count = opened.network, len(watch.entries)
-    size, bias = network.graph.nodes[watch.node].size, opened.box.lower.new_zeros(count)
+    """The group's coefficients on each node, and its constants. They stop at unstable ReLUs."""
+    network, count = lagrangian.network, len(group.entries)
+    size, bias = network.graph.nodes[group.node].size, lagrangian.box.lower.new_zeros(count)
     forms: dict[int, Any] = {}  # All dense or all sparse.
-    if network.is_sparse(watch.node):
-        forms[watch.node] = SparseRows.units(watch.entries * 0, watch.entries, bias + 1, size)
+    if network.is_sparse(group.node):
+        forms[group.node] = SparseRows.units(group.entries * 0, group.entries, bias + 1, size)
     else:
-        forms[watch.node] = DenseRows(
-            torch.nn.functional.one_hot(watch.entries, size)[None].to(bias)
+        forms[group.node] = DenseRows(
+            torch.nn.functional.one_hot(group.entries, size)[None].to(bias)
         )
-    for index in range(watch.node, -1, -1):
+    for index in range(group.node, -1, -1):
         if index not in forms:
             continue
         deadline.check()
-        rows, (slopes, (below, above), _) = forms[index], opened.relaxed.lines[index]
+        rows, (slopes, (below, above), _) = forms[index], lagrangian.relaxed.lines[index]
         passing = torch.ones_like(below)
-        if index in opened.relus:
-            passing[..., opened.relus[index].entries] = 0
+        if index in lagrangian.relus:
+            passing[..., lagrangian.relus[index].entries] = 0
         centre = passing * (below + above) / 2
         bias += rows.dot(Sided(centre, centre)).flatten()
         for source, slope in slopes:

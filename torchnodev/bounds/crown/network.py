@@ -11,8 +11,7 @@ from torchnodev.arithmetic.monomials import Monomials
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.arithmetic.zonotope import Zonotope
 from torchnodev.bounds.balls import image_on_balls
-from torchnodev.bounds.crown.backward import lower_bounds
-from torchnodev.bounds.crown.relaxation import Lines, Relaxer
+from torchnodev.bounds.crown.backward import Lines, Relaxer, lower_bounds
 from torchnodev.bounds.crown.rows import DenseRows, SparseRows
 from torchnodev.bounds.flows.affine import solve_affine_flows
 from torchnodev.bounds.flows.box_steps import box_steps
