@@ -54,6 +54,11 @@ def with_rounding(radius: Tensor, size: Tensor, roundings: int) -> Tensor:
     return torch.add(radius, size.clamp_min(TINY), alpha=gamma(roundings))
 
 
+def moderate(magnitude: Tensor) -> Tensor:
+    """NaN where a value is so large that an underflow in its coefficient could lose over `TINY`."""
+    return magnitude.masked_fill(magnitude > 1e100, math.nan)
+
+
 def add_down(left: Tensor, right: Tensor) -> Tensor:
     """The largest float that is at most left + right."""
     total = left + right

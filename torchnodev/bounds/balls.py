@@ -13,7 +13,7 @@ from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.cut_boxes import CutBox
 from torchnodev.arithmetic.linear import Dense, LinearMap
 from torchnodev.arithmetic.matrices import sparse_matrix
-from torchnodev.arithmetic.rounding import Ball, Box, exact, gamma, outward
+from torchnodev.arithmetic.rounding import Ball, Box, exact, gamma, moderate, outward
 from torchnodev.arithmetic.zonotope import Zonotope
 from torchnodev.bounds.affine import ball_image
 from torchnodev.graph.nodes import Affine, Node
@@ -88,8 +88,9 @@ def hull_on_balls(zonotope: Zonotope, cells: CutBox) -> Box:
     generators = zonotope.padded(max(inputs, zonotope.symbols))
     own, varies = generators[:, :inputs], (cells.lower < cells.upper)[..., None]
     # A symbol is (x − middle) / radius, or 0 for an input that is fixed.
-    weights = (own / radius[..., None]).where(varies, 0).mT
+    weights = (own / moderate(radius)[..., None]).where(varies, 0).mT
     others = generators[:, inputs:].abs().sum(1) + own.abs().where(~varies, 0).sum(1)
+    # γ₂ covers the rounding of that division.
     rest = outward(others + zonotope.slack + gamma(2) * zonotope.spread)
     return boxes.add(Ball(zonotope.centre, rest).box(), _both_ends(cells, weights, middle))
 

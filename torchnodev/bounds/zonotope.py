@@ -18,7 +18,7 @@ from torchnodev.arithmetic.rounding import Ball, Box, outward
 from torchnodev.arithmetic.zonotope import Zonotope, join, split
 from torchnodev.bounds.affine import box_generators, box_image, zonotope_image
 from torchnodev.bounds.balls import boxed_if_narrower, hull_on_balls
-from torchnodev.bounds.curvature import Relaxed, curved_function, curved_product
+from torchnodev.bounds.curvature import Parabola, curved_function, curved_product
 from torchnodev.bounds.flows.affine import solve_affine_flows
 from torchnodev.bounds.flows.relaxed.march import RelaxedFlow
 from torchnodev.bounds.flows.relaxed.plan import efforts, is_wide
@@ -256,7 +256,7 @@ class _Walk:
         source, function = self.values[node.source], node.function
         arguments = argument_box(node, source.box)
         slope, *offset = function.relax(arguments)
-        relaxed = Relaxed([slope], Ball(*offset))
+        relaxed = Parabola([slope], Ball(*offset))
         if self.monomials.count and not function.is_piecewise_linear:
             relaxed = curved_function(function, source.zonotope, self.inputs).or_else(relaxed)
         return self._relaxed(relaxed, [source.zonotope], function.range(arguments))
@@ -265,12 +265,12 @@ class _Walk:
         self._make_room(node.size)
         left, right = self.values[node.left], self.values[node.right]
         *slopes, offset = product_relaxation(node, left.box, right.box)
-        relaxed, factors = Relaxed(slopes, offset), [left.zonotope, right.zonotope]
+        relaxed, factors = Parabola(slopes, offset), [left.zonotope, right.zonotope]
         if self.monomials.count:
             relaxed = curved_product(left.zonotope, right.zonotope, self.inputs).or_else(relaxed)
         return self._relaxed(relaxed, factors, product_box(node, left.box, right.box))
 
-    def _relaxed(self, relaxed: Relaxed, arguments: list[Zonotope], known: Box) -> _Value:
+    def _relaxed(self, relaxed: Parabola, arguments: list[Zonotope], known: Box) -> _Value:
         image = relaxed.image(arguments, self.monomials)
         with torch.no_grad():
             harm = relaxed.offset.radius / (image.spread + image.slack).sum(1, keepdim=True)

@@ -3,6 +3,7 @@
 A row's coefficient c on a node is replaced by c times the lower function if it is positive, and by
 c times the upper one if not. The new coefficients and the constant are rounded, each by at most
 `rounding` times |c| times the size of the terms. Moving both functions outwards by that covers it.
+A new coefficient may also underflow, so a node has lines only if its sources are `moderate`.
 """
 
 import math
@@ -14,14 +15,12 @@ from torch import Tensor
 
 from torchnodev.arithmetic.cut_boxes import CutBox
 from torchnodev.arithmetic.linear import LinearMap
-from torchnodev.arithmetic.rounding import TINY, Ball, Box, gamma, round_up
+from torchnodev.arithmetic.rounding import TINY, Ball, Box, gamma, moderate, round_up
 from torchnodev.arithmetic.zonotope import Zonotope
 from torchnodev.bounds.crown.rows import Rows, Sided
 from torchnodev.bounds.known_ranges import argument_box, product_relaxation
 from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Product, is_relu
-
-_LARGEST = 1e100  # Keeps an underflowed coefficient, times the value that it meets, below TINY.
 
 R = TypeVar("R", bound=Rows)
 
@@ -67,28 +66,27 @@ class Relaxer:
         zeros = boxes[0].lower.new_zeros(1, node.size)
         radius = zeros if node.bias_error is None else zeros + node.bias_error
         for source, linear in node.terms:
-            size = boxes[source].magnitude().amax(1, keepdim=True)
-            size = size.masked_fill(size > _LARGEST, math.nan)
+            size = moderate(boxes[source].magnitude().amax(1, keepdim=True))
             radius = torch.addcmul(radius, size, self._map_errors[linear])
         bias = Ball(zeros if node.bias is None else node.bias[None], radius)
         return Lines(list(node.terms), self.band(bias, zeros))
 
     def elementwise(self, node: Elementwise, box: Box) -> Lines:
         box = argument_box(node, box)
-        slope, offset, radius = node.function.relax(box)
+        (slope, offset, radius), size = node.function.relax(box), moderate(box.magnitude())
         if not is_relu(node):
-            band = self.band(Ball(offset, radius), slope.abs() * box.magnitude())
+            band = self.band(Ball(offset, radius), slope.abs() * size)
             return Lines([(node.source, _both(slope))], band)
         # Any slope in [0, 1] passes below through the origin. This one leaves the smaller area.
         below = (box.upper > -box.lower).to(slope.dtype)
         above = offset + radius
-        room = round_up((box.magnitude() + above) * self.rounding, 2)
+        room = round_up((size + above) * self.rounding, 2)
         slopes = Sided(below[:, None], slope[:, None])
         return Lines([(node.source, slopes)], Sided(-room[:, None], (above + room)[:, None]))
 
     def product(self, node: Product, left: Box, right: Box) -> Lines:
         first, second, rest = product_relaxation(node, left, right)
-        size = first.abs() * left.magnitude() + second.abs() * right.magnitude()
+        size = first.abs() * moderate(left.magnitude()) + second.abs() * moderate(right.magnitude())
         return Lines(
             [(node.left, _both(first)), (node.right, _both(second))], self.band(rest, size)
         )
@@ -99,7 +97,8 @@ class Relaxer:
         matrix = end.generators[:, : node.size].mT / radius[:, None]
         rest = Zonotope(end.centre, end.generators[:, node.size :], end.slack)
         offset = end.centre - (matrix @ centre[..., None])[..., 0]
-        size = (matrix.abs() @ (centre.abs() + radius)[..., None])[..., 0] * 2 + end.centre.abs()
+        terms = matrix.abs() @ moderate(centre.abs() + radius)[..., None]
+        size = 2 * terms[..., 0] + end.centre.abs()
         return Lines(
             [(node.source, matrix)], self.band(Ball(offset, rest.spread + rest.slack), size)
         )
