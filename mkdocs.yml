@@ -25,7 +25,7 @@ nav:
       - API: api.md
       - Configs and the command line: configs.md
       - Guarantees: guarantees.md
-      - Limits on size: limits.md
+      - Limits: limits.md
       - Figures: figures.md
   - How it works:
       - Method: method.md

@@ -12,6 +12,8 @@ from torchnodev.arithmetic.rounding import gamma, round_up
 from torchnodev.arithmetic.zonotope import Zonotope
 
 _ROUNDS = 3  # How many kept generators may take a part of each dropped one.
+# Parallel generators tie. This share decides, since rounding would make a cell depend on its batch.
+_TIE = 1e-4
 
 
 def merged(zonotope: Zonotope, protected: int, most: int) -> Zonotope:
@@ -69,7 +71,7 @@ def _loss(generators: Tensor, whitening: Tensor) -> Tensor:
     is_longer = stirred[:, None] > stirred[..., None]
     cosines = (units @ units.mT).abs_().mul_(is_longer).amax(2)
     merging = lengths * (1 - cosines.square()).relu().sqrt()
-    return merging.minimum(_boxed_length(generators, whitening) - lengths)
+    return merging.minimum(_boxed_length(generators, whitening) - lengths) + _TIE * lengths
 
 
 @torch.no_grad()
@@ -78,9 +80,10 @@ def _partners(dropped: Tensor, kept: Tensor, whitening: Tensor) -> tuple[Tensor,
     white = kept @ whitening
     lengths = white.norm(dim=2)
     along = dropped @ whitening @ (white / lengths[..., None]).nan_to_num().mT
-    partners = along.abs().argmax(2)
+    partners = (along.abs() * torch.linspace(1, 1 - _TIE, kept.shape[1]).to(along)).argmax(2)
     along = along.gather(2, partners[..., None])[..., 0]
     factors = along / lengths.gather(1, partners)
     rest = dropped - factors[..., None] * _pick(kept, partners)
-    gains = along.abs() + _boxed_length(rest, whitening) < _boxed_length(dropped, whitening)
+    length = along.abs() + _boxed_length(rest, whitening)
+    gains = length < (1 - _TIE) * _boxed_length(dropped, whitening)
     return partners, factors.where(gains, 0.0)

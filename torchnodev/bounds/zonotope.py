@@ -296,14 +296,13 @@ class _Walk:
 
     def _reduce(self, most: int) -> None:
         """Drop symbols from all live values together, so that the others keep their meaning."""
-        if not self.noise and self._symbols() <= self.protected + most:
-            return
         parts = [value.zonotope for value in self.values.values()]
+        entries = sum(part.centre.shape[1] for part in parts)
+        kept = most // 2 if entries <= _FEW_ENTRIES else most
+        if not self.noise and self._symbols() <= self.protected + kept:
+            return
         whole, protected = self._noise_first(join(parts, -1))
-        whole = whole.reduced(protected, most)
-        entries = whole.centre.shape[1]
-        if entries <= _FEW_ENTRIES:
-            whole = merged(whole, protected, most // 2)
+        whole = merged(whole.reduced(protected, most), protected, kept)
         whole = whole.with_slack_as_symbols(whole.symbols, _LAYER_ENTRIES // entries)
         parts = split(whole, [part.centre.shape[1] for part in parts])
         for (index, value), part in zip(list(self.values.items()), parts, strict=True):
