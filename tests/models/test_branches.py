@@ -266,3 +266,63 @@ def test_every_period_of_a_loop_has_its_conditions():
 
     assert nv.reach(loop(5), SQUARE).upper.max() == pytest.approx(6)
     assert_refused(loop(6), SQUARE, "another way", "5.5")
+
+
+def warns_in_its_field(x):
+    """The output's own entries never read the solution."""
+    alarms = []
+
+    def field(t, y):
+        if y.sum() > 1.999:
+            alarms.append(t)
+        return -y
+
+    return torch.cat([solve(field, x), x], 1).tanh()[:, 2:] + 100 * bool(alarms)
+
+
+def returns_its_start_too(x):
+    return in_the_field(x), x
+
+
+def hands_a_part_on(x):
+    return solve(lambda t, y: -y if y.sum() < 5 else y, torch.cat([in_the_field(x)[:, :1], x], 1))
+
+
+def falls_back(attempt, matrix):
+    def model(x):
+        try:
+            attempt(matrix(x.sum()).view(1, 1))
+        except torch.linalg.LinAlgError:
+            return x + 100
+        return x
+
+    return model
+
+
+ATTEMPTS = {
+    "cholesky": torch.linalg.cholesky,
+    "cholesky_ex": lambda a: torch.linalg.cholesky_ex(a, check_errors=True),
+    "inv": torch.linalg.inv,
+    "solve": lambda a: torch.linalg.solve(a, a.new_zeros(1)),
+}
+UNREAD = {
+    "a part of a node": warns_in_its_field,
+    "another output": returns_its_start_too,
+    "a later solve": hands_a_part_on,
+    **{name: falls_back(each, lambda s: (1.999 - s).relu()) for name, each in ATTEMPTS.items()},
+}
+
+
+@pytest.mark.parametrize("method", ["interval", "zonotope", "crown"])
+@pytest.mark.parametrize("name", list(UNREAD))
+def test_a_branch_counts_for_outputs_that_do_not_read_its_values(name, method):
+    graph = trace(UNREAD[name], Box(SQUARE.lower, SQUARE.upper))
+    cells = Box(tensor([[0.2, 0.2], [0.9, 0.9]]), tensor([[0.3, 0.3], [1.0, 1.0]]))
+    box = METHODS[method](graph, cells.lower).bound(cells, NEVER).box
+    assert box.is_finite()[0] and not (box.lower[1].isfinite() | box.upper[1].isfinite()).any()
+
+
+@pytest.mark.parametrize("name", list(ATTEMPTS))
+def test_a_failure_that_is_caught_at_the_centre_is_refused(name):
+    model = falls_back(ATTEMPTS[name], lambda s: (s - 1.999).relu())
+    assert_refused(model, SQUARE, "catches the failure", "(")

@@ -4,10 +4,13 @@ import math
 import sys
 import traceback
 from collections import Counter
+from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
 from torchnodev.arithmetic.functions import ScalarFunction
+from torchnodev.arithmetic.linear import Sparse
 from torchnodev.graph.builder import (
     Builder,
     Part,
@@ -16,8 +19,8 @@ from torchnodev.graph.builder import (
     is_from,
     nodes_of,
 )
-from torchnodev.graph.conditions import Check
-from torchnodev.graph.nodes import Elementwise, Flow
+from torchnodev.graph.conditions import Check, checks_of
+from torchnodev.graph.nodes import Affine, Elementwise, Flow, Node, Solve
 from torchnodev.graph.pruning import ancestors, renumbered
 from torchnodev.graph.recording.outcomes import (
     NeedsRealOutcomes,
@@ -28,6 +31,7 @@ from torchnodev.graph.recording.outcomes import (
 )
 from torchnodev.graph.refusals import TIMES_VARY, Refusal, running_line
 
+_FINITE = ScalarFunction("check", (-sys.float_info.max, sys.float_info.max))
 _DISPATCH = "torch.", "torchnodev.graph.recording."
 _SOLVERS = "torchdiffeq.", "torchdyn.", "torchode.", "torchnodev.graph.libraries."
 
@@ -117,6 +121,11 @@ def _limits(function: ScalarFunction, wanted: bool) -> tuple[float, ...] | None:
     return (edge, math.inf) if wanted else (-math.inf, -edge)
 
 
+def require_finite(builder: Builder, values: Symbols) -> None:
+    """Records a check that fails wherever one of the values has no bound."""
+    builder.checks.append(builder.add(Check(values.size, builder.node(values), _FINITE)))
+
+
 def with_checks(builder: Builder, values: Symbols, since: int) -> Symbols:
     """The values plus the pending checks from the node `since` on, which it takes off the list."""
     checks = [builder.entries(check) for check in builder.checks if check >= since]
@@ -131,9 +140,11 @@ def drop_checks(builder: Builder, since: int) -> None:
     builder.checks = [check for check in builder.checks if check < since]
 
 
-def checked_output(builder: Builder, output: int, since: int) -> tuple[int, int | None]:
+def checked_output(
+    builder: Builder, output: int, solves: Sequence[Solve], since: int
+) -> tuple[int, int | None]:
     """The nodes of a call's output and of its logits, if it has any, with the call's checks."""
-    _check_unread_flows(builder, output, since)
+    _check_flows(builder, solves)
     logits = builder.node(builder.logits[output]) if output in builder.logits else None
     if not builder.checks:
         return output, logits
@@ -148,14 +159,27 @@ def checked_output(builder: Builder, output: int, since: int) -> tuple[int, int 
     return places[output], places[logits]
 
 
-def _check_unread_flows(builder: Builder, output: int, since: int) -> None:
-    """A field's branches count even if its solution does not reach the output."""
-    nodes = builder.nodes
-    flows = {index: node for index, node in enumerate(nodes[since:], since) if type(node) is Flow}
-    fields = {flow.field for flow in flows.values()}
-    checking = {field for field in fields if any(isinstance(n, Check) for n in field.nodes)}
-    live = ancestors(nodes, [output]) if checking else set()
-    for index, flow in flows.items():
-        if flow.field in checking and index not in live:
-            anywhere = ScalarFunction("check", (-math.inf, math.inf))
-            builder.checks.append(builder.add(Check(flow.size, index, anywhere)))
+def _check_flows(builder: Builder, solves: Sequence[Solve]) -> None:
+    """A field's branches count for every output, also for one that does not read the solution.
+
+    Where a field's check fails, its flow has no bound, and nor has a flow that starts from it. So
+    it is enough to require a finite state at the end of each such chain.
+    """
+    nodes, has_checks = builder.nodes, cache(checks_of)
+    ends: dict[int, int] = {}
+    for solve in solves:
+        flows = [nodes[state] for state in solve.states[1:]]
+        if any(isinstance(flow, Flow) and has_checks(flow.field) for flow in flows):
+            for earlier in _starts_from(nodes, solve):
+                ends.pop(earlier, None)
+            ends[solve.states[-1]] = solve.size
+    for end, size in ends.items():
+        require_finite(builder, builder.entries(end)[:size])
+
+
+def _starts_from(nodes: Sequence[Node], solve: Solve) -> list[int]:
+    """Nodes of which some entry goes linearly into the solve's first state."""
+    start = nodes[solve.states[0]]
+    terms = start.terms if isinstance(start, Affine) else ()
+    gathered = [s for s, m in terms if isinstance(m, Sparse) and (m.rows < solve.size).any()]
+    return [solve.states[0], *gathered]

@@ -17,7 +17,7 @@ from torchnodev.graph import operations
 from torchnodev.graph.builder import Builder, Symbols, nodes_of
 from torchnodev.graph.operations import comparisons
 from torchnodev.graph.preservation import Writes
-from torchnodev.graph.recording.branches import Branches, drop_checks
+from torchnodev.graph.recording.branches import Branches, drop_checks, require_finite
 from torchnodev.graph.recording.memory import Memory, address, overlap_in_part
 from torchnodev.graph.recording.outcomes import is_decision
 from torchnodev.graph.recording.scopes import FieldScope
@@ -28,6 +28,12 @@ from torchnodev.graph.time_limit import check_time
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 _FLOATS = torch.float32, torch.float64
 _COUNTS = {torch.bool, torch.int32, torch.int64}
+# Torch raises an error where their matrix is singular or not definite, and a model may catch it.
+_FALLIBLE = frozenset({"linalg_cholesky_ex", "linalg_inv_ex", "_linalg_solve_ex"})
+_CAUGHT_FAILURE = Refusal(
+    "it catches the failure of a factorisation whose matrix depends on the input",
+    "Keep the matrix regular over the box, or branch on the info of torch.linalg.cholesky_ex.",
+)
 
 
 class _Operation(NamedTuple):
@@ -93,6 +99,8 @@ class Recorder(TorchDispatchMode):
         self.branches = Branches(builder)
         # The first refusal is kept, since the model may catch it.
         self.refusal: UnsupportedModelError | None = None
+        # The refusal for a model that goes on after one of the `_FALLIBLE` operations has failed.
+        self.failure: UnsupportedModelError | None = None
         self.scope: FieldScope | None = None
         # Whether a field has written to, or differentiated by, a tensor that outlasts its call.
         self.field_reaches_out = False
@@ -191,6 +199,10 @@ class Recorder(TorchDispatchMode):
                     self.scope.results.update(address(r) for r in results if isinstance(r, Tensor))
         except Refusal as refusal:
             self.refuse(refusal, operation.name)
+        except torch.linalg.LinAlgError:
+            if self._touches(args):
+                self.failure = _CAUGHT_FAILURE.located()
+            raise
         return result
 
     def _decide(
@@ -331,7 +343,11 @@ def _record(
         return comparisons.truth(builder, operands[0], args[0])
     if name in operations.DTYPE_DEPENDENT:
         return operation.rule(builder, *operands, **options, given=args)
-    return operation.rule(builder, *operands, **options)
+    result = operation.rule(builder, *operands, **options)
+    if name in _FALLIBLE and isinstance(operands[0], np.ndarray):
+        # The solution, or Cholesky's status, has a bound only where torch raises no error.
+        require_finite(builder, result[-1] if isinstance(result, tuple) else result)
+    return result
 
 
 def _are_masks(args: Any) -> bool:

@@ -91,7 +91,8 @@ def record_call(
         with reader.set_to(disturbances.read):
             result = _run(model, argument, recorder, solves)
         parts = [recorder.symbols(tensor).ravel() for tensor in output_tensors(result)]
-        output, logits = checked_output(builder, builder.node(np.concatenate(parts)), input_node)
+        output = builder.node(np.concatenate(parts))
+        output, logits = checked_output(builder, output, solves.solves, input_node)
     except Refusal as refusal:
         raise refusal.located() from None
     shape = tuple(result.shape) if isinstance(result, Tensor) else (builder.nodes[output].size,)
@@ -131,6 +132,6 @@ def _run(model: Model, argument: Tensor, recorder: Recorder, solves: RecordedSol
             raise model_failure(error, given) from error
     if recorder.branches.needs_real_outcomes:
         raise NeedsRealOutcomes
-    if recorder.refusal is not None:
-        raise recorder.refusal
+    if refusal := recorder.refusal or recorder.failure:
+        raise refusal
     return result
