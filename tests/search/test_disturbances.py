@@ -16,7 +16,8 @@ from torchnodev.arithmetic.rounding import Box
 from torchnodev.cli.main import main
 from torchnodev.deadline import NEVER
 from torchnodev.graph.samples import trace_samples
-from torchnodev.search.problem import Problem
+from torchnodev.proof.prover import Prover
+from torchnodev.search.verifier import Verifier
 
 INF = math.inf
 REST, ZERO = nv.Interval([0.0, 0.0], [0.0, 0.0]), nv.Interval([0.0], [0.0])
@@ -268,7 +269,7 @@ def test_satisfies_holds_for_the_fastest_signal():
 
 def test_a_worker_gets_it_with_the_problem():
     cells = trace_samples(oscillator(math.pi), REST.box())
-    problem = Problem(cells.graph, within(0.19), "auto", "auto", 0, torch.device("cpu"))
+    problem = Verifier(Prover(cells.graph, within(0.19), "auto", torch.device("cpu")))
     attack = pickle.loads(pickle.dumps(problem)).falsifier.attack(cells.cells, NEVER, thorough=True)
     assert len(pickle.loads(pickle.dumps(attack)).counterexample.disturbances) == 1
 
@@ -283,8 +284,8 @@ def test_branching_on_relus_keeps_the_whole_noise():
 
     zeros = torch.zeros(1, 40, dtype=torch.float64)
     graph, cell = trace_samples(model, Box(zeros[0], zeros[0])).graph, Box(zeros, zeros)
-    problem = Problem(graph, nv.Inside([-INF], [0]), "crown", "auto", 0, zeros.device)
-    assert -2.6 < problem.branched_margin(cell, NEVER) <= -2.5
+    prover = Prover(graph, nv.Inside([-INF], [0]), "crown", zeros.device)
+    assert -2.6 < prover.branch(prover.no_bounds(cell), 0, NEVER).lower <= -2.5
 
 
 @pytest.mark.parametrize(("limit", "fraction"), [(0.65, 1), (0.6, 0)])

@@ -11,7 +11,7 @@ from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.method import Bounds
 from torchnodev.bounds.table import METHODS
 from torchnodev.search.attack.falsifier import Attack, Falsifier
-from torchnodev.search.problem import Problem
+from torchnodev.search.verifier import Verifier
 
 UNIT = nv.Interval([-1.0], [1.1])
 ANYTHING = nv.Inside(-1e300, 1e300)
@@ -62,7 +62,7 @@ FALSE = {
 @pytest.fixture
 def no_falsifier(monkeypatch):
     monkeypatch.setattr(Falsifier, "attack", lambda *arguments, **options: Attack(None, None))
-    monkeypatch.setattr(Problem, "attack_rows", lambda *arguments, **options: None)
+    monkeypatch.setattr(Verifier, "attack_rows", lambda *arguments, **options: None)
 
 
 def verdict(model, box, property, method):
@@ -107,7 +107,7 @@ def test_an_exception_in_a_bound(method, error, monkeypatch):
     def fail(*arguments):
         raise error
 
-    monkeypatch.setattr(Problem, "examine", fail)
+    monkeypatch.setattr(Verifier, "examine", fail)
     with ThreadPoolExecutor(1) as pool:
         for executor in None, pool:
             result = nv.verify(torch.tanh, UNIT, ANYTHING, method=method, executor=executor)

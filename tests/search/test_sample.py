@@ -8,9 +8,10 @@ import torchnodev as nv
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.deadline import NEVER, Deadline
 from torchnodev.graph.tracer import trace
+from torchnodev.proof.prover import Prover
 from torchnodev.properties.linear import Label
-from torchnodev.search.problem import Problem
 from torchnodev.search.sample import refine_sample
+from torchnodev.search.verifier import Verifier
 
 
 def model_with(margin, inputs):
@@ -29,9 +30,9 @@ def model_with(margin, inputs):
 def refine(model, inputs, method="crown", deadline=NEVER):
     cell = Box(-torch.ones(1, inputs).double(), torch.ones(1, inputs).double())
     with torch.no_grad():
-        problem = Problem(trace(model, cell), Label(0), method, "auto", 0, cell.lower.device)
-        assert problem.margin(cell, NEVER) < 0
-    return refine_sample(problem, cell, deadline)
+        verifier = Verifier(Prover(trace(model, cell), Label(0), method, cell.lower.device))
+        assert verifier.prover.bound(cell, NEVER)[0].lower < 0
+    return refine_sample(verifier, cell, deadline)
 
 
 @pytest.mark.parametrize("inputs", [2, 128])
@@ -58,8 +59,8 @@ def test_the_attack_passes_a_nonlinear_flow():
 
 @pytest.mark.parametrize("options", [{"method": "interval"}, {"deadline": Deadline(0)}])
 def test_without_branching_or_time_the_verdict_is_unknown(options):
-    margin, found = refine(model_with(0.05, 128), 128, **options)
-    assert margin < 0 and found is None
+    margin, found, proof = refine(model_with(0.05, 128), 128, **options)
+    assert margin < 0 and found is None and proof is None
 
 
 @pytest.mark.parametrize("property", [Label(0), nv.HalfSpaces([[-1.0, 1.0]], [0.0])])

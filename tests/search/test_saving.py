@@ -11,7 +11,7 @@ import torch
 import torchnodev as nv
 from tests.problems import BELOW, HILLS_BOX, hills, spike
 from torchnodev.search import saving
-from torchnodev.search.refining.batching import Pace
+from torchnodev.search.refining.batching import BatchSizer
 from torchnodev.search.refining.guarding import SearchGuard
 
 HILLS = hills, HILLS_BOX, BELOW
@@ -144,8 +144,8 @@ def test_a_certificate_is_proved_again_and_never_trusted():
 
 def test_the_calls_of_a_saved_run_are_short():
     sizes = []
-    for pace in Pace(), Pace(is_saved=True):
+    for sizer in BatchSizer(), BatchSizer(is_saved=True):
         for _ in range(100):
-            pace.record(10, 1.0)
-        sizes.append(pace.size(3600))
+            sizer.record(10, 1.0)
+        sizes.append(sizer.size(3600))
     assert sizes == [100, 40]

@@ -5,7 +5,7 @@ import torch
 
 import torchnodev as nv
 from torchnodev.search import sizes
-from torchnodev.search.refining import refinement
+from torchnodev.search.refining import box_search
 
 
 def box(size):
@@ -61,7 +61,7 @@ def test_a_failed_allocation_is_a_refusal():
 
 
 def test_a_long_queue_ends_in_unknown_with_the_box_covered(monkeypatch):
-    monkeypatch.setattr(refinement, "MAX_CELL_ENTRIES", 100)
+    monkeypatch.setattr(box_search, "MAX_CELL_ENTRIES", 100)
     result = nv.verify(
         lambda x: x.sin() - x.sin(), box(1), nv.Inside(-1e-9, 1e-9), method="interval"
     )

@@ -6,7 +6,8 @@ import torch
 from torch import nn
 
 import torchnodev as nv
-from torchnodev.search.problem import Problem
+from torchnodev.proof.prover import Prover
+from torchnodev.search.verifier import Verifier
 
 BOX, ANYTHING = nv.Interval.around([1.0, 0.5], 0.01), nv.Inside(-9, 9)
 DATA = torch.tensor([[0.9, 0.1], [0.8, 0.1], [0.1, 0.9]]), torch.tensor([0, 1, 1])
@@ -98,11 +99,11 @@ def test_evaluate_only_classifies_and_resumes(slow, tmp_path):
 
 @pytest.mark.parametrize(("needed", "outcome"), [(1e9, "1 timeout"), (0, "1 undecided")])
 def test_branching_that_gives_up_for_lack_of_time_is_a_timeout(needed, outcome, monkeypatch):
-    def branched_margin(self, cell, deadline):
+    def branch(self, known, place, deadline):
         deadline.leaves(needed)
-        return -1.0
+        return known._replace(lower=-torch.ones_like(known.lower))
 
-    monkeypatch.setattr(Problem, "branched_margin", branched_margin)
-    monkeypatch.setattr(Problem, "attack_rows", lambda *arguments, **options: None)
+    monkeypatch.setattr(Prover, "branch", branch)
+    monkeypatch.setattr(Verifier, "attack_rows", lambda *arguments, **options: None)
     data = torch.eye(100)[:1], torch.tensor([0])
     assert outcome in str(nv.evaluate(torch.relu, data, 0.9, timeout=1000))

@@ -15,9 +15,15 @@ class NormBall:
 
     A centre with one axis is one sample. Otherwise its first axis is the batch, each sample has a
     ball of its own in all its entries, and `radius` may be one number for each.
+    `center` is another spelling of `centre`.
     """
 
-    def __init__(self, centre: Any, radius: Any, p: float = 2) -> None:
+    def __init__(
+        self, centre: Any = None, radius: Any = None, p: float = 2, *, center: Any = None
+    ) -> None:
+        if (centre is None) == (center is None) or radius is None:
+            raise SpecificationError("NormBall takes one centre (or center) and a radius.")
+        centre = center if centre is None else centre
         self.centre, self.radius = as_tensor(centre, "The centre"), as_tensor(radius, "The radius")
         self.p = norm_order(p, "p")
         samples = len(self.centre) if self.centre.ndim > 1 else 1

@@ -16,12 +16,12 @@ from torchnodev.graph.evaluation import output_value
 from torchnodev.graph.nodes import Flow, Graph
 from torchnodev.graph.simulation.instants import Track
 from torchnodev.graph.simulation.simulator import Simulator
+from torchnodev.proof.cells import Cells
 from torchnodev.results.wording import brief, percentage
 from torchnodev.search.attack.sampling import scattered_points
 from torchnodev.search.branches import unproved_branch
-from torchnodev.search.problem import Problem
-from torchnodev.search.refining.cells import Cells
 from torchnodev.search.sizes import FEW_INPUTS
+from torchnodev.search.verifier import Verifier
 
 TRACING = (
     "The model was still being traced. Allow more time, or use fewer fixed solver steps or an "
@@ -37,14 +37,14 @@ _PROBED_STATES = 5
 _POWERS = 24  # Of the Jacobian, for its spectral radius.
 
 
-def explain(problem: Problem, open_cells: Cells, proved: float, deadline: Deadline) -> str:
+def explain(verifier: Verifier, open_cells: Cells, proved: float, deadline: Deadline) -> str:
     """The cause, for a search that reached a limit with a share of its box `proved`."""
     cell = open_cells.box.take(open_cells.margin.argmin()[None])
     hull = Box(open_cells.lower.amin(0, keepdim=True), open_cells.upper.amax(0, keepdim=True))
     is_unbounded = open_cells.margin.min() == -math.inf
-    if is_unbounded and (branch := blame_branch(problem, problem.cut(hull), deadline)):
+    if is_unbounded and (branch := blame_branch(verifier, verifier.cut(hull), deadline)):
         return branch
-    survey = _Survey.of(problem.graph, problem.cut(hull), deadline)
+    survey = _Survey.of(verifier.graph, verifier.cut(hull), deadline)
     if survey.failure:
         return survey.failure
     varying = int((cell.lower < cell.upper).sum())
@@ -53,11 +53,11 @@ def explain(problem: Problem, open_cells: Cells, proved: float, deadline: Deadli
             f"{percentage(proved)} of the box is proved, and splitting still gains. "
             "Resume with a higher limit, or with more workers."
         )
-    point = problem.middle(cell)
+    point = verifier.middle(cell)
     with suppress(OutOfTime):
-        box = problem.method.bound_for_goal(Box(point, point), problem.goal, deadline).box
-        if not problem.spec.combine(problem.goal.values(box)) >= 0:
-            return _at_a_point(problem, point, box, survey)
+        margins, bounds = verifier.prover.bound(Box(point, point), deadline)
+        if not margins.lower >= 0:
+            return _at_a_point(verifier, point, bounds.box, survey)
         if open_cells.number > 1:  # A point is proved, and the box was not.
             survey = _Survey()
     if survey.slowness or open_cells.number == 1:
@@ -67,37 +67,37 @@ def explain(problem: Problem, open_cells: Cells, proved: float, deadline: Deadli
             f"The box is too wide for one bound, and halving gains little in {varying:,} inputs. "
             "Use a smaller box, or let fewer inputs vary."
         )
-    shorter = " or a shorter horizon" if problem.graph.solves else ""
+    shorter = " or a shorter horizon" if verifier.graph.solves else ""
     return f"The box is too wide for the cells tried so far. Use a smaller box{shorter}, or resume."
 
 
-def obstacle_at(problem: Problem, point: Tensor, deadline: Deadline) -> str | None:
+def obstacle_at(verifier: Verifier, point: Tensor, deadline: Deadline) -> str | None:
     """Why no splitting can help, if even a (1, inputs) point has no bound worth the name."""
-    bounds = problem.method.bound(Box(point, point), deadline)
-    lowest = problem.spec.combine(problem.goal.values(bounds.box))
-    highest = problem.spec.combine(bounds.box.upper[:, : problem.goal.rows])
-    is_coarse = problem.method.size_limit is not None or bounds.has_lost_slopes()
+    bounds = verifier.prover.method.bound(Box(point, point), deadline)
+    lowest = verifier.spec.combine(verifier.prover.goal.values(bounds.box))
+    highest = verifier.spec.combine(bounds.box.upper[:, : verifier.prover.goal.rows])
+    is_coarse = verifier.prover.method.size_limit is not None or bounds.has_lost_slopes()
     if bounds.box.is_finite() and not (is_coarse and lowest < 0 <= highest):
         return None
-    if branch := blame_branch(problem, Box(point, point), deadline):
+    if branch := blame_branch(verifier, Box(point, point), deadline):
         return branch
-    survey = _Survey.of(problem.graph, Box(point, point), deadline)
-    return survey.failure or _at_a_point(problem, point, bounds.box, survey)
+    survey = _Survey.of(verifier.graph, Box(point, point), deadline)
+    return survey.failure or _at_a_point(verifier, point, bounds.box, survey)
 
 
-def disturbance_at(problem: Problem, point: Tensor, deadline: Deadline) -> str | None:
+def disturbance_at(verifier: Verifier, point: Tensor, deadline: Deadline) -> str | None:
     """Why no splitting can help, if a disturbed model is undecided at a (1, inputs) point."""
-    box = problem.method.bound_for_goal(Box(point, point), problem.goal, deadline).box
-    if problem.spec.combine(problem.goal.values(box)) >= 0:
+    margins, bounds = verifier.prover.bound(Box(point, point), deadline)
+    if margins.lower >= 0:
         return None
-    if branch := blame_branch(problem, Box(point, point), deadline):
+    if branch := blame_branch(verifier, Box(point, point), deadline):
         return branch
-    survey = _Survey.of(problem.graph, Box(point, point), deadline)
-    return survey.failure or _at_a_point(problem, point, box, survey)
+    survey = _Survey.of(verifier.graph, Box(point, point), deadline)
+    return survey.failure or _at_a_point(verifier, point, bounds.box, survey)
 
 
-def blame_branch(problem: Problem, cell: Box, deadline: Deadline) -> str | None:
-    return unproved_branch(problem.graph, METHODS[problem.method_name], cell, deadline)
+def blame_branch(verifier: Verifier, cell: Box, deadline: Deadline) -> str | None:
+    return unproved_branch(verifier.graph, METHODS[verifier.prover.method_name], cell, deadline)
 
 
 def trouble_at(graph: Graph, cell: Box, deadline: Deadline) -> str | None:
@@ -106,22 +106,22 @@ def trouble_at(graph: Graph, cell: Box, deadline: Deadline) -> str | None:
     return survey.failure or survey.slowness
 
 
-def _at_a_point(problem: Problem, point: Tensor, box: Box, survey: "_Survey") -> str:
+def _at_a_point(verifier: Verifier, point: Tensor, box: Box, survey: "_Survey") -> str:
     """For a point at which the model has a value, and which the method does not prove."""
     width = float((box.upper - box.lower).max())
     seen = f"No bound was found even for the single input {brief(point)}."
     if math.isfinite(width):
         seen = f"Even the single input {brief(point)} is undecided, with bounds {width:.2g} wide."
-    if cause := problem.method.size_limit or survey.slowness:
+    if cause := verifier.prover.method.size_limit or survey.slowness:
         return f"{seen} {cause}"
-    if problem.graph.is_disturbed:
-        other = ", or use method='auto'" * (problem.method_name not in ("auto", "zonotope"))
+    if verifier.graph.is_disturbed:
+        other = ", or use method='auto'" * (verifier.prover.method_name not in ("auto", "zonotope"))
         return f"{seen} {DISTURBED} Narrow its bounds, or loosen the property{other}."
     if width <= 1e-6 * float(box.magnitude().max()) < math.inf:
         return f"{seen} The property holds with no margin there, if at all. Loosen it a little."
-    if problem.graph.solves and problem.method_name not in ("auto", "zonotope"):
+    if verifier.graph.solves and verifier.prover.method_name not in ("auto", "zonotope"):
         return f"{seen} The horizon is too long for this method. Shorten it, or use method='auto'."
-    if problem.graph.solves:
+    if verifier.graph.solves:
         return f"{seen} The horizon is too long for errors to stay small. Use a shorter one."
     return f"{seen} {UNDEFINED}"
 

@@ -19,13 +19,13 @@ from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.errors import SpecificationError
 from torchnodev.graph.fingerprint import UNTRACED
 from torchnodev.graph.time_limit import tracing_until
+from torchnodev.proof.regions import Perturbation
 from torchnodev.results.atomic import FilePath
 from torchnodev.results.provenance import describe_model
 from torchnodev.results.report import RECORD, Report
 from torchnodev.search.datasets.certifier import Certifier, certify
 from torchnodev.search.datasets.dataset import Chunk, chunks
 from torchnodev.search.datasets.evaluation import Evaluation
-from torchnodev.search.datasets.perturbation import Perturbation
 from torchnodev.search.datasets.resume import earlier_report, resumed
 from torchnodev.search.datasets.several_inputs import SeveralInputs, required_arguments
 from torchnodev.search.datasets.subject import Subject
@@ -120,7 +120,7 @@ def evaluate(
             first, stream = several.joined(first), map(several.joined, stream)
             clip, mask = several.clip, several.mask
         perturbation = Perturbation(float(eps), clip, mask, first.images.shape[1:], device, norm)
-        perturbation.require_within_limits(first)
+        perturbation.require_within_limits(first.images)
         report = Report(
             eps=float(eps),
             norm=norm,

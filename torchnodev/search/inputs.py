@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic import boxes
-from torchnodev.arithmetic.cut_boxes import Balls, CutBox
 from torchnodev.arithmetic.interval import Interval
 from torchnodev.arithmetic.norm_ball import NormBall
 from torchnodev.arithmetic.rounding import Box
@@ -19,6 +18,7 @@ from torchnodev.graph.arguments import Joined, Varying, naming_arguments, parted
 from torchnodev.graph.checks.branches import require_one_branch
 from torchnodev.graph.recording.run import Model
 from torchnodev.graph.samples import SampleGraph, trace_samples
+from torchnodev.proof.regions import cut_to_balls
 from torchnodev.results.given_inputs import GivenInputs, varies
 from torchnodev.search.devices import beside
 from torchnodev.search.options import finite_box, one_sample
@@ -46,9 +46,11 @@ class Inputs:
             given = tuple(_copy(argument, place) for place, argument in enumerate(inputs))
             parts = [argument for argument in given if varies(argument)]
             hulls = [finite_box(_hull(part)) for part in parts]
-            # A batch axis that all share stays, so that a batch can be bounded row by row.
-            rows = {hull.lower.shape[:1] if hull.lower.ndim > 1 else () for hull in hulls}
-            front = rows.pop() if len(rows) == 1 and (takes_batch or rows == {(1,)}) else ()
+            # A batch axis that all share stays, so that a batch can be bounded sample by sample.
+            batches = {hull.lower.shape[:1] if hull.lower.ndim > 1 else () for hull in hulls}
+            front = (
+                batches.pop() if len(batches) == 1 and (takes_batch or batches == {(1,)}) else ()
+            )
             flat = [Box(*(end.reshape(*front, -1) for end in hull)) for hull in hulls]
             box = boxes.concatenate([beside(model, part) for part in flat], -1)
             return cls(given, box, reduce(torch.promote_types, map(_dtype, parts)))
@@ -88,37 +90,9 @@ class Inputs:
         return [Varying(a.shape[batch_axes:]) if varies(a) else a for a in self.given]
 
     def _cut(self, cells: Box) -> Box:
-        """The cells are the box's rows, or one row that holds them all."""
         given = self.given if isinstance(self.given, tuple) else (self.given,)
-        if not any(isinstance(argument, NormBall) for argument in given):
-            return cells
-        rows = len(self.box.lower) if self.box.lower.ndim > 1 else 1
-        centre, owner, radius, orders = _balls([a for a in given if varies(a)], rows)
-        if len(cells.lower) < rows:
-            own = owner + len(orders) * torch.arange(rows)[:, None]
-            owner, orders = own.where(owner >= 0, -1), orders * rows
-        centre, owner, radius = (
-            part.reshape(len(cells.lower), -1).to(cells.lower.device)
-            for part in (centre, owner, radius)
-        )
-        return CutBox.of(cells, Balls(centre, owner, radius, orders))
-
-
-def _balls(parts: list[Interval | NormBall], rows: int) -> Balls:
-    """Those of the arguments' entries, end to end in each of some rows."""
-    centres, owners, radii, orders = [], [], [], tuple[float, ...]()
-    for part in parts:
-        centres.append(part.centre.double().cpu().reshape(rows, -1))
-        owners.append(torch.full(centres[-1].shape, -1))
-        if isinstance(part, NormBall):
-            samples = len(part.centre) if part.centre.ndim > 1 else 1
-            radii.append(part.radius.double().cpu().flatten().expand(samples).reshape(rows, -1))
-            numbers = len(orders) + torch.arange(samples // rows)
-            # A ball of radius 0 is its box.
-            numbers = numbers.where(radii[-1] > 0, -1)
-            owners[-1] = numbers.repeat_interleave(part.centre.numel() // samples, 1)
-            orders += (part.p,) * (samples // rows)
-    return Balls(torch.cat(centres, 1), torch.cat(owners, 1), torch.cat(radii, 1), orders)
+        samples = len(self.box.lower) if self.box.lower.ndim > 1 else 1
+        return cut_to_balls(cells, [argument for argument in given if varies(argument)], samples)
 
 
 def _copy(argument: Any, place: int) -> Any:

@@ -1,4 +1,4 @@
-"""One sample that its batch left undecided: attack it, then tighten."""
+"""One sample that its batch left undecided: attack it, then halve its inputs or branch on ReLUs."""
 
 import math
 from contextlib import suppress
@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.deadline import Deadline, OutOfTime
+from torchnodev.proof.ledger import Ledger
+from torchnodev.proof.prover import Proof
 from torchnodev.search.attack.replay import Counterexample
 from torchnodev.search.modes import plain_torch
-from torchnodev.search.problem import Problem
-from torchnodev.search.refining.cells import Cells, gather
+from torchnodev.search.refining.refinement import Refinement
+from torchnodev.search.verifier import Verifier
 
 _MOST_CELLS = 2**16  # Open at once.
 
@@ -19,45 +21,46 @@ class Decision(NamedTuple):
 
     margin: float
     counterexample: Counterexample | None = None
+    proof: Proof | None = None
 
 
 def refine_sample(
-    problem: Problem, cell: Box, deadline: Deadline, *, is_bounded: bool = True
+    verifier: Verifier, region: Box, deadline: Deadline, *, is_bounded: bool = True
 ) -> Decision:
-    """Decide a (1, inputs) cell, or give up at the deadline or once hope is lost.
+    """Decide a sample's region, or give up at the deadline or when refining cannot help.
 
     `is_bounded` says that the method's own bound has been tried on it, in vain.
     """
-    margin = -math.inf
+    prover = verifier.prover
+    margins = prover.no_bounds(region)
     with plain_torch(), suppress(OutOfTime):
-        if problem.has_few_inputs(cell):
-            found = problem.falsifier.attack(cell, deadline, thorough=True).counterexample
-            return _falsified(found) if found else _bisect(problem, cell, deadline)
-        if found := problem.attack_rows(cell, deadline):
+        if verifier.has_few_inputs(region):
+            found = verifier.falsifier.attack(region, deadline, thorough=True).counterexample
+            return _falsified(found) if found else _by_halving(verifier, region, deadline)
+        if found := verifier.attack_rows(region, deadline):
             return _falsified(found)
-        if not is_bounded and (margin := float(problem.margin(cell, deadline))) >= 0:
-            return Decision(margin)
-        margin = max(margin, problem.branched_margin(cell, deadline))
+        if not is_bounded:
+            margins, _ = prover.bound(region, deadline)
+        if not margins.lower >= 0:
+            margins = prover.branch(margins, 0, deadline)
         # Where branching has given up, a counterexample is the likelier answer.
-        if -math.inf < margin < 0 and (found := problem.attack_rows(cell, deadline, thorough=True)):
+        has_given_up = -math.inf < float(margins.lower) < 0
+        if has_given_up and (found := verifier.attack_rows(region, deadline, thorough=True)):
             return _falsified(found)
-    return Decision(margin)
+    return Decision(float(margins.lower), proof=margins.proofs()[0])
 
 
-def _bisect(problem: Problem, cell: Box, deadline: Deadline) -> Decision:
-    queue, margins = Cells.whole(cell), []
+def _by_halving(verifier: Verifier, region: Box, deadline: Deadline) -> Decision:
+    refinement = Refinement(verifier, Ledger.fresh(region))
     with suppress(OutOfTime):
-        while 0 < queue.number <= _MOST_CELLS:
-            deadline.check()
-            order, batch = queue.margin.argsort(stable=True), problem.method.batch
-            examined = problem.examine(queue.take(order[:batch]), deadline, cell)
-            if examined.counterexample:
-                return _falsified(examined.counterexample)
-            if examined.stuck.number:
+        for _ in refinement.steps(deadline):
+            if refinement.ledger.stuck.number or refinement.ledger.open_count > _MOST_CELLS:
                 break
-            margins += examined.verified.margin.tolist()
-            queue = gather([queue.take(order[batch:]), examined.halves])
-    return Decision(float(queue.margin.min()) if queue.number else min(margins))
+    if refinement.counterexample:
+        return _falsified(refinement.counterexample)
+    if proof := refinement.ledger.proof():
+        return Decision(proof.margin, proof=proof)
+    return Decision(float(refinement.ledger.open_cells().margin.min()))
 
 
 def _falsified(found: Counterexample) -> Decision:

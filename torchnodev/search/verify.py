@@ -13,6 +13,8 @@ from torchnodev.counts import require_count
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.errors import SpecificationError, UnsupportedModelError
 from torchnodev.graph.time_limit import tracing_until
+from torchnodev.proof.ledger import Ledger
+from torchnodev.proof.prover import Prover
 from torchnodev.properties.base import Property
 from torchnodev.properties.satisfies import with_graphs
 from torchnodev.properties.specification import checked_graph
@@ -30,15 +32,14 @@ from torchnodev.search.options import (
     require_seconds,
     require_workers,
 )
-from torchnodev.search.problem import Problem
 from torchnodev.search.progress import Progress
-from torchnodev.search.refining.cells import Ledger
+from torchnodev.search.refining.box_search import BoxSearch
 from torchnodev.search.refining.conclusion import conclude, untraced
 from torchnodev.search.refining.guarding import SearchGuard
-from torchnodev.search.refining.refinement import Refinement
 from torchnodev.search.refining.resume import Start, earlier_result, left_as_it_was, restore
 from torchnodev.search.saving import Saver, sigterm_as_interrupt
-from torchnodev.search.splits.table import SPLITS
+from torchnodev.search.splits import SPLITS
+from torchnodev.search.verifier import Verifier
 
 INTERRUPTED = "The search was interrupted."
 _UNDER_WAY = "The search was under way when this was saved."
@@ -112,16 +113,17 @@ def verify(
             return result
         graph = checked_graph(traced.graph, property)
         property = with_graphs(property, graph, box.lower.device)
-        problem = Problem(graph, property, method, split, seed, box.lower.device, given)
-        _ = problem.spec  # Refuses a property that does not fit, before any work.
+        verifier = Verifier(Prover(graph, property, method, box.lower.device), split, seed, given)
+        _ = verifier.spec  # Refuses a property that does not fit, before any work.
         whole, described = traced.cells, describe_model(model)
         start = Start.fresh(whole)
         if earlier is not None:
-            start = restore(earlier, problem, whole, described, reprove)
-        guard = SearchGuard(joined, traced.graph, problem, whole, deadline)
-        search = Refinement(
-            problem, start.ledger, max_iterations, workers, executor, save is not None
+            start = restore(earlier, verifier, whole, described, reprove)
+        guard = SearchGuard(joined, traced.graph, verifier, whole, deadline)
+        search = BoxSearch(
+            verifier, start.ledger, max_iterations, workers, executor, save is not None
         )
+        search.verified_tube = start.verified_tube
 
         def report() -> None:
             if progress is not None:
@@ -181,6 +183,7 @@ def verify(
                     search.guard_warnings = guard.finish(search.ledger)
                 except UnsupportedModelError:  # The cells in the file are not of the model.
                     search.ledger, start = Ledger.fresh(whole), Start.fresh(whole)
+                    search.verified_tube = None
                     save_now("The model was refused, since it differs from its graph.")
                     raise
                 result = result_now(stopped, is_final=True)

@@ -16,10 +16,9 @@ from torchnodev.graph.evaluation import output_value
 from torchnodev.graph.nodes import Graph, Input
 from torchnodev.graph.pruning import starting_at
 from torchnodev.graph.tracer import trace
+from torchnodev.proof.regions import Perturbation
 from torchnodev.properties.linear import Label
 from torchnodev.properties.specification import checked_graph
-from torchnodev.search.datasets.dataset import Chunk
-from torchnodev.search.datasets.perturbation import Perturbation
 from torchnodev.search.modes import plain_torch
 from torchnodev.search.options import look_up, require_radius
 from torchnodev.training.worst_case import WORST_CASES
@@ -120,7 +119,7 @@ class CertifiedLoss(nn.Module):
             )
         with plain_torch():
             perturbation = Perturbation(self.eps, self.clip, None, x.shape[1:], x.device)
-            perturbation.require_within_limits(Chunk(0, x.detach().cpu(), y.cpu()))
+            perturbation.require_within_limits(x.detach().cpu())
             ball = Box(*(end.view(1, *x.shape[1:]) for end in perturbation.ball(x[:1])))
             graph = trace(self._held[0], ball, dtype=x.dtype)
             Label(int(y.max())).margins(graph.output_size)

@@ -7,9 +7,9 @@ from PIL import Image
 import torchnodev as nv
 from tests.search.datasets.linear import EPS, truth
 from torchnodev.deadline import OutOfTime
+from torchnodev.proof.prover import Prover
 from torchnodev.search.attack.replay import Counterexample
 from torchnodev.search.datasets import certifier
-from torchnodev.search.problem import Problem
 from torchnodev.search.sample import Decision
 
 
@@ -52,7 +52,7 @@ def test_a_false_counterexample_is_unknown(monkeypatch, point):
 def test_one_slow_or_failing_sample_costs_no_other(case, monkeypatch, error):
     model, images, labels = case
     expected = nv.evaluate(model, (images, labels), EPS, refine=False).verdicts
-    bad, margin = expected.index("SAFE"), Problem.margin
+    bad, margin = expected.index("SAFE"), Prover.bound
 
     def failing(self, cells, deadline):
         image = images[bad].flatten()
@@ -60,7 +60,7 @@ def test_one_slow_or_failing_sample_costs_no_other(case, monkeypatch, error):
             raise error
         return margin(self, cells, deadline)
 
-    monkeypatch.setattr(Problem, "margin", failing)
+    monkeypatch.setattr(Prover, "bound", failing)
     report = nv.evaluate(model, (images, labels), EPS, refine=False)
     expected[bad] = "UNKNOWN"
     assert (report.verdicts, report.correct) == (expected, 21)
@@ -69,14 +69,14 @@ def test_one_slow_or_failing_sample_costs_no_other(case, monkeypatch, error):
 
 @pytest.mark.parametrize("refine", [False, True])
 def test_samples_too_slow_to_bound_together_are_each_bounded_alone(monkeypatch, refine):
-    margin = Problem.margin
+    margin = Prover.bound
 
     def slow(self, cells, deadline):
         if len(cells.lower) > 1:
             raise OutOfTime
         return margin(self, cells, deadline)
 
-    monkeypatch.setattr(Problem, "margin", slow)
+    monkeypatch.setattr(Prover, "bound", slow)
     # Too many inputs to halve and no ReLU to branch on, so only the bound can prove them.
     data = torch.eye(1, 100).repeat(3, 1), [0, 0, 0]
     assert nv.evaluate(lambda x: x[:, :2].tanh(), data, 0.1, refine=refine).certified == 3

@@ -4,7 +4,7 @@ import torch
 
 import torchnodev as nv
 from tests.search.datasets.linear import truth
-from torchnodev.search.datasets.perturbation import Perturbation
+from torchnodev.proof.regions import Perturbation
 
 
 def test_mask_and_clip(case):

@@ -2,7 +2,7 @@ import pytest
 
 import torchnodev as nv
 from tests.search.datasets.linear import EPS, truth
-from torchnodev.search.problem import Problem
+from torchnodev.proof.prover import Prover
 
 
 def test_without_a_budget_samples_are_only_classified_and_can_be_resumed(case):
@@ -15,7 +15,7 @@ def test_without_a_budget_samples_are_only_classified_and_can_be_resumed(case):
 
 def test_an_interrupted_run_resumes_without_repeating_work(case, tmp_path, monkeypatch):
     model, *data = case
-    path, repeated, margin = tmp_path / "run.json", [], Problem.margin
+    path, repeated, margin = tmp_path / "run.json", [], Prover.bound
 
     def interrupt(report):
         if report.counterexamples:
@@ -28,7 +28,7 @@ def test_an_interrupted_run_resumes_without_repeating_work(case, tmp_path, monke
     first = nv.evaluate(model, data, EPS, save=path, progress=interrupt)
     assert first.interrupted
     assert nv.load(path).verdicts == first.verdicts
-    monkeypatch.setattr(Problem, "margin", counting)
+    monkeypatch.setattr(Prover, "bound", counting)
     second = nv.evaluate(model, data, EPS, resume=path)
     assert (second.verdicts, second.interrupted) == (truth(*case), False)
     assert 0 < sum(repeated) == first.unfinished < 24

@@ -9,7 +9,7 @@ import torch
 import torchnodev as nv
 from tests.problems import BELOW, HILLS_BOX, SPIRAL, SPIRAL_BOX, TIGHT, hills
 from torchnodev.search.parallel import workers
-from torchnodev.search.problem import Problem
+from torchnodev.search.verifier import Verifier
 
 
 def volume(result):
@@ -49,14 +49,14 @@ def test_no_process_starts_for_one_batch(monkeypatch):
 
 @pytest.mark.parametrize("threads", [0, 2])
 def test_an_error_in_a_bound_keeps_what_was_proved(monkeypatch, partial, threads):
-    examine = Problem.examine
+    examine = Verifier.examine
 
-    def failing(self, cells, deadline):
+    def failing(self, cells, region, deadline):
         if cells.share.min() <= 2.0 ** (1 - partial.stats.iterations):
             raise RuntimeError("out of memory")
-        return examine(self, cells, deadline)
+        return examine(self, cells, region, deadline)
 
-    monkeypatch.setattr(Problem, "examine", failing)
+    monkeypatch.setattr(Verifier, "examine", failing)
     with ThreadPoolExecutor(2) as executor:
         result = nv.verify(hills, HILLS_BOX, BELOW, executor=executor if threads else None)
     assert result.verdict == "UNKNOWN" and "RuntimeError: out of memory" in result.reason

@@ -7,8 +7,8 @@ import torch
 from torch import nn
 
 import torchnodev as nv
-from torchnodev.search.problem import Problem
 from torchnodev.search.refining import illustration
+from torchnodev.search.verifier import Verifier
 
 
 def decay():
@@ -55,7 +55,7 @@ def test_nothing_is_computed_unasked_and_a_failure_leaves_the_verdict(monkeypatc
         raise RuntimeError
 
     monkeypatch.setattr(illustration, "sample_trajectories", fail)
-    monkeypatch.setattr(Problem, "tube", fail)
+    monkeypatch.setattr(Verifier, "tube", fail)
     result = nv.verify(*decay(), nv.Always(nv.Inside(lower=0.5)))
     assert "FALSIFIED" in str(result) and not calls
     assert result.sample_times is None and result.sample_trajectories is None

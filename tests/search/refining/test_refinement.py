@@ -68,8 +68,8 @@ def test_an_interrupt_at_any_line_of_the_loop_loses_no_cell():
         lines = itertools.count(1)
 
         def tracer(frame, event, _, lines=lines, fatal=fatal):
-            if frame.f_code.co_filename.endswith(("refinement.py", "cells.py")) and (
-                frame.f_code.co_name in ("run", "_absorb", "_hand_out")
+            if frame.f_code.co_filename.endswith(("refinement.py", "ledger.py")) and (
+                frame.f_code.co_name in ("steps", "_record", "_hand_out", "record", "hand_out")
             ):
                 if event == "line" and next(lines) == fatal:
                     raise KeyboardInterrupt

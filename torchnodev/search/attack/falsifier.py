@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchnodev.arithmetic.cut_boxes import cut_like, in_balls, pulled_in, stepped_down
+from torchnodev.arithmetic.cut_boxes import cut_like, pulled_in, stepped_down
 from torchnodev.arithmetic.rounding import Box, cast_down, cast_up
 from torchnodev.deadline import Deadline
 from torchnodev.properties.specification import Specification
@@ -64,17 +64,14 @@ class Falsifier:
             if not usable.any():
                 return Attack(None, cells.lower.new_empty(0, self._spec.outputs))
             hints = None if hints is None else hints[usable]
-            attack = self._attack(cells.take(usable), hints, thorough, deadline)
-            return attack._replace(counterexample=_if_in_balls(attack.counterexample, cells))
+            return self._attack(cells.take(usable), hints, thorough, deadline)
 
     def confirm(
         self, points: Tensor, cell: Box, deadline: Deadline, *, quick: bool
     ) -> Counterexample | None:
         """Move another attack's points into their (1, input size) cell, and replay them in turn."""
         for point in self._snap(points, self._shrink_to_dtype(cell, True)[0]):
-            if found := _if_in_balls(
-                self._replay.confirm(point[None], deadline, quick=quick), cell
-            ):
+            if found := self._replay.confirm(point[None], cell, deadline, quick=quick):
                 return found
         return None
 
@@ -86,7 +83,7 @@ class Falsifier:
         parts = points.split(self._at_once)
         readings = torch.cat([self._runner.readings(part, _TOLERANCE, deadline) for part in parts])
         finite = readings[readings.isfinite().all(1), : self._spec.outputs]
-        if found := self._confirm(points, readings, deadline):
+        if found := self._confirm(points, readings, cells, deadline):
             return Attack(found, finite)
 
         # Rows differ in their units, so each is measured by its spread over the cell.
@@ -153,7 +150,7 @@ class Falsifier:
             stride = stride.where(better, stride / 3)
         self._note_lowest(points, self._margins(self._runner.values(readings)))
         moved = (points != starts).any(1)
-        return self._confirm(points[moved], readings[moved], deadline)
+        return self._confirm(points[moved], readings[moved], cells, deadline)
 
     def _note_lowest(self, points: Tensor, margins: Tensor) -> None:
         margin, place = margins.min(0)
@@ -174,24 +171,20 @@ class Falsifier:
         return scores.detach(), slopes.nan_to_num(0), readings.detach()
 
     def _confirm(
-        self, points: Tensor, readings: Tensor, deadline: Deadline
+        self, points: Tensor, readings: Tensor, cells: Box, deadline: Deadline
     ) -> Counterexample | None:
         """Replay the worst points, if they violate or the loose solve's error may hide it."""
         values = self._runner.values(readings)
-        doubt = 10 * _TOLERANCE * self._runner.magnitudes(readings)
+        error = 10 * _TOLERANCE * self._runner.magnitudes(readings)
         most = min(_CANDIDATES, self._at_once)
-        candidates = _lowest(self._margins(values), self._margins(values - doubt) < 0, most)
+        candidates = _lowest(self._margins(values), self._margins(values - error) < 0, most)
         if not len(candidates):
             return None
-        return self._replay.confirm(points[candidates], deadline)
+        return self._replay.confirm(points[candidates], cells, deadline)
 
     def _margins(self, values: Tensor) -> Tensor:
         """A run that failed is no counterexample, so it ranks last."""
         return self._spec.combine(values).nan_to_num(math.inf, math.inf)
-
-
-def _if_in_balls(found: Counterexample | None, cells: Box) -> Counterexample | None:
-    return found if found and in_balls(cells.take(slice(1)), found.point[None]) else None
 
 
 def _lowest(values: Tensor, among: Tensor, count: int) -> Tensor:

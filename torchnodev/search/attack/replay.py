@@ -1,4 +1,7 @@
-"""Confirming that a point violates a property by more than the error of computing it."""
+"""The only maker of counterexamples. Attacks propose points, and here they are checked.
+
+A point must be an input, and violate the property by more than the error of computing it.
+"""
 
 from contextlib import suppress
 from typing import NamedTuple
@@ -6,7 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchnodev.arithmetic.rounding import TINY, gamma
+from torchnodev.arithmetic.cut_boxes import in_balls
+from torchnodev.arithmetic.rounding import TINY, Box, gamma
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.simulation.trajectories import trajectories
 from torchnodev.nn.disturbance import Signal
@@ -40,10 +44,18 @@ class Replay:
         self._generator, self._misses = generator, Misses(runner.spec)
 
     def confirm(
-        self, points: Tensor, deadline: Deadline, *, quick: bool = False
+        self, points: Tensor, cells: Box, deadline: Deadline, *, quick: bool = False
     ) -> Counterexample | None:
-        """The worst of some float64 points that surely violates, as does its cast to the dtype."""
+        """The worst of some float64 points that surely violates, as does its cast to the dtype.
+
+        A point counts only if it lies in one of the cells, which all have the same balls.
+        """
         dtype = self._simulator.graph.dtype
+        is_inside = (cells.lower <= points[:, None]) & (points[:, None] <= cells.upper)
+        is_in_balls = in_balls(cells.take(slice(1)), points.to(dtype)[:, None])[:, 0]
+        points = points[is_inside.all(2).any(1) & is_in_balls]
+        if not len(points):
+            return None
         cast = points.to(dtype).double()
         versions = cast[None] if torch.equal(cast, points) else torch.stack([cast, points])
         for tolerance in (_QUICK_TOLERANCE, *_TOLERANCES) if quick else _TOLERANCES:

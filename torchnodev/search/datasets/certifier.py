@@ -11,17 +11,18 @@ from torch import Tensor
 from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.cut_boxes import cut_like
 from torchnodev.arithmetic.rounding import Box
-from torchnodev.bounds.method import Guarantee
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.nodes import Graph
 from torchnodev.messages import describe
+from torchnodev.proof.prover import Proof, Prover
+from torchnodev.proof.regions import Perturbation
 from torchnodev.results.report import Outcome
-from torchnodev.search.datasets.perturbation import Perturbation
 from torchnodev.search.datasets.subject import property_of
-from torchnodev.search.problem import Problem
+from torchnodev.search.faults import Fault
 from torchnodev.search.sample import refine_sample
+from torchnodev.search.verifier import Verifier
 
-_KEPT_PROBLEMS = 32  # Each holds its own fused graph, and there may be a thousand labels.
+_KEPT_VERIFIERS = 32  # Each holds its own fused graph, and there may be a thousand labels.
 
 
 class Task(NamedTuple):
@@ -39,16 +40,20 @@ class Task(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """`outcome` is that of the samples whose margin, a lower bound, does not prove them."""
+    """For each sample a lower bound on its margin and any proof. `outcome` is of those without."""
 
     margins: list[float]
+    proofs: list[Proof | None]
     outcome: Outcome
-    guarantee: Guarantee | None = None
     seconds: float = 0.0
     witness: Tensor | None = None
     error: str | None = None
     method: str = ""  # What "auto" stood for.
     size_limit: str | None = None
+
+    @classmethod
+    def without_bounds(cls, task: Task, outcome: Outcome) -> "Answer":
+        return cls([-math.inf] * len(task.samples), [None] * len(task.samples), outcome)
 
 
 @dataclass
@@ -60,19 +65,19 @@ class Certifier:
     timeout: float
     device: torch.device
     tolerance: float | None = None
-    _problems: dict[tuple[str, int], Problem] = field(default_factory=dict)
+    _verifiers: dict[tuple[str, int], Verifier] = field(default_factory=dict)
 
-    def problem(self, task: Task) -> Problem:
+    def verifier(self, task: Task) -> Verifier:
         """Built on first use. The one that was used longest ago makes room."""
         name, graph = task.own_graph or ("", self.graph)
-        problem = self._problems.pop((name, task.label), None)
-        if problem is None:
+        verifier = self._verifiers.pop((name, task.label), None)
+        if verifier is None:
             property = property_of(task.label, self.tolerance)
-            problem = Problem(graph, property, self.method, "auto", 0, self.device)
-        if len(self._problems) >= _KEPT_PROBLEMS:
-            del self._problems[next(iter(self._problems))]
-        self._problems[name, task.label] = problem
-        return problem
+            verifier = Verifier(Prover(graph, property, self.method, self.device))
+        if len(self._verifiers) >= _KEPT_VERIFIERS:
+            del self._verifiers[next(iter(self._verifiers))]
+        self._verifiers[name, task.label] = verifier
+        return verifier
 
     def cells(self, task: Task) -> Box:
         """For regression the targets follow, as inputs that do not vary."""
@@ -85,29 +90,33 @@ class Certifier:
 
 def certify(certifier: Certifier, task: Task) -> Answer:
     """A batch gets no more time than one sample. If it fails, each has a turn alone."""
-    problem = certifier.problem(task)
-    guarantee = problem.method.guarantee  # A method that refuses the model ends the evaluation.
+    verifier = certifier.verifier(task)
+    method = verifier.prover.method  # A method that refuses the model ends the evaluation.
     started = time.perf_counter()
     deadline = Deadline(min(certifier.timeout, task.budget.remaining))
     cells = certifier.cells(task)
-    answer = Answer([-math.inf] * len(task.samples), Outcome.UNDECIDED, guarantee)
+    answer = Answer.without_bounds(task, Outcome.UNDECIDED)
     try:
         if task.last and certifier.refine:
-            margin, found = refine_sample(problem, cells, deadline, is_bounded=task.is_bounded)
+            margin, found, proof = refine_sample(
+                verifier, cells, deadline, is_bounded=task.is_bounded
+            )
             if found is None:
-                answer = answer._replace(margins=[margin])
+                answer = answer._replace(margins=[margin], proofs=[proof])
             else:
                 answer = answer._replace(witness=found.point[: task.images[0].numel()])
         else:
-            answer = answer._replace(margins=problem.margin(cells, deadline).tolist())
+            margins, _ = verifier.prover.bound(cells, deadline)
+            answer = answer._replace(margins=margins.lower.tolist(), proofs=margins.proofs())
         if deadline.has_stopped_work:
             raise OutOfTime
     except OutOfTime:
         answer = answer._replace(outcome=Outcome.TIMEOUT)
     except Exception as error:
-        answer = answer._replace(outcome=Outcome.ERROR, error=describe(error))
+        cause = error.__cause__ if isinstance(error, Fault) else None  # The loop wraps errors.
+        answer = answer._replace(outcome=Outcome.ERROR, error=describe(cause or error))
     return answer._replace(
         seconds=time.perf_counter() - started,
-        method=problem.method_used(),
-        size_limit=problem.method.size_limit,
+        method=verifier.method_used(),
+        size_limit=method.size_limit,
     )

@@ -15,7 +15,7 @@ from torchnodev.graph.nodes import Graph
 from torchnodev.graph.preservation import preserved
 from torchnodev.graph.recording.run import Model, output_tensors
 from torchnodev.graph.tracer import trace
-from torchnodev.search.datasets.perturbation import Perturbation
+from torchnodev.proof.regions import Perturbation
 
 _ROWS, _SALTS = 3, 3  # Of the batch that is compared with one sample.
 _FIX = (

@@ -151,7 +151,7 @@ class Evaluation:
 
     def _enter(self, chunk: Chunk) -> np.ndarray:
         """The chunk's records: new ones, or an earlier run's if they are of the same samples."""
-        self._certifier.perturbation.require_within_limits(chunk)
+        self._certifier.perturbation.require_within_limits(chunk.images, chunk.start)
         require_labels(chunk, self._certifier.graph.output_size)
         new, stored = new_records(chunk), self.report._records
         require_same_samples(stored, new, chunk.start)
@@ -171,8 +171,8 @@ class Evaluation:
 
     def _doubts_about(self, finished: Finished[Task, Answer]) -> dict[int, _Doubt]:
         task, answer, _ = finished
-        margins = zip(task.samples, answer.margins, strict=True) if answer else ()
-        return self._doubts({key: self._samples[key] for key, margin in margins if margin >= 0})
+        proofs = zip(task.samples, answer.proofs, strict=True) if answer else ()
+        return self._doubts({key: self._samples[key] for key, proof in proofs if proof})
 
     def _doubts(self, samples: dict[int, Sample]) -> dict[int, _Doubt]:
         """Those of some proved samples, which share a graph, that the user's model gets wrong."""
@@ -214,8 +214,8 @@ class Evaluation:
         if isinstance(error, TorchNODEVError):
             raise error
         if answer is None:
-            nothing = [-math.inf] * len(task.samples)
-            answer = Answer(nothing, Outcome.ERROR, error=str(error).rstrip("."))
+            answer = Answer.without_bounds(task, Outcome.ERROR)
+            answer = answer._replace(error=str(error).rstrip("."))
         if answer.error:
             self.warn(f"An error stopped a bound: {answer.error}.")
         if answer.size_limit:
@@ -227,11 +227,11 @@ class Evaluation:
         records = self.report._records
         records["seconds"][task.samples] += answer.seconds / len(task.samples)
         records["margin"][task.samples] = np.fmax(records["margin"][task.samples], answer.margins)
-        for sample, margin in zip(task.samples, answer.margins, strict=True):
+        for sample, proof in zip(task.samples, answer.proofs, strict=True):
             if sample in doubts:
                 self._finish(sample, doubts[sample].outcome, prediction=doubts[sample].prediction)
-            elif margin >= 0:
-                self.report.guarantee = answer.guarantee
+            elif proof is not None:
+                self.report.guarantee = proof.guarantee
                 self._note_method(answer.method)
                 self._finish(sample, Outcome.CERTIFIED, prediction=task.label)
             elif answer.witness is not None:

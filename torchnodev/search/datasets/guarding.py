@@ -10,7 +10,7 @@ from torchnodev.graph.checks.guard import guard, judge
 from torchnodev.graph.checks.guard_run import CouldNotRun, real_run
 from torchnodev.graph.nodes import Graph
 from torchnodev.graph.recording.run import Model
-from torchnodev.search.datasets.perturbation import Perturbation
+from torchnodev.proof.regions import Perturbation
 from torchnodev.search.datasets.predictions import batches
 
 _SECONDS = 30.0  # For one run or comparison. The budget may have been spent on the proof.

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torchnodev.errors import SpecificationError
 from torchnodev.graph.arguments import Joined, Repeated, Varying, parted
 from torchnodev.graph.recording.run import Model
+from torchnodev.proof.regions import limits_of, spread
 from torchnodev.search.datasets.dataset import Chunk
-from torchnodev.search.datasets.perturbation import limits_of, spread
 
 
 def required_arguments(model: Any) -> int:

@@ -14,13 +14,13 @@ from torchnodev.graph.arguments import naming_arguments
 from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.graph.nodes import Graph
 from torchnodev.graph.recording.run import Model
+from torchnodev.proof.regions import Perturbation
 from torchnodev.properties.base import Property
 from torchnodev.properties.linear import Inside, Label
 from torchnodev.properties.specification import checked_graph
 from torchnodev.search.datasets.classifier import trace_classifier, trace_regressor
 from torchnodev.search.datasets.dataset import Chunk, Sample
 from torchnodev.search.datasets.guarding import SampleGuard
-from torchnodev.search.datasets.perturbation import Perturbation
 from torchnodev.search.datasets.predictions import classify, scores_of
 from torchnodev.search.datasets.regression import BatchFirst, errors_of, require_targets, within
 from torchnodev.search.datasets.several_inputs import SeveralInputs

@@ -7,18 +7,17 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchnodev.arithmetic.cut_boxes import cut_like
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.limits import MAX_CELL_ENTRIES
 from torchnodev.bounds.method import Bounds, Method, concatenate
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.nodes import Graph
 from torchnodev.graph.simulation.simulator import Simulator
+from torchnodev.proof.cover import split
 from torchnodev.search.attack.disturbed import ExtremeRuns
 from torchnodev.search.enclosing.partition import Aim, Partition
 from torchnodev.search.sizes import FEW_INPUTS, points_at_once
-from torchnodev.search.splits.rule import Undecided
-from torchnodev.search.splits.table import SPLITS
+from torchnodev.search.splits import SPLITS, Undecided
 
 # Without a tolerance, a bound this many times as wide as its linear part is split towards an aim.
 _NOISY = 1.4
@@ -59,12 +58,20 @@ class Narrowing:
         try:
             first = self._bound_once()
             if tolerance is None:
-                aim, rows, left = _MODEST_AIM, self._loose_rows(first, splits_noise), _MODEST_CELLS
+                aim, samples, left = (
+                    _MODEST_AIM,
+                    self._loose_samples(first, splits_noise),
+                    _MODEST_CELLS,
+                )
             else:
                 most = _MOST_CELLS if self._deadline.remaining == math.inf else math.inf
-                aim, rows, left = Aim(tolerance, True, most), list(range(len(first.box.lower))), 0
-            for start in range(0, len(rows), _TOGETHER):
-                left -= self._narrow(rows[start : start + _TOGETHER], first, aim)
+                aim, samples, left = (
+                    Aim(tolerance, True, most),
+                    list(range(len(first.box.lower))),
+                    0,
+                )
+            for start in range(0, len(samples), _TOGETHER):
+                left -= self._narrow(samples[start : start + _TOGETHER], first, aim)
                 if tolerance is None and left <= 0:
                     break
         except OutOfTime:
@@ -87,7 +94,7 @@ class Narrowing:
             done += len(part.lower)
         return parts[0] if len(parts) == 1 else concatenate(parts)
 
-    def _loose_rows(self, first: Bounds, splits_noise: bool) -> list[int]:
+    def _loose_samples(self, first: Bounds, splits_noise: bool) -> list[int]:
         """The samples with few varying inputs and an infinite or noisy bound, worst first."""
         width = (first.box.upper - first.box.lower).sum(1)
         explained = torch.full_like(width, math.inf)
@@ -102,46 +109,40 @@ class Narrowing:
         order = noise.argsort(descending=True, stable=True)
         return order[is_loose[order]].tolist()
 
-    def _narrow(self, rows: list[int], first: Bounds, aim: Aim) -> int:
+    def _narrow(self, samples: list[int], first: Bounds, aim: Aim) -> int:
         """Split some samples in step with each other. Gives the number of cells bounded."""
         partitions = {}
-        for row in rows:
-            index = torch.tensor([row], device=self.box.lower.device)
-            partitions[row] = Partition(self._samples.take(index), first.take(index), aim)
-        running, progress = dict(partitions), {row: _Progress() for row in rows}
+        for sample in samples:
+            index = torch.tensor([sample], device=self.box.lower.device)
+            partitions[sample] = Partition(self._samples.take(index), first.take(index), aim)
+        running, progress = dict(partitions), {sample: _Progress() for sample in samples}
         try:
             while running:
-                self._sample(list(running.values()))
-                splits = {}
-                for row, partition in list(running.items()):
-                    stop = self._limit(partition, progress[row])
+                self._run_points(list(running.values()))
+                proposals = []
+                for sample, partition in list(running.items()):
+                    stop = self._limit(partition, progress[sample])
                     least = max(_LEAST_PARTS // len(running), 2)
                     room = min(_MOST_PARTS, self._method.batch, aim.most_cells - partition.bounded)
-                    split = None if stop else partition.split(self._score, least, max(int(room), 2))
-                    if split is None:
+                    most = max(int(room), 2)
+                    proposal = None if stop else partition.propose(self._score, least, most)
+                    if proposal is None:
                         is_undefined = bool(partition.is_undefined.any())
-                        self._note(row, partition, Stop.UNDEFINED if is_undefined else stop)
-                        del running[row]
+                        self._note(sample, partition, Stop.UNDEFINED if is_undefined else stop)
+                        del running[sample]
                     else:
-                        splits[row] = split
-                if splits:
-                    parts = [split.parts for split in splits.values()]
-                    cells = Box(*map(torch.cat, zip(*parts, strict=True)))
-                    owners = [row for row, split in splits.items() for _ in split.parts.lower]
-                    cells = cut_like(cells, self._samples.take(torch.tensor(owners)))
-                    bounds = self._method.bound(cells, self._deadline)
-                    places = torch.arange(len(cells.lower), device=cells.lower.device)
-                    shares = places.split([len(part.lower) for part in parts])
-                    for (row, split), own in zip(splits.items(), shares, strict=True):
-                        running[row].replace(split, bounds.take(own))
-                        self._store(row, running[row].enclosure)
+                        proposals.append(proposal)
+                counts = split(proposals, self._method, self._deadline) if proposals else []
+                for (sample, partition), count in zip(running.items(), counts, strict=True):
+                    partition.note_split(count)
+                    self._store(sample, partition.cover.enclosure)
         except OutOfTime:
-            for row, partition in running.items():
-                self._note(row, partition, Stop.TIME)
+            for sample, partition in running.items():
+                self._note(sample, partition, Stop.TIME)
             raise
         return sum(partition.bounded for partition in partitions.values())
 
-    def _sample(self, partitions: list[Partition]) -> None:
+    def _run_points(self, partitions: list[Partition]) -> None:
         points = [partition.promising_points(_ENDS) for partition in partitions]
         accuracy = min(map(_accuracy, partitions))
         if self._graph.is_disturbed:
@@ -159,8 +160,8 @@ class Narrowing:
             partition.note_outputs(own)
 
     def _limit(self, partition: Partition, progress: "_Progress") -> Stop | None:
-        inputs, outputs = self._graph.input_size, self._graph.output_size
-        entries = len(partition.cells.lower) * (inputs + 2) * (outputs + 2)
+        input_size, output_size = self._graph.input_size, self._graph.output_size
+        entries = len(partition.cover.cells.lower) * (input_size + 2) * (output_size + 2)
         if partition.bounded + 2 > partition.aim.most_cells or entries > MAX_CELL_ENTRIES // 4:
             return Stop.CELLS
         return Stop.STALLED if progress.has_stalled(partition) else None
@@ -169,12 +170,12 @@ class Narrowing:
         undecided = Undecided(cells, bounds, outputs, self._method, self._deadline, self._graph)
         return SPLITS["auto"](undecided)
 
-    def _note(self, row: int, partition: Partition, stop: Stop | None) -> None:
+    def _note(self, sample: int, partition: Partition, stop: Stop | None) -> None:
         if (excess := float(partition.excess().max())) > partition.aim.tolerance:
-            self.shortfalls[row] = stop or Stop.STALLED, excess
+            self.shortfalls[sample] = stop or Stop.STALLED, excess
 
-    def _store(self, rows: int | slice, box: Box) -> None:
-        self.box.lower[rows], self.box.upper[rows] = box
+    def _store(self, samples: int | slice, box: Box) -> None:
+        self.box.lower[samples], self.box.upper[samples] = box
 
 
 class _Progress:
@@ -188,14 +189,14 @@ class _Progress:
         if excess < 0.9 * self._excess:
             self._excess, self._bounded = excess, partition.bounded
         # With few inputs a few hundred cells are cheap, and an infinite bound may need them.
-        varying = (partition.cells.lower < partition.cells.upper).any(0).sum()
+        varying = (partition.cover.cells.lower < partition.cover.cells.upper).any(0).sum()
         spare = 512 if varying <= FEW_INPUTS else 0
         return partition.bounded > _PATIENCE * self._bounded + spare
 
 
 def _accuracy(partition: Partition) -> float:
     """A tolerance for the simulator, whose error must be small beside the excess that is sought."""
-    enclosure = partition.enclosure
+    enclosure = partition.cover.enclosure
     shares = (enclosure.upper - enclosure.lower) / enclosure.magnitude()
     share = float(shares.nan_to_num(1, 1).clamp(max=1).median())
     return min(max(0.01 * partition.aim.tolerance * share, 1e-12), 1e-6)

@@ -5,7 +5,7 @@ from collections import Counter
 
 import torch
 
-from torchnodev.search.refining.cells import Cells
+from torchnodev.proof.cells import Cells
 
 _SECONDS = 1.0  # What a call should take: little is lost at a limit, and the display moves.
 _OVERHEADS = 5  # Or this many times the quickest call, so that a fixed cost cannot dominate.
@@ -15,7 +15,7 @@ _SHARE, _LONGEST = 0.2, 10.0
 _LONGEST_IF_SAVED, _OVERHEADS_IF_SAVED = 4.0, 2
 
 
-class Pace:
+class BatchSizer:
     """Sizes calls by the time that the last one took."""
 
     def __init__(self, is_saved: bool = False) -> None:
@@ -49,28 +49,27 @@ class Budget:
     alone, and not on who bounded them, in which order, or how fast.
     """
 
-    def __init__(self, limit: int) -> None:
+    def __init__(self, limit: float) -> None:
         self.limit, self.iterations = limit, 0
         self._cells_by_share: Counter[float] = Counter()
 
-    def draw(self, queue: Cells, most: int, batch: int) -> tuple[Cells, Cells]:
-        """Up to `most` of the worst cells that the limit allows, and the others.
+    def draw(self, queue: Cells, most: int, batch: int) -> torch.Tensor:
+        """The places of up to `most` of the worst cells that the limit allows.
 
         The oldest come first among equals. An iteration holds `batch` cells.
         """
         order = queue.margin.argsort(stable=True)
         # Before the limit no cell is passed over, so the rest of a long queue need not be read.
         near_limit = self.iterations + most > self.limit
-        rows = order if near_limit else order[:most]
+        places = order if near_limit else order[:most]
         chosen: list[int] = []
-        for row, share in zip(rows.tolist(), queue.share[rows].tolist(), strict=True):
+        for place, share in zip(places.tolist(), queue.share[places].tolist(), strict=True):
             opens_iteration = self._cells_by_share[share] % batch == 0
             if opens_iteration and self.iterations >= self.limit:
                 continue
             self.iterations += opens_iteration
             self._cells_by_share[share] += 1
-            chosen.append(row)
+            chosen.append(place)
             if len(chosen) == most:
                 break
-        drawn = order.new_tensor(chosen)
-        return queue.take(drawn), queue.take(order[~torch.isin(order, drawn)])
+        return order.new_tensor(chosen)

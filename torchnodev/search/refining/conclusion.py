@@ -6,27 +6,25 @@ from typing import Any
 from torch import Tensor
 
 from torchnodev.arithmetic import boxes
-from torchnodev.arithmetic.cut_boxes import in_balls
 from torchnodev.arithmetic.interval import Interval
 from torchnodev.arithmetic.norm_ball import NormBall
 from torchnodev.arithmetic.rounding import Box
-from torchnodev.bounds.method import Guarantee
 from torchnodev.graph.fingerprint import UNTRACED, fingerprint
+from torchnodev.proof.cells import gather
 from torchnodev.properties.base import Property
 from torchnodev.results.deferred import Deferred
 from torchnodev.results.provenance import ModelDescription
 from torchnodev.results.result import Result, Stats, Verdict
 from torchnodev.results.time_tube import TimeTube
 from torchnodev.search.inputs import Inputs
-from torchnodev.search.refining.cells import gather
+from torchnodev.search.refining.box_search import BoxSearch
 from torchnodev.search.refining.illustration import deferred_samples, deferred_tube
-from torchnodev.search.refining.refinement import Refinement
 from torchnodev.search.refining.resume import Start
 from torchnodev.version import installed_version
 
 
 def conclude(
-    search: Refinement,
+    search: BoxSearch,
     model: ModelDescription,
     inputs: Interval,
     whole: Box,
@@ -38,37 +36,36 @@ def conclude(
 ) -> Result:
     """`stopped` is the reason if the verdict is UNKNOWN. Sampled runs only serve the plots."""
     earlier = start.trusted
-    problem, found = search.problem, search.counterexample
+    verifier, found = search.verifier, search.counterexample
     verified, open_cells = gather(search.ledger.verified), search.ledger.open_cells()
-    guarantee = _guarantee(search, verified.number, earlier)
+    proof = search.ledger.proof()
     cells_margin = verified.margin.min().item() if verified.number else None
     warnings = [*start.warnings, *search.workers.warnings, *search.warnings, *search.guard_warnings]
-    shape = "ball" if problem.inputs and isinstance(problem.inputs.given, NormBall) else "box"
+    shape = "ball" if verifier.inputs and isinstance(verifier.inputs.given, NormBall) else "box"
     evidence: dict[str, Any]
     if found is not None:
-        assert in_balls(whole, found.point[None]), "the falsifier keeps to the balls"
         witness = found.point.reshape(inputs.shape)
         warnings += _rounding_warnings(witness, inputs)
         evidence = {
             "verdict": Verdict.FALSIFIED,
             "reason": f"An input in the {shape} violates the property.",
             "margin": float(found.margin),
-            "witness": problem.inputs.witness(witness) if problem.inputs else witness,
+            "witness": verifier.inputs.witness(witness) if verifier.inputs else witness,
             "witness_output": found.output,
             "witness_time": found.time,
             "disturbances": found.disturbances,
             "trajectory": found.trajectory,
             "trajectory_times": found.times,
         }
-    elif open_cells.number == 0:
+    elif proof is not None:
         cells = (
             f"the whole {shape} at once" if verified.number == 1 else f"{verified.number:,} cells"
         )
         evidence = {
             "verdict": Verdict.SAFE,
-            "guarantee": guarantee,
+            "guarantee": proof.guarantee,
             "reason": f"The property holds on {cells}.",
-            "margin": cells_margin,
+            "margin": proof.margin,
         }
     else:
         margin = open_cells.margin.min().item()
@@ -79,7 +76,7 @@ def conclude(
                 "it blows up, is undefined or is very stiff there. Try a smaller box or horizon."
             )
 
-    outputs = list(search.ledger.verified_outputs)
+    outputs = list(search.ledger.outputs)
     enclosure = None if earlier is None else earlier.enclosure
     if search.enclosure is not None:
         enclosure = Interval.enclosing(search.enclosure.take(0))
@@ -87,14 +84,14 @@ def conclude(
     return Result(
         **evidence,
         **_over_time(search, whole, evidence["verdict"], earlier, samples_runs),
-        semantics=problem.graph.semantics,
-        method=problem.method_name,
-        split=problem.split_name,
-        property=problem.property,
+        semantics=verifier.graph.semantics,
+        method=verifier.prover.method_name,
+        split=verifier.split_name,
+        property=verifier.prover.property,
         inputs=inputs,
-        given_inputs=problem.inputs.given if problem.inputs else None,
+        given_inputs=verifier.inputs.given if verifier.inputs else None,
         cells=Interval(*verified.box),
-        cells_guarantee=guarantee,
+        cells_guarantee=search.ledger.guarantee,
         cells_margin=cells_margin,
         open_cells=Interval(*open_cells.box),
         verified_fraction=verified.share.sum().item() if open_cells.number else 1.0,
@@ -102,7 +99,7 @@ def conclude(
         cell_enclosures=Interval.enclosing(boxes.concatenate(outputs)) if outputs else None,
         samples=search.samples,
         warnings=tuple(warnings),
-        fingerprint=fingerprint(problem.graph),
+        fingerprint=fingerprint(verifier.graph),
         stats=Stats(
             before.reach_calls + search.reach_calls,
             before.iterations + search.budget.iterations,
@@ -147,15 +144,15 @@ def untraced(
 
 
 def _over_time(
-    search: Refinement, whole: Box, verdict: Verdict, earlier: Result | None, samples_runs: bool
+    search: BoxSearch, whole: Box, verdict: Verdict, earlier: Result | None, samples_runs: bool
 ) -> dict[str, Any]:
     """The tubes and the sampled trajectories of a property with `Always`."""
-    slices, verified = search.problem.slices, search.ledger.verified_tube
+    slices, verified = search.verifier.slices, search.verified_tube
     if slices is None:
         return {}
     tube: TimeTube | Deferred = slices.tube(verified if verdict == Verdict.SAFE else search.tube)
     if verdict == Verdict.FALSIFIED and not search.reach_calls:
-        tube = deferred_tube(search.problem, slices, whole)
+        tube = deferred_tube(search.verifier, slices, whole)
     elif verdict != Verdict.SAFE and search.tube is None and earlier is not None:
         tube = earlier.tube or tube
     # If even the attack's runs did not finish in time, these might never.
@@ -163,21 +160,8 @@ def _over_time(
     return {
         "tube": tube,
         "cells_tube": slices.tube(verified) if verified and verdict != Verdict.SAFE else None,
-        **(deferred_samples(search.problem, whole) if samples_runs else {}),
+        **(deferred_samples(search.verifier, whole) if samples_runs else {}),
     }
-
-
-def _guarantee(search: Refinement, verified: int, earlier: Result | None) -> Guarantee | None:
-    """The weakest among the verified cells."""
-    inherited = 0 if earlier is None else len(earlier.cells)
-    parts: list[Guarantee | None] = []
-    if earlier is not None and inherited:
-        parts.append(earlier.cells_guarantee)
-    if verified > inherited:
-        parts.append(search.problem.method.guarantee)
-    if not parts:
-        return None
-    return "proved" if all(part == "proved" for part in parts) else "numerical"
 
 
 def _rounding_warnings(witness: Tensor, inputs: Interval) -> list[str]:

@@ -6,8 +6,9 @@ from torchnodev.deadline import Deadline
 from torchnodev.graph.checks.guard import Guarded, PointRun, guard_and_run, judge
 from torchnodev.graph.nodes import Graph
 from torchnodev.graph.recording.run import Model
-from torchnodev.search.problem import Problem
-from torchnodev.search.refining.cells import Ledger, gather
+from torchnodev.proof.cells import gather
+from torchnodev.proof.ledger import Ledger
+from torchnodev.search.verifier import Verifier
 
 # Cells that are proved get their guard even if the search has used up the time.
 _LEAST_SECONDS = 10.0
@@ -17,9 +18,9 @@ class SearchGuard:
     """Raises `UnsupportedModelError` if the model differs from `graph`, its whole trace."""
 
     def __init__(
-        self, model: Model, graph: Graph, problem: Problem, whole: Box, deadline: Deadline
+        self, model: Model, graph: Graph, verifier: Verifier, whole: Box, deadline: Deadline
     ) -> None:
-        self._model, self._graph, self._problem, self._deadline = model, graph, problem, deadline
+        self._model, self._graph, self._verifier, self._deadline = model, graph, verifier, deadline
         self._first, self.run = self._guard(whole)
 
     def finish(self, ledger: Ledger) -> list[str]:
@@ -28,19 +29,19 @@ class SearchGuard:
         if not cells.number:
             return []
         if warnings and ledger.open_count:  # It may have failed in a part that is not proved.
-            largest = self._problem.cut(cells.box.take(cells.share.argmax()[None]))
+            largest = self._verifier.cut(cells.box.take(cells.share.argmax()[None]))
             points, outputs, warnings = self._guard(largest)[0]
         # The bounds are of the logits if the property has dropped a softmax.
-        if warnings or self._problem.graph is not self._graph:
+        if warnings or self._verifier.graph is not self._graph:
             return warnings
-        rows = ((cells.lower <= points) & (points <= cells.upper)).all(1).nonzero()[:1, 0]
-        if not len(rows):
+        holding = ((cells.lower <= points) & (points <= cells.upper)).all(1).nonzero()[:1, 0]
+        if not len(holding):
             return []
-        bounds = boxes.concatenate(list(ledger.verified_outputs)).take(rows)
+        bounds = boxes.concatenate(list(ledger.outputs)).take(holding)
         return judge(self._model, self._graph, points, outputs, self._soon(), bounds=bounds)
 
     def _guard(self, cell: Box) -> tuple[Guarded, PointRun | None]:
-        always = bool(self._problem.spec.clauses)
+        always = bool(self._verifier.spec.clauses)
         return guard_and_run(self._model, self._graph, cell, self._soon(), always=always)
 
     def _soon(self) -> Deadline:

@@ -23,9 +23,9 @@ from torchnodev.search.attack.sampling import scattered_points
 from torchnodev.search.faults import Fault, errors_as_faults
 from torchnodev.search.inputs import Inputs
 from torchnodev.search.modes import plain_torch
-from torchnodev.search.problem import Problem
-from torchnodev.search.refining.slices import Slices, sample_trajectories
 from torchnodev.search.sizes import points_at_once
+from torchnodev.search.slices import Slices, sample_trajectories
+from torchnodev.search.verifier import Verifier
 
 T = TypeVar("T")
 
@@ -36,9 +36,9 @@ _POINTS, _ENTRIES, _POINTS_SECONDS = 256, 100_000, 20.0
 _TOLERANCE = 1e-7
 
 
-def deferred_samples(problem: Problem, whole: Box) -> dict[str, Deferred]:
+def deferred_samples(verifier: Verifier, whole: Box) -> dict[str, Deferred]:
     """A result's `sample_times` and `sample_trajectories`."""
-    spec, seed = problem.spec, problem.seed  # Without the method, which may hold much memory.
+    spec, seed = verifier.spec, verifier.seed  # Without the method, which may hold much memory.
 
     @cache
     def both() -> tuple[object, object]:
@@ -53,11 +53,11 @@ def deferred_samples(problem: Problem, whole: Box) -> dict[str, Deferred]:
     }
 
 
-def deferred_tube(problem: Problem, slices: Slices, whole: Box) -> Deferred:
+def deferred_tube(verifier: Verifier, slices: Slices, whole: Box) -> Deferred:
     """The tube over the unsplit box, for a search that ended before it bounded any cell."""
 
     def tube() -> Box | None:
-        return problem.tube(whole, Deadline(_TUBE_SECONDS))
+        return verifier.tube(whole, Deadline(_TUBE_SECONDS))
 
     return Deferred(lambda: slices.tube(_unless_it_fails(tube)))
 

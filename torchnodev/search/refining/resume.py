@@ -4,24 +4,22 @@ import os
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from torchnodev.arithmetic import boxes
-from torchnodev.arithmetic.cut_boxes import cut_like, is_empty, pulled_in
+from torchnodev.arithmetic.cut_boxes import cut_like, pulled_in
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.errors import SpecificationError
 from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.graph.nodes import Graph
 from torchnodev.graph.simulation.simulator import Simulator
+from torchnodev.proof.ledger import Ledger
 from torchnodev.properties.satisfies import is_same, may_be_same
 from torchnodev.results.files import load
 from torchnodev.results.given_inputs import GivenInputs, inputs_to_data
 from torchnodev.results.provenance import ModelDescription
 from torchnodev.results.result import Result, Stats, Verdict
-from torchnodev.search.problem import Problem
-from torchnodev.search.refining.cells import Cells, Ledger
+from torchnodev.search.verifier import Verifier
 
 # Stored outputs that are further than this share from the graph's are of another model.
 _AGREEMENT = 1e-4
@@ -37,6 +35,7 @@ class Start(NamedTuple):
     stats: Stats
     trusted: Result | None = None
     warnings: tuple[str, ...] = ()
+    verified_tube: Box | None = None
 
     @classmethod
     def fresh(cls, whole: Box) -> "Start":
@@ -58,18 +57,18 @@ def earlier_result(resume: Any, reprove: bool) -> Result:
 
 
 def restore(
-    earlier: Result, problem: Problem, whole: Box, model: ModelDescription, reprove: bool
+    earlier: Result, verifier: Verifier, whole: Box, model: ModelDescription, reprove: bool
 ) -> Start:
     """Where the earlier search stood, if it may be of this problem and its cells tile the box."""
     device = whole.lower.device
-    _require_given(earlier, problem.inputs.given if problem.inputs else None)
+    _require_given(earlier, verifier.inputs.given if verifier.inputs else None)
     same_box = _has_box(earlier, whole)
-    same_graph = earlier.fingerprint == fingerprint(problem.graph)
-    same_property = is_same(earlier.property, problem.property)
+    same_graph = earlier.fingerprint == fingerprint(verifier.graph)
+    same_property = is_same(earlier.property, verifier.prover.property)
     # Stored outputs can be compared only for the box and the property that they were made for.
     same_model = same_graph or (
         not _has_other_weights(earlier, model)
-        and not (same_box and same_property and _has_other_outputs(earlier, problem.graph, whole))
+        and not (same_box and same_property and _has_other_outputs(earlier, verifier.graph, whole))
     )
     _require_same(box=same_box, model=same_model, property=same_property)
 
@@ -79,14 +78,17 @@ def restore(
     if not len(undecided.lower) and not earlier:
         raise _damaged("it has no open cell")
     lower, upper = (torch.cat(pair).to(device) for pair in zip(verified, undecided, strict=True))
-    shares = _shares(Box(lower, upper), whole)
-    cells = Cells(lower, upper, shares, torch.full_like(shares, -torch.inf))
-    doubt = _doubt(earlier, problem, same_graph)
-    if doubt is None and not reprove:
-        return Start(_trusting(earlier, problem, cells), earlier.stats, earlier)
-    warning = f"The resumed result's verified cells were not trusted but bounded again: {doubt}."
+    ledger = Ledger.tiled(whole, Box(lower, upper))
+    if ledger is None:
+        raise _damaged("its cells do not tile the box")
+    cause = _cause_to_reprove(earlier, verifier, same_graph)
+    if cause is None and not reprove:
+        ledger = _trusting(earlier, verifier.graph, ledger)
+        tube = _verified_tube(earlier, verifier) if len(earlier.cells) else None
+        return Start(ledger, earlier.stats, earlier, verified_tube=tube)
+    warning = f"The resumed result's verified cells were not trusted but bounded again: {cause}."
     warnings = (warning,) if len(earlier.cells) and not reprove else ()
-    return Start(Ledger(cells, (cells.take(slice(0)),)), earlier.stats, None, warnings)
+    return Start(ledger, earlier.stats, None, warnings)
 
 
 def left_as_it_was(earlier: Result, untraced: Result) -> Result:
@@ -125,17 +127,17 @@ def _require_same(**same: bool) -> None:
         )
 
 
-def _doubt(earlier: Result, problem: Problem, same_graph: bool) -> str | None:
+def _cause_to_reprove(earlier: Result, verifier: Verifier, same_graph: bool) -> str | None:
     """Why the verified cells cannot be taken for proved, if they cannot."""
     if not same_graph:
         return (
             "its graph is not this model's, so it is of another version of TorchNODEV or of a "
             "slightly different model"
         )
-    if earlier.torchnodev_version is None and problem.slices is not None:
+    if earlier.torchnodev_version is None and verifier.slices is not None:
         tube = earlier.cells_tube
-        has_other_slices = tube is not None and tube.box().lower.shape != problem.slices.shape
-        if has_other_slices or _has_window(problem.property.to_data()):
+        has_other_slices = tube is not None and tube.box().lower.shape != verifier.slices.shape
+        if has_other_slices or _has_window(verifier.prover.property.to_data()):
             return "the version that stored it placed the times of `Always` differently"
     return None
 
@@ -160,9 +162,9 @@ def _has_other_outputs(earlier: Result, graph: Graph, whole: Box) -> bool:
         evidence.append((whole, Box(*(end.reshape(1, -1) for end in earlier.enclosure.box()))))
     cells, enclosures = earlier.cells.box(), earlier.cell_enclosures
     if enclosures is not None and len(enclosures) == len(cells.lower):
-        rows = slice(None, None, max(1, len(enclosures) // _COMPARED_CELLS))
+        some = slice(None, None, max(1, len(enclosures) // _COMPARED_CELLS))
         if cells.lower.shape[1:] == whole.lower.shape[1:]:
-            evidence.append((cells.take(rows), enclosures.box().take(rows)))
+            evidence.append((cells.take(some), enclosures.box().take(some)))
     if not evidence:
         return False
     if any(outputs.lower.shape[1:] != (graph.output_size,) for _, outputs in evidence):
@@ -179,75 +181,34 @@ def _has_other_outputs(earlier: Result, graph: Graph, whole: Box) -> bool:
     return bool(((values - values.clamp(*outputs)).abs() > allowed).any())
 
 
-def _trusting(earlier: Result, problem: Problem, cells: Cells) -> Ledger:
-    """`cells` are the verified ones, then the open ones."""
-    count, outputs = len(earlier.cells), []
+def _trusting(earlier: Result, graph: Graph, ledger: Ledger) -> Ledger:
+    """The ledger's queue holds the earlier result's verified cells, and then its open ones."""
+    count, margins, enclosures = len(earlier.cells), ledger.queue.margin, earlier.cell_enclosures
+    outputs = Box(*margins.new_empty(2, 0, graph.output_size))
     if count:
-        enclosures = earlier.cell_enclosures
-        if enclosures is None or enclosures.shape != (count, problem.graph.output_size):
+        if enclosures is None or enclosures.shape != (count, graph.output_size):
             raise _damaged("its enclosures do not match its cells")
-        outputs.append(Box(*(end.to(problem.device) for end in enclosures.box())))
+        outputs = Box(*(end.to(margins.device) for end in enclosures.box()))
     # Only the least margin of each kind is kept, and it bounds every cell of that kind.
-    cells.margin[count:] = -torch.inf if earlier.margin is None else earlier.margin
-    cells.margin[:count] = earlier.cells_margin or 0.0
-    queue, done = cells.take(slice(count, None)), cells.take(slice(count))
-    tube = _verified_tube(earlier, problem) if count else None
-    return Ledger(queue, (done,), tuple(outputs), verified_tube=tube)
+    margins = torch.full_like(margins, -torch.inf if earlier.margin is None else earlier.margin)
+    margins[:count] = earlier.cells_margin or 0.0
+    if not (margins[:count] >= 0).all():
+        raise _damaged("the margin of its verified cells is below 0")
+    is_proved = earlier.cells_guarantee == "proved"
+    return ledger.trusting(margins, outputs, "proved" if is_proved else "numerical")
 
 
-def _verified_tube(earlier: Result, problem: Problem) -> Box | None:
-    if problem.slices is None:
+def _verified_tube(earlier: Result, verifier: Verifier) -> Box | None:
+    if verifier.slices is None:
         return None
-    tube, shape = earlier.cells_tube, problem.slices.shape
+    tube, shape = earlier.cells_tube, verifier.slices.shape
     if tube is None or tube.box().lower.shape[1:] != shape[1:] or not len(tube.times):
         raise _damaged("its tube does not match its property")
-    lower, upper = (end.to(problem.device) for end in tube.box())
-    if torch.equal(tube.times.to(problem.slices.times), problem.slices.times):
+    lower, upper = (end.to(verifier.prover.device) for end in tube.box())
+    if torch.equal(tube.times.to(verifier.slices.times), verifier.slices.times):
         return Box(lower, upper)
     # Another version has cut time into other slices. The hull of them all holds in each of ours.
     return Box(lower.amin(0).expand(shape), upper.amax(0).expand(shape))
-
-
-def _shares(cells: Box, whole: Box) -> Tensor:
-    """Each cell's share of the box, found by halving the box again until every part is one cell.
-
-    That shows the tiling exactly, where a sum of volumes would miss a sliver or an overlap.
-    A half that misses a ball needs no cell, and leaves its share to the other.
-    """
-    lowers, uppers = (end.numpy(force=True) for end in cells)
-    shares = np.zeros(len(lowers))
-    start, end = (side[0].numpy(force=True) for side in whole)
-    parts = [(start, end, np.arange(len(lowers)), 1.0)]
-    while parts:
-        lower, upper, rows, share = parts.pop()
-        if len(rows) == 1 and (lowers[rows] == lower).all() and (uppers[rows] == upper).all():
-            shares[rows] = share
-            continue
-        middle = upper - (upper - lower) / 2  # As `Cells.middle` rounds it.
-        below, above = uppers[rows] <= middle, lowers[rows] >= middle
-        cuts = (below != above).all(0) & below.any(0) & above.any(0)
-        cuts &= (lower < middle) & (middle < upper)
-        if not cuts.any():
-            if half := _only_half(Box(*map(torch.from_numpy, (lower, upper))), below, above, whole):
-                parts.append((half.lower.numpy(), half.upper.numpy(), rows, share))
-                continue
-            raise _damaged("its cells do not tile the box")
-        side = cuts.argmax()
-        cut = np.arange(len(middle)) == side
-        parts.append((lower, np.where(cut, middle, upper), rows[below[:, side]], share / 2))
-        parts.append((np.where(cut, middle, lower), upper, rows[above[:, side]], share / 2))
-    return torch.from_numpy(shares).to(whole.lower.device)
-
-
-def _only_half(part: Box, below: np.ndarray, above: np.ndarray, whole: Box) -> Box | None:
-    """A half of a flat part that holds all its cells, if the other half misses a ball."""
-    cell = Cells.whole(Box(part.lower[None], part.upper[None]))
-    holds_all = torch.from_numpy(np.stack([below.all(0), above.all(0)])) & cell.divisible()
-    for kept, side in holds_all.nonzero().tolist():
-        halves = cell.bisect(torch.tensor([side])).box
-        if is_empty(cut_like(Box(*(end.to(whole.lower) for end in halves)), whole))[1 - kept]:
-            return halves.take(kept)
-    return None
 
 
 def _damaged(cause: str) -> SpecificationError:

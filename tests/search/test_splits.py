@@ -7,8 +7,7 @@ from torchnodev.bounds.table import METHODS, WITHOUT_LINEAR_FORM
 from torchnodev.cli.config.problem import load_problem
 from torchnodev.deadline import NEVER
 from torchnodev.graph.samples import trace_samples
-from torchnodev.search.splits.rule import Undecided
-from torchnodev.search.splits.table import SPLITS
+from torchnodev.search.splits import SPLITS, Undecided
 
 SCALES = torch.tensor([3.0, 0.5], dtype=torch.float64)
 BLOCK = nv.ODEBlock(lambda t, x: x.flip(-1) * SCALES)

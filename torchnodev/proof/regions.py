@@ -1,4 +1,4 @@
-"""The ball round each sample: its radius, its limits, and the entries that may move."""
+"""The regions that proofs are about: the ball round a sample, and a box cut to `NormBall`s."""
 
 import hashlib
 import math
@@ -8,16 +8,19 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic.cut_boxes import Balls, CutBox, in_balls
-from torchnodev.arithmetic.interval import as_tensor
+from torchnodev.arithmetic.interval import Interval, as_tensor
+from torchnodev.arithmetic.norm_ball import NormBall
 from torchnodev.arithmetic.rounding import Box, add_down, add_up, cast_down, cast_up
 from torchnodev.errors import SpecificationError
-from torchnodev.search.datasets.dataset import Chunk
 
 _SLACK = 1e-6  # Limits worked out in another precision than the data may miss them by this share.
 
 
 class Perturbation:
-    """For samples of one shape. Its methods take (samples, *shape) and give flat float64."""
+    """The ball round each sample: its radius, its limits, and the entries that may move.
+
+    Its methods take (samples, *shape) images, and give flat boxes in float64.
+    """
 
     def __init__(
         self,
@@ -64,16 +67,17 @@ class Perturbation:
         is_in_ball = is_in_box and in_balls(self.ball(image[None]), inside)
         return inside.reshape(image.shape) if is_in_ball else None
 
-    def require_within_limits(self, chunk: Chunk) -> None:
-        flat = chunk.images.reshape(len(chunk.images), -1)
+    def require_within_limits(self, images: Tensor, start: int = 0) -> None:
+        """`start` is the number of the first image in its data set."""
+        flat = images.reshape(len(images), -1)
         lower, upper = (end.cpu() for end in self.limits)
         lower, upper = lower - _SLACK * lower.abs(), upper + _SLACK * upper.abs()
         if (flat.amin(0) >= lower).all() and (flat.amax(0) <= upper).all():
             return
-        row, entry = ((flat < lower) | (flat > upper)).nonzero()[0].tolist()
+        sample, entry = ((flat < lower) | (flat > upper)).nonzero()[0].tolist()
         limits = ", ".join(f"{end[entry]:g}" for end in self.limits)
         raise SpecificationError(
-            f"Sample {chunk.start + row} holds {flat[row, entry]:g}, outside clip=({limits}). "
+            f"Sample {start + sample} holds {flat[sample, entry]:g}, outside clip=({limits}). "
             "eps and clip are in the units that the model takes. If the images are normalised, "
             "move the normalisation into the model, or give eps and clip in the normalised units. "
             "For pixels up to 255 in a config's file, set data.divide_by to 255. "
@@ -112,3 +116,38 @@ def spread(values: Any, shape: torch.Size, name: str) -> Tensor:
             f"{name} has the shape {tuple(given.shape)}, and a sample has {tuple(shape)}. "
             "Give a number, one for each channel, or one for each entry."
         ) from error
+
+
+def cut_to_balls(cells: Box, arguments: list[Interval | NormBall], samples: int) -> Box:
+    """The box round a model's varying arguments, cut to those of them that are balls.
+
+    `cells` has one cell for each sample, or a single cell that holds all samples end to end.
+    """
+    if not any(isinstance(argument, NormBall) for argument in arguments):
+        return cells
+    centre, owner, radius, orders = _balls(arguments, samples)
+    if len(cells.lower) < samples:  # In one cell, each sample's balls need numbers of their own.
+        own = owner + len(orders) * torch.arange(samples)[:, None]
+        owner, orders = own.where(owner >= 0, -1), orders * samples
+    centre, owner, radius = (
+        part.reshape(len(cells.lower), -1).to(cells.lower.device)
+        for part in (centre, owner, radius)
+    )
+    return CutBox.of(cells, Balls(centre, owner, radius, orders))
+
+
+def _balls(parts: list[Interval | NormBall], samples: int) -> Balls:
+    """Those of the arguments' entries, end to end in each sample."""
+    centres, owners, radii, orders = [], [], [], tuple[float, ...]()
+    for part in parts:
+        centres.append(part.centre.double().cpu().reshape(samples, -1))
+        owners.append(torch.full(centres[-1].shape, -1))
+        if isinstance(part, NormBall):
+            count = len(part.centre) if part.centre.ndim > 1 else 1
+            radii.append(part.radius.double().cpu().flatten().expand(count).reshape(samples, -1))
+            numbers = len(orders) + torch.arange(count // samples)
+            # A ball of radius 0 is its box.
+            numbers = numbers.where(radii[-1] > 0, -1)
+            owners[-1] = numbers.repeat_interleave(part.centre.numel() // count, 1)
+            orders += (part.p,) * (count // samples)
+    return Balls(torch.cat(centres, 1), torch.cat(owners, 1), torch.cat(radii, 1), orders)

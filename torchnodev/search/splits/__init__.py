@@ -1,1 +1,0 @@
-"""The rules that choose where to halve a cell, one file a rule."""
