@@ -114,3 +114,12 @@ def test_refusals(case, change, message):
     model, *data = case
     with pytest.raises(nv.SpecificationError, match=message):
         nv.evaluate(**{"model": model, "data": data, "eps": EPS} | change(*data))
+
+
+def test_mask_and_clip(case):
+    model, images, labels = case
+    mask = torch.tensor([[True, False], [False, False]])
+    clip = torch.tensor([0, -1.0]).view(2, 1, 1), torch.tensor([1, 2.0]).view(2, 1, 1)
+    for given, meant in [(([0, -1], [1, 2]), clip), (None, (-9, 9))]:
+        report = nv.evaluate(model, (images, labels), 0.3, mask=mask, clip=given)
+        assert report.verdicts == truth(*case, 0.3 * mask, meant)

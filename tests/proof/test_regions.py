@@ -1,19 +1,10 @@
 from fractions import Fraction
 
+import pytest
 import torch
 
 import torchnodev as nv
-from tests.search.datasets.linear import truth
 from torchnodev.proof.regions import Perturbation
-
-
-def test_mask_and_clip(case):
-    model, images, labels = case
-    mask = torch.tensor([[True, False], [False, False]])
-    clip = torch.tensor([0, -1.0]).view(2, 1, 1), torch.tensor([1, 2.0]).view(2, 1, 1)
-    for given, meant in [(([0, -1], [1, 2]), clip), (None, (-9, 9))]:
-        report = nv.evaluate(model, (images, labels), 0.3, mask=mask, clip=given)
-        assert report.verdicts == truth(*case, 0.3 * mask, meant)
 
 
 def test_the_ball_is_rounded_outwards_for_proofs_and_inwards_for_counterexamples():
@@ -26,3 +17,10 @@ def test_the_ball_is_rounded_outwards_for_proofs_and_inwards_for_counterexamples
         inside = perturbation.nearest(centre[0], ball.upper[0].to(dtype))
         for middle, value in zip(centre[0].tolist(), inside.tolist(), strict=True):
             assert 0.0999 < Fraction(value) - Fraction(middle) <= 0.1
+
+
+def test_a_ball_takes_both_spellings_of_centre():
+    assert nv.NormBall(center=[1.0, 2.0], radius=0.5).centre.tolist() == [1, 2]
+    for arguments in {"radius": 1}, {"center": [1.0]}, {"centre": [1], "center": [1], "radius": 1}:
+        with pytest.raises(nv.SpecificationError, match="one centre"):
+            nv.NormBall(**arguments)
