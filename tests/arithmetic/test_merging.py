@@ -1,15 +1,17 @@
 """Merged generators hold the set that they replace, and stay much closer to it than a box."""
 
 from fractions import Fraction
+from functools import partial
 
 import pytest
 import torch
 
 from torchnodev.arithmetic import merging
-from torchnodev.arithmetic.merging import merged
+from torchnodev.arithmetic.merge_plan import plan_merge
 from torchnodev.arithmetic.zonotope import Zonotope
 
 PROTECTED = 2
+merged = partial(merging.merged, propose=plan_merge)
 
 
 def fan(seed, size=4, symbols=60, scale=1.0):

@@ -8,7 +8,7 @@ import torchnodev as nv
 from tests.sampling import contains, points
 from torchnodev.arithmetic.rounding import Ball, Box
 from torchnodev.bounds import ctmm_loop
-from torchnodev.bounds.flows.sensitivity import sensitivity
+from torchnodev.bounds.ctmm_loop import sensitivity
 from torchnodev.cli.config.problem import load_problem
 
 

@@ -36,9 +36,9 @@ class Majorant(NamedTuple):
         weights = ones
         for _ in range(3):
             weights = torch.baddbmm(ones, square, weights[:, :states], alpha=8)
-        pushed = round_up(torch.bmm(square, weights[:, :states]), states + 4)
-        rate = (pushed / weights).amax(-2, keepdim=True)
-        outer = pushed * (magnitude / weights).amax(-2, keepdim=True)
+        product = round_up(torch.bmm(square, weights[:, :states]), states + 4)
+        rate = (product / weights).amax(-2, keepdim=True)
+        outer = product * (magnitude / weights).amax(-2, keepdim=True)
         # Σ_{j≥2} rate**(j − 2) / j! ≤ exp(rate) / 2, with room for the error of torch's exp.
         excess = round_up(torch.addcmul(magnitude, outer, rate.exp(), value=0.501), 6)
         return cls(rate, outer, excess, round_up(excess + _identity(magnitude), 1))

@@ -90,29 +90,30 @@ class Zonotope:
     def reduced(self, protected: int, most: int | Tensor) -> "Zonotope":
         """Keep the first `protected` symbols and `most` others; the rest become slack.
 
-        `most` may differ from cell to cell. It keeps those that a box would fit worst (Girard's
-        rule). The hull does not grow.
+        `most` may differ from cell to cell. The hull does not grow, whichever are kept.
         """
         most = torch.as_tensor(most, device=self.centre.device)
         if self.symbols <= protected + int(most.min()):
             return self
         others = self.generators[:, protected:]
         magnitudes = others.abs()
-        with torch.no_grad():
-            matters = (magnitudes / self._scale()[:, None]).amax(2) > _NEGLIGIBLE
-            relative = (
-                magnitudes / (self.spread + 0.01 * self.spread.mean(1, keepdim=True))[:, None]
-            )
-            merit = (relative.sum(2) - relative.amax(2)).where(matters, -1.0)
-            counts = matters.sum(1).minimum(most)[:, None]
-            kept = merit.topk(int(counts.max()), dim=1).indices
-            is_spare = torch.arange(kept.shape[1], device=kept.device) >= counts
-            dropped = others.new_ones(others.shape[:2]).scatter_(1, kept, is_spare.to(others))
+        priorities = self._priorities(magnitudes)
+        counts = (priorities != -1).sum(1).minimum(most)[:, None]
+        kept = priorities.topk(int(counts.max()), dim=1).indices
+        is_spare = torch.arange(kept.shape[1], device=kept.device) >= counts
+        dropped = others.new_ones(others.shape[:2]).scatter_(1, kept, is_spare.to(others))
         slack = torch.baddbmm(self.slack[:, None], dropped[:, None], magnitudes)[:, 0]
         others = others.gather(1, kept[..., None].expand(-1, -1, others.shape[2]))
         others = others.masked_fill(is_spare[..., None], 0)
         generators = torch.cat([self.generators[:, :protected], others], 1)
         return Zonotope(self.centre, generators, round_up(slack, self.symbols + 1))
+
+    @torch.no_grad()
+    def _priorities(self, magnitudes: Tensor) -> Tensor:
+        """How badly a box would fit each generator (Girard's rule), or −1 if it is negligible."""
+        matters = (magnitudes / self._scale()[:, None]).amax(2) > _NEGLIGIBLE
+        relative = magnitudes / (self.spread + 0.01 * self.spread.mean(1, keepdim=True))[:, None]
+        return (relative.sum(2) - relative.amax(2)).where(matters, -1.0)
 
 
 def combination(terms: Sequence[tuple[Tensor, Zonotope]], offset: Ball) -> Zonotope:

@@ -19,7 +19,7 @@ from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.nodes import Elementwise, Graph, Product
 
 _MANY_INPUTS = 16
-_SWAMPED = 30  # A bound this many times as wide as its linear part.
+_MOSTLY_NOISE = 30  # A bound this many times as wide as its linear part.
 _DEEP = 48  # Nonlinear nodes. Backward bounds cost the square of the depth.
 
 
@@ -86,7 +86,7 @@ def _may_gain(bounds: Bounds, cells: Box) -> Tensor:
     assert bounds.linear is not None
     varying = (cells.lower < cells.upper).sum(1)
     width = (bounds.box.upper - bounds.box.lower).sum(1)
-    is_noise = width > _SWAMPED * 2 * bounds.linear.slopes.abs().sum((1, 2))
+    is_noise = width > _MOSTLY_NOISE * 2 * bounds.linear.slopes.abs().sum((1, 2))
     is_wide = width > 1e-3 * bounds.box.magnitude().sum(1)
     return ~bounds.box.is_finite() | (varying > _MANY_INPUTS) | (is_noise & is_wide & (varying > 0))
 
@@ -116,11 +116,10 @@ class _BoxesFirst(Method):
     def _closer(self, cells: Box, deadline: Deadline, goal: Goal | None = None) -> Bounds | None:
         try:
             method = self._zonotope
-            bounds = (
-                method.bound_for_goal(cells, goal, deadline)
-                if goal
-                else method.bound(cells, deadline)
-            )
+            if goal is None:
+                bounds = method.bound(cells, deadline)
+            else:
+                bounds = method.bound_for_goal(cells, goal, deadline)
         except TooLarge as error:
             self.size_limit = (
                 f"A size limit leaves only interval bounds, which are coarse. {error.limit} "

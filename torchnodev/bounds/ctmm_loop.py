@@ -2,16 +2,24 @@
 
 With boxes alone, the lowest state may meet the lowest control in every period, so feedback can
 never shrink the set.
+
+Two trajectories in a flow's tube differ by e, with e' = A(t) e and A(t) within the Jacobian bounds,
+by the mean value theorem. So x(T) = c(T) + Φ (x − c) for the start box's centre c, with Φ in an
+interval matrix: the sensitivity. Like CTMM, this holds up to a solver's tolerance.
 """
 
+import math
 from collections.abc import Callable
+
+import torch
+from torch import Tensor
 
 from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.rounding import Ball, Box
 from torchnodev.arithmetic.zonotope import Zonotope, combination, join, split
 from torchnodev.bounds.affine import zonotope_image
 from torchnodev.bounds.flows.ctmm import FlowTube
-from torchnodev.bounds.flows.sensitivity import image, sensitivity
+from torchnodev.bounds.flows.embedding import TOLERANCE
 from torchnodev.bounds.jacobian import jacobian
 from torchnodev.bounds.known_ranges import argument_box, product_relaxation
 from torchnodev.bounds.limits import SMALL_STATE
@@ -22,6 +30,8 @@ from torchnodev.graph.rewriting import expiring
 
 _SYMBOLS = 128  # Kept when symbols are dropped, besides the inputs'.
 _WIDEST = 1024  # Of the layers. Each unit may get a symbol.
+_LARGEST_EXPONENT = 500.0  # Beyond it the sensitivity may overflow, and is of no use.
+_ROUNDING = 1e-13  # Of a product with a matrix, relative to the size of its terms.
 
 
 def is_small_loop(graph: Graph) -> bool:
@@ -99,7 +109,7 @@ class Loop:
         slopes = Box(*(end.unflatten(0, (cells, -1)) for end in slopes))
         transition = sensitivity(slopes, (flow.end - flow.start) / slopes.lower.shape[1])
         centre_end = both.end.take(slice(cells, None))
-        return image(self._zonotopes[flow.source], ball, transition, centre_end, own.end), own
+        return _image(self._zonotopes[flow.source], ball, transition, centre_end, own.end), own
 
     def _drop_symbols(self) -> None:
         """From all live zonotopes together, so that the other symbols keep their meaning."""
@@ -107,3 +117,46 @@ class Loop:
         whole = join(parts, -1).reduced(self._inputs, _SYMBOLS)
         parts = split(whole, [part.centre.shape[1] for part in parts])
         self._zonotopes = dict(zip(self._zonotopes, parts, strict=True))
+
+
+def sensitivity(jacobians: Box, duration: float) -> Ball:
+    """(cells, size, size), from bounds (cells, stretches, size, size) on equally long stretches.
+
+    Let M be the Jacobian's centre with its entries off the diagonal made positive, and R its
+    radius. Term by term in the Dyson series, Φ is within exp((M + R) t) − exp(M t) of the centre's
+    exponential.
+    """
+    centre, radius = (duration * part for part in jacobians.ball())
+    is_usable = (centre.abs() + radius).sum(3).amax((1, 2)) < _LARGEST_EXPONENT
+    centre, radius = (part.where(is_usable[:, None, None, None], 0) for part in (centre, radius))
+    is_diagonal = torch.eye(centre.shape[-1], dtype=torch.bool, device=centre.device)
+    positive = centre.where(is_diagonal, centre.abs())
+    middle, least, most = torch.stack([centre, positive, positive + radius]).matrix_exp()
+    spread = (most - least).abs() + TOLERANCE * most.abs()
+    total = Ball(middle[:, 0], spread[:, 0].where(is_usable[:, None, None], math.nan))
+    for stretch in range(1, centre.shape[1]):
+        total = Ball(middle[:, stretch], spread[:, stretch]).matmul(total)
+    return total
+
+
+def _image(start: Zonotope, box: Ball, transition: Ball, centre_end: Box, end: Box) -> Zonotope:
+    """The states at the flow's end, of those that start in both `start` and `box`.
+
+    `centre_end` encloses the end of the box's centre, and `end` that of the whole box. An entry
+    for which the sensitivity gains nothing is just that of `end`.
+    """
+
+    def times(matrix: Tensor, vector: Tensor) -> Tensor:
+        return (matrix @ vector[..., None])[..., 0]
+
+    reference, whole = centre_end.ball(), end.ball()
+    centre = reference.centre + times(transition.centre, start.centre - box.centre)
+    slack = reference.radius + times(transition.radius, box.radius)
+    slack += times(transition.centre.abs(), start.slack + _ROUNDING * start.size)
+    generators = start.generators @ transition.centre.mT
+    gains = (slack < whole.radius) & (centre + generators.sum(1)).isfinite()
+    return Zonotope(
+        centre.where(gains, whole.centre),
+        generators.where(gains[:, None], 0),
+        slack.where(gains, whole.radius),
+    )

@@ -14,10 +14,9 @@ from torchnodev.bounds.method import Bounds, LinearPart
 from torchnodev.bounds.pieces import Pieces, Section
 from torchnodev.graph.nodes import Flow, Watch
 
-_GRID = 9  # Instants in each closer look at a piece. The next look is 4 times as close.
-_LOOKS = 6
-_CANDIDATES = 2  # The pieces that get a closer look, by each of two measures.
-_TRACED_ENTRIES = 2**13  # Of one cell's steps, states and slices, that a `BoxTrace` gathers.
+_GRID = 9  # Instants at each zoom into a piece. The next grid is 4 times as fine.
+_ZOOMS = 6
+_CANDIDATES = 2  # The pieces that are zoomed into, by each of two measures.
 # Stands for a margin's missing upper end, as an infinite one would spoil the lower end's proof.
 _UNBOUNDED = 1e300
 
@@ -90,10 +89,8 @@ class Monitor:
             piece = best.where(self.eventual, worst)
             margin = lower.gather(0, piece[None])[0]
             row = (reading.rows.lower[piece, members] - margin[..., None]).abs().argmin(2)
-            is_better, is_worse = (
-                reached > self._greatest.lower[cells],
-                least < self._least.lower[cells],
-            )
+            is_better = reached > self._greatest.lower[cells]
+            is_worse = least < self._least.lower[cells]
             counts = is_better.where(self.eventual, is_worse)[:, None]
             slopes = reading.slopes[piece, members, row].mT
             self.slopes[cells] = slopes.where(counts, self.slopes[cells])
@@ -160,26 +157,24 @@ class Monitor:
         start, end = times[:-1].double(), times[1:].double()
         meets_window = (end >= self._fringe) & (start <= 1 - self._fringe)
         reached = margins.lower.masked_fill(~meets_window[..., None], -torch.inf)
-        size, members = (
-            self.watch.weight.shape[1],
-            torch.arange(times.shape[1], device=times.device),
-        )
+        size = self.watch.weight.shape[1]
+        members = torch.arange(times.shape[1], device=times.device)
         linear = pieces.first.box.lower.maximum(pieces.last.box.lower)[..., size:]
-        hopeful = torch.cat([linear, rows.upper[..., linear.shape[-1] :]], -1)
-        hopes = self.watch.combine(hopeful.nan_to_num(-torch.inf, -torch.inf, -torch.inf))
+        optimistic = torch.cat([linear, rows.upper[..., linear.shape[-1] :]], -1)
+        estimates = _least_margins(self.watch, optimistic)
         columns = list(reached.unbind(-1))
         for clause in self._goals:
-            has_hope = (hopes[..., clause] >= 0).any(0)
-            if not has_hope.any():
+            may_meet = (estimates[..., clause] >= 0).any(0)
+            if not may_meet.any():
                 continue
-            measures = torch.stack([reached[..., clause], hopes[..., clause]])
+            measures = torch.stack([reached[..., clause], estimates[..., clause]])
             chosen = measures.topk(min(_CANDIDATES, len(start)), 1).indices.flatten(0, 1)
             first, length = start[chosen, members], (end - start)[chosen, members]
             least = ((self._fringe - first) / length).clamp(min=0)
             most = ((1 - self._fringe - first) / length).clamp(max=1)
             likeliest = pieces.map(itemgetter((chosen, members)))
             best = self._best_instant(likeliest, clause, least.clamp(max=1), most.clamp(min=0))
-            best = best.where((least <= most) & has_hope, -torch.inf)
+            best = best.where((least <= most) & may_meet, -torch.inf)
             columns[clause] = columns[clause].scatter_reduce(0, chosen, best, "amax")
         return torch.stack(columns, -1)
 
@@ -198,11 +193,11 @@ class Monitor:
             nearest = pieces.map(itemgetter((chosen, members)))
             start, end = upper.new_zeros(chosen.shape), upper.new_ones(chosen.shape)
             left_behind = torch.full_like(start, -torch.inf)
-            for _ in range(_LOOKS):
+            for _ in range(_ZOOMS):
                 marks = torch.lerp(start, end, grid)
                 rows, _ = Pieces.between(nearest.at(marks)).swept().rows(self.watch)
                 parts = _margins(self.watch, rows).upper[..., clause]
-                # The next look is at the highest part and its two neighbours.
+                # The next zoom is into the highest part and its two neighbours.
                 first = (parts.argmax(0, keepdim=True) - 1).clamp(0, _GRID - 4)
                 start, end = marks.gather(0, first)[0], marks.gather(0, first + 3)[0]
                 places = torch.arange(_GRID - 1, device=first.device)[:, None, None] - first
@@ -221,7 +216,7 @@ class Monitor:
         grid = torch.linspace(0, 1, _GRID, dtype=least.dtype, device=least.device)[:, None, None]
         with torch.no_grad():
             lower, upper = least, most
-            for _ in range(_LOOKS):
+            for _ in range(_ZOOMS):
                 trials = torch.lerp(lower, upper, grid).clamp(least, most)
                 best, place = margin(trials).max(0)
                 share, spacing = trials.gather(0, place[None])[0], (upper - lower) / (_GRID - 1)
@@ -242,44 +237,14 @@ class Monitor:
         self.tube.upper[cells] = self.tube.upper[cells].maximum(upper)
 
 
-class BoxTrace:
-    """Hands a monitor many steps of all cells at once, since each call has a high overhead.
-
-    Between two boxes the states lie on the line from one to the other. A cell may stand still.
-    """
-
-    def __init__(self, monitor: Monitor, start: Box) -> None:
-        self._monitor, self._boxes = monitor, [start]
-        self._times = [start.lower.new_zeros(len(start.lower), dtype=torch.float64)]
-        self._steps = _TRACED_ENTRIES // (start.lower.shape[1] * monitor.watch.slices) + 1
-
-    def add(self, times: Tensor, states: Box) -> None:
-        self._times.append(times)
-        self._boxes.append(states)
-        if len(self._times) > self._steps:
-            self._flush()
-
-    def finish(self, lost: Tensor) -> None:
-        if len(self._times) > 1:
-            self._flush()
-        self._monitor.lose(lost)
-
-    def _flush(self) -> None:
-        times, marks = (
-            torch.stack(self._times),
-            Box(*map(torch.stack, zip(*self._boxes, strict=True))),
-        )
-        cells = torch.arange(times.shape[1], device=times.device)
-        self._monitor.record_boxes(cells, times, marks.take(slice(-1)), marks.take(slice(1, None)))
-        del self._times[:-1], self._boxes[:-1]
-
-
 def _margins(watch: Watch, rows: Box) -> Box:
+    upper = watch.combine(rows.upper.nan_to_num(torch.inf, torch.inf, torch.inf))
+    return Box(_least_margins(watch, rows.lower), upper)
+
+
+def _least_margins(watch: Watch, lower: Tensor) -> Tensor:
     # A row with no bound counts as violated: min and max would pass its NaN on to the others.
-    return Box(
-        watch.combine(rows.lower.nan_to_num(-torch.inf, -torch.inf, -torch.inf)),
-        watch.combine(rows.upper.nan_to_num(torch.inf, torch.inf, torch.inf)),
-    )
+    return watch.combine(lower.nan_to_num(-torch.inf, -torch.inf, -torch.inf))
 
 
 def _updated(whole: Box, cells: Tensor, part: Box, join: Callable[[Tensor, Tensor], Tensor]) -> Box:

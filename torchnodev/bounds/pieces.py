@@ -59,11 +59,8 @@ class Pieces(NamedTuple):
 
     def swept(self) -> Section:
         """The states over each whole piece. The time within it becomes the form's last symbol."""
-        box, first, last = (
-            boxes.hull(self.first.box, self.last.box),
-            self.first.form,
-            self.last.form,
-        )
+        box = boxes.hull(self.first.box, self.last.box)
+        first, last = self.first.form, self.last.form
         if first is None or last is None:
             return Section(box)
         motion = (last.centre - first.centre)[..., None, :] / 2

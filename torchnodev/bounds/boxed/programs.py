@@ -1,7 +1,7 @@
-"""Bounds from linear programs over a relaxed graph. Only the solver's multipliers are used."""
+"""Bounds from linear programs over a relaxed graph. A solver only proposes the multipliers."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import accumulate
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -43,35 +43,6 @@ class Program(NamedTuple):
         rest = (part[variables] for part in self[2:])
         return Program(self.matrix[rows][:, variables], self.limits[rows], *rest)
 
-    def minimum(self, cost: np.ndarray, deadline: Deadline) -> float:
-        """A lower bound on cost · v, or NaN."""
-        from scipy.optimize import linprog
-
-        deadline.check()
-        if not all(np.isfinite(part).all() for part in (self.matrix.data, *self[1:4])):
-            return math.nan
-        size = len(cost)
-        equations, slanted = np.flatnonzero(self.thin), np.flatnonzero(np.tile(self.curved, 2))
-        solution = linprog(
-            cost,
-            A_ub=self.matrix[slanted],
-            b_ub=self.limits[slanted],
-            A_eq=self.matrix[equations],
-            b_eq=self.limits[equations],
-            bounds=np.stack([self.lower, self.upper], 1),
-            method="highs-ds",
-            options={"time_limit": max(deadline.remaining, 0.0)},
-        )
-        deadline.check()
-        if not solution.success:
-            return math.nan
-        multipliers = np.zeros(2 * size)
-        multipliers[slanted] = -solution.ineqlin.marginals
-        # An equation's multiplier belongs to its lower or to its upper line, by its sign.
-        multipliers[equations] = -solution.eqlin.marginals
-        multipliers[equations + size] = solution.eqlin.marginals
-        return self.certified(cost, multipliers)
-
     def certified(self, cost: np.ndarray, multipliers: np.ndarray) -> float:
         """For any y ≥ 0, c · v ≥ (c + Aᵀ y) · v − b · y, whose least value is at a corner."""
         with np.errstate(all="ignore"):
@@ -80,13 +51,17 @@ class Program(NamedTuple):
             value = np.minimum(residual * self.lower, residual * self.upper).sum() - self.limits @ y
             magnitude = np.maximum(-self.lower, self.upper)
             size = (abs(cost) + abs(self.matrix).T @ y) @ magnitude + abs(self.limits) @ y
-            # No term meets more roundings. Doubling covers those of `size` and of this error.
+            # A term is summed over the rows and over the columns. Doubling covers the error's own.
             error = 2 * gamma(sum(self.matrix.shape) + 8) * size + TINY * (1 + magnitude.sum())
             return float(value - error) if math.isfinite(error) else math.nan
 
 
+# From a program and a cost to a multiplier for each row.
+Solver = Callable[[Program, np.ndarray, Deadline], np.ndarray]
+
+
 def tightened_by_programs(
-    graph: Graph, relaxed: Relaxed, box: Box, wanted: Tensor, deadline: Deadline
+    graph: Graph, relaxed: Relaxed, box: Box, wanted: Tensor, solve: Solver, deadline: Deadline
 ) -> Box:
     """The output's box, with the `wanted` (lower and upper, cells, size) ends from programs."""
     if graph.is_affine:
@@ -101,7 +76,9 @@ def tightened_by_programs(
                 continue  # Backward bounds are exact already.
             program, cost = whole.restricted(cone), (cone == first + entry).astype(float)
             for side in np.flatnonzero(ends[:, entry]):
-                found[side, cell, entry] = program.minimum(-cost if side else cost, deadline)
+                signed = -cost if side else cost
+                multipliers = solve(program, signed, deadline)
+                found[side, cell, entry] = program.certified(signed, multipliers)
     lower, negated = torch.from_numpy(found).to(box.lower.device)
     return Box(box.lower.fmax(lower), box.upper.fmin(-negated))
 
@@ -128,8 +105,10 @@ def _program(graph: Graph, relaxed: Relaxed, cell: int) -> Program:
             block = csr_array((node.size, size))
             for source, slope in terms:
                 assert not isinstance(slope, Tensor), "the graph has no flows"
-                is_map = isinstance(slope, LinearMap)
-                part = sparse_matrix(slope) if is_map else csr_array(diags(own(slope[side])))  # type: ignore[arg-type,index]
+                if isinstance(slope, LinearMap):
+                    part = sparse_matrix(slope)
+                else:
+                    part = csr_array(diags(own(slope[side])))
                 block += csr_array(
                     (part.data, part.indices + starts[source], part.indptr), block.shape
                 )

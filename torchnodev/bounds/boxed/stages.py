@@ -12,6 +12,7 @@ from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.linear import Sparse
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.boxed.programs import tightened_by_programs
+from torchnodev.bounds.boxed.solver import multipliers
 from torchnodev.bounds.crown.network import Network
 from torchnodev.bounds.flows.affine import has_closed_form, solve_affine_flows
 from torchnodev.bounds.forms import backward_form
@@ -54,7 +55,9 @@ class Layers:
                 wanted = self._varying(box).repeat(2, 1, 1)
                 if rows is not None:
                     wanted[0, :, rows:] = wanted[1] = False
-                box = tightened_by_programs(network.graph, relaxed, box, wanted, deadline)
+                box = tightened_by_programs(
+                    network.graph, relaxed, box, wanted, multipliers, deadline
+                )
         return self._activated(box)
 
     def _activated(self, box: Box) -> Box:

@@ -28,9 +28,9 @@ def has_closed_form(flow: Flow) -> bool:
         return False
     if field.input_size <= MAX_DENSE:
         return True
-    if (waist := _waist(field)) is None:
+    if (bottleneck := _bottleneck(field)) is None:
         return False
-    rank = field.nodes[waist].size
+    rank = field.nodes[bottleneck].size
     return 2 * rank <= MAX_DENSE and rank * field.input_size <= MAX_ENTRIES
 
 
@@ -43,8 +43,12 @@ def solve_affine_flows(graph: Graph, like: Tensor) -> Graph:
         return graph
     builders = {}
     for field, lengths in spans.items():
-        durations, waist = durations_of(sorted(lengths), like), _waist(field)
-        built = _dense(field, durations) if waist is None else _narrow(field, waist, durations)
+        durations, bottleneck = durations_of(sorted(lengths), like), _bottleneck(field)
+        built = (
+            _dense(field, durations)
+            if bottleneck is None
+            else _narrow(field, bottleneck, durations)
+        )
         builders[field] = dict(zip(sorted(lengths), built, strict=True))
 
     def solve(_: int, node: Node, add: Add) -> int:
@@ -82,11 +86,13 @@ def _dense(field: Graph, durations: Ball) -> list[Builder]:
     return [builder(Ball(*flow)) for flow in zip(*flows, strict=True)]
 
 
-def _narrow(field: Graph, waist: int, durations: Ball) -> list[Builder]:
+def _narrow(field: Graph, bottleneck: int, durations: Ball) -> list[Builder]:
     """For x' = U w with w = (V x + v, 1): x(T) = x + U φ w, where φ = ∫ exp([V; 0] U s) ds."""
-    size, rank, like = field.input_size, field.nodes[waist].size + 1, durations.centre
-    inward = backward_form(field.nodes, waist, range(1, waist + 1), like)
-    outward = Ball(*(part.T for part in forward_forms(field.nodes, [waist], like)[field.output]))
+    size, rank, like = field.input_size, field.nodes[bottleneck].size + 1, durations.centre
+    inward = backward_form(field.nodes, bottleneck, range(1, bottleneck + 1), like)
+    outward = Ball(
+        *(part.T for part in forward_forms(field.nodes, [bottleneck], like)[field.output])
+    )
     reading = inward.terms[0].map
     assert reading.error is not None
     loop = Ball(reading.weight, reading.error).matmul(outward)
@@ -110,14 +116,14 @@ def _narrow(field: Graph, waist: int, durations: Ball) -> list[Builder]:
     return [builder(Ball(*gain)) for gain in zip(*gains, strict=True)]
 
 
-def _waist(field: Graph) -> int | None:
+def _bottleneck(field: Graph) -> int | None:
     """The smallest node that all paths pass, if it is less than half as wide as the state."""
-    waists, earliest = [], field.output
+    bottlenecks, earliest = [], field.output
     reads_input = [True]
     for node in field.nodes[1:]:
         reads_input.append(any(reads_input[source] for source in node.sources))
     for index in range(field.output, 0, -1):
         if earliest == index and reads_input[index] and is_narrow(field, field.nodes[index].size):
-            waists.append(index)
+            bottlenecks.append(index)
         earliest = min((earliest, *field.nodes[index].sources))
-    return min(waists, key=lambda index: field.nodes[index].size, default=None)
+    return min(bottlenecks, key=lambda index: field.nodes[index].size, default=None)

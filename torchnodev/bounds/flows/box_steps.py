@@ -1,7 +1,7 @@
 """Box steps: if a box B holds X + [0, h] f(B) inside it, then x(h) lies in X + h f(B).
 
 No path can be the first to leave B, so its derivative stays in f(B). This is cheap in any
-dimension, but widths never shrink. Each cell has a clock and a step of its own.
+dimension, but widths never shrink. Each cell has its own time and step.
 """
 
 import math
@@ -10,16 +10,17 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic.rounding import TINY, Box, gamma, round_up
-from torchnodev.bounds.monitor import BoxTrace, Monitor
+from torchnodev.bounds.monitor import Monitor
 from torchnodev.bounds.propagation import propagate
 from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Elementwise, Graph
 
-# Clocks count whole ticks, so that the steps tile the span exactly.
+# Time is counted in whole ticks, so that the steps tile the span exactly.
 _TICKS = 2**30
 _STEPS = 64
 _MAX_ATTEMPTS = 4096
 _ROOM = 0.25  # How far the derivative is expected to stray in a step, as a share of its mean size.
+_TRACED_ENTRIES = 2**13  # Of one cell's steps, states and slices, that a `_Trace` gathers.
 
 
 def box_steps(
@@ -30,15 +31,15 @@ def box_steps(
     left = torch.full_like(start.lower[:, :1], _TICKS, dtype=torch.long)
     length = torch.full_like(left, _TICKS // _STEPS)
     failed = torch.zeros_like(left, dtype=torch.bool)
-    # X + s f(B) lies on the line from X to X + h f(B), as a `BoxTrace` takes it to.
-    trace = None if monitor is None else BoxTrace(monitor, start)
+    # X + s f(B) lies on the line from X to X + h f(B), as a `_Trace` takes it to.
+    trace = None if monitor is None else _Trace(monitor, start)
     # From the 0 of a root, the derivative outgrows any short step, so each failure updates it.
     has_root = any(isinstance(n, Elementwise) and n.function.is_root for n in field.nodes)
     for _ in range(_MAX_ATTEMPTS):
         deadline.check()
         # Steps that have become this short, with so much still to go, mean a blow-up.
-        has_hope = length * (4 * _MAX_ATTEMPTS) > left.minimum(_TICKS - left)
-        going = (left > 0) & has_hope & (state.is_finite() & slope.is_finite())[:, None]
+        can_finish = length * (4 * _MAX_ATTEMPTS) > left.minimum(_TICKS - left)
+        going = (left > 0) & can_finish & (state.is_finite() & slope.is_finite())[:, None]
         if not going.any():
             break
         ticks = length.minimum(left)
@@ -87,3 +88,33 @@ def _where(mask: Tensor, chosen: Box, other: Box) -> Box:
     if mask.all():
         return chosen
     return Box(chosen.lower.where(mask, other.lower), chosen.upper.where(mask, other.upper))
+
+
+class _Trace:
+    """Hands a monitor many steps of all cells at once, since each call has a high overhead.
+
+    Between two boxes the states lie on the line from one to the other. A cell may stand still.
+    """
+
+    def __init__(self, monitor: Monitor, start: Box) -> None:
+        self._monitor, self._boxes = monitor, [start]
+        self._times = [start.lower.new_zeros(len(start.lower), dtype=torch.float64)]
+        self._steps = _TRACED_ENTRIES // (start.lower.shape[1] * monitor.watch.slices) + 1
+
+    def add(self, times: Tensor, states: Box) -> None:
+        self._times.append(times)
+        self._boxes.append(states)
+        if len(self._times) > self._steps:
+            self._flush()
+
+    def finish(self, lost: Tensor) -> None:
+        if len(self._times) > 1:
+            self._flush()
+        self._monitor.lose(lost)
+
+    def _flush(self) -> None:
+        times = torch.stack(self._times)
+        marks = Box(*map(torch.stack, zip(*self._boxes, strict=True)))
+        cells = torch.arange(times.shape[1], device=times.device)
+        self._monitor.record_boxes(cells, times, marks.take(slice(-1)), marks.take(slice(1, None)))
+        del self._times[:-1], self._boxes[:-1]

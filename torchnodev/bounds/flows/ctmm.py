@@ -48,7 +48,7 @@ def mixed_monotone_flow(flow: Flow, start: Box, stretches: int, deadline: Deadli
 
 def _cross(field: Graph, start: Box, duration: float, halvings: int, deadline: Deadline) -> Passage:
     """One stretch, in halves for the cells that need it."""
-    passage, retry = _settle(field, start, duration, deadline)
+    passage, retry = _find_tube(field, start, duration, deadline)
     if halvings and len(retry):
         first = _cross(field, start.take(retry), duration / 2, halvings - 1, deadline)
         second = _cross(field, first.end, duration / 2, halvings - 1, deadline)
@@ -56,16 +56,16 @@ def _cross(field: Graph, start: Box, duration: float, halvings: int, deadline: D
     return passage
 
 
-def _settle(
+def _find_tube(
     field: Graph, start: Box, duration: float, deadline: Deadline
 ) -> tuple[Passage, Tensor]:
     """The passage, NaN where no tube was found, and the cells that a shorter stretch may save."""
     blank = [torch.full_like(start.lower, math.nan) for _ in range(4)]
-    settled = Passage(Box(*blank[:2]), Box(*blank[2:]))
+    found = Passage(Box(*blank[:2]), Box(*blank[2:]))
     cells = start.is_finite().nonzero()[:, 0]  # Those still in search of a tube.
     retry = [cells[:0]]
     if not len(cells):
-        return settled, cells
+        return found, cells
     tube = start.take(cells)
     derivatives = jacobian(field, tube, deadline)
     for guess in range(_GUESSES):
@@ -87,12 +87,12 @@ def _settle(
             # Where signs are stable, the wider tube asks for the very same decomposition.
             is_resolved = _forced_steps(derivatives, duration) <= 2 * steps
             valid |= solved & is_resolved & decomposition.suits(derivatives)
-        _store(settled, cells[valid], Passage(passage.end.take(valid), swept.take(valid)))
+        _store(found, cells[valid], Passage(passage.end.take(valid), swept.take(valid)))
         rest = solved & ~valid
         if not rest.any():
-            return settled, torch.cat(retry)
+            return found, torch.cat(retry)
         cells, tube, derivatives = cells[rest], tube.take(rest), derivatives.take(rest)
-    return settled, torch.cat([*retry, cells])
+    return found, torch.cat([*retry, cells])
 
 
 def _forced_steps(jacobian: Box, duration: float) -> Tensor:

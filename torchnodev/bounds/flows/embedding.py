@@ -88,12 +88,12 @@ def solve_embedding(
     )[:, :-1]
     visited = torch.cat([path, torch.stack([state for _, state in embedding.visits])])
     least, most, moves = visited.amin(0), visited.amax(0), path.diff(dim=0)
-    bend = moves.diff(dim=0).abs().amax(0)
+    curvature = moves.diff(dim=0).abs().amax(0)
     # Between its samples, an end that may turn gets eight times the room that a parabola needs.
-    turns = (moves.amin(0) <= 2 * bend) & (moves.amax(0) >= -2 * bend)
-    room = torch.where(turns, bend, 0)
+    turns = (moves.amin(0) <= 2 * curvature) & (moves.amax(0) >= -2 * curvature)
+    room = torch.where(turns, curvature, 0)
     # An end that moves in a straight line, as time and captured constants do, is solved exactly.
-    error = torch.minimum(TOLERANCE * (path[-1].abs() + (most - least)), _SAMPLES**2 * bend)
+    error = torch.minimum(TOLERANCE * (path[-1].abs() + (most - least)), _SAMPLES**2 * curvature)
     end = _hull(path[-1] - error, path[-1] + error)
     swept = _hull(
         torch.minimum(least - room, path[-1] - error), torch.maximum(most + room, path[-1] + error)
@@ -113,7 +113,7 @@ def _by_torchdiffeq(solve: Supervisor, start: Tensor, times: Tensor) -> Tensor:
 
 
 class _Embedding:
-    """The embedded field on (cells + 1, 2 size) states. The last row is a clock.
+    """The embedded field on (cells + 1, 2 size) states. The last row is the time.
 
     It remembers the states of the steps that the solver kept, their inner stages included.
     """

@@ -106,11 +106,11 @@ def _subspace(field: Graph, like: Tensor) -> _Subspace | None:
     maps = [dict(form.terms)[0] for form in forms.values()]
     errors = [linear.error for linear in maps if linear.error is not None]
     reading = Ball(torch.cat([linear.weight for linear in maps]), torch.cat(errors))
-    push, drift = _outward(field, tail, exits, like)
+    basis, drift = _outward(field, tail, exits, like)
     return _Subspace(
-        _small_field(field, forms, exits, reading.matmul(push), reading.matmul(drift), rate),
+        _small_field(field, forms, exits, reading.matmul(basis), reading.matmul(drift), rate),
         dense(Ball(*(pad(part, (0, 0, 0, moved)) for part in reading))),
-        dense(Ball(*(pad(part, (read, 0)) for part in push))),
+        dense(Ball(*(pad(part, (read, 0)) for part in basis))),
         drift,
         rate,
     )
@@ -164,8 +164,8 @@ def _outward(field: Graph, tail: set[int], exits: list[int], like: Tensor) -> tu
         for index, node in enumerate(field.nodes)
     ]
     form, one = forward_forms(nodes, exits, like)[field.output], nodes[exits[0]].size
-    push = Ball(*(torch.cat([part[:one], part[one + 1 :]]).T for part in form))
-    return push, Ball(*(part[one] for part in form))
+    basis = Ball(*(torch.cat([part[:one], part[one + 1 :]]).T for part in form))
+    return basis, Ball(*(part[one] for part in form))
 
 
 def _damped(field: Graph, tail: set[int], like: Tensor) -> tuple[Graph, Ball] | None:

@@ -19,7 +19,7 @@ from tests.bounds.flows.wide.tampering import path, plan, short_series
 from tests.random_models import weight
 from tests.sampling import contains, looseness, points, solve
 from torchnodev.arithmetic import chebyshev
-from torchnodev.bounds import zonotope
+from torchnodev.bounds import zonotope, zonotope_walk
 from torchnodev.deadline import NEVER
 from torchnodev.graph.tracer import trace
 from torchnodev.properties.specification import Specification
@@ -206,7 +206,7 @@ MODELS = {
 )
 def test_models_round_a_flow(name, cap, monkeypatch):
     monkeypatch.setattr(zonotope, "is_wide", lambda field, is_curved: field.input_size == SIZE)
-    monkeypatch.setattr(zonotope, "_LAYER_ENTRIES", cap)
+    monkeypatch.setattr(zonotope_walk, "_LAYER_ENTRIES", cap)
     plan(finest=4, kept=SIZE)(monkeypatch)
     model, box = MODELS[name](), nv.Interval.around(2 * weight(SIZE), 0.01)
     enclosure = enclose(model, box)
@@ -263,7 +263,7 @@ def test_noise_from_different_places_does_not_cancel(name, monkeypatch):
 
 
 def test_slack_past_a_narrowing_map_gets_symbols_of_its_own(monkeypatch):
-    monkeypatch.setattr(zonotope, "_LAYER_ENTRIES", 60)
+    monkeypatch.setattr(zonotope_walk, "_LAYER_ENTRIES", 60)
     shares = torch.full((40, 1), 1e-6, dtype=torch.float64).index_fill(0, torch.tensor(0), 1)
 
     def model(x):

@@ -25,7 +25,7 @@ from tests.bounds.flows.wide.tampering import (
 )
 from torchnodev.arithmetic import chebyshev, ellipsoid
 from torchnodev.arithmetic.linear import LinearMap
-from torchnodev.bounds import zonotope
+from torchnodev.bounds import zonotope_walk
 from torchnodev.bounds.flows.relaxed import units
 from torchnodev.bounds.flows.relaxed.wide import dense_output, noise, reduction, step, tangent
 from torchnodev.bounds.flows.relaxed.wide.field import WideField
@@ -238,7 +238,7 @@ CASES = {
         NOISY_GROWTH,
         ABOUT_ZERO,
         [0.25],
-        [*ONE_STEP, setting(zonotope, "_LAYER_ENTRIES", 1)],
+        [*ONE_STEP, setting(zonotope_walk, "_LAYER_ENTRIES", 1)],
     ),
     "the fresh noise within the step": Case(
         without_fresh_columns, ABS, STILL, evenly(1.0, 8), ONE_STEP
