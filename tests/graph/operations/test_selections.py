@@ -1,5 +1,7 @@
 """Masks that depend on the input: their values at points, ties included, and their bounds."""
 
+from math import inf, nan
+
 import pytest
 import torch
 from torch.nn import functional as F
@@ -33,6 +35,7 @@ CHOICES = {
     "steps": lambda x: torch.stack([x > 0.5, x >= 0.5, x < 0.5, x <= 0.5, x == 1, x != 1]) * 1.0,
     "two values": lambda x: (x > x.flip(0)).double() - 2 * (x <= x.flip(0)) + (x == x.flip(0)),
     "limits": lambda x: (x >= tensor([0.5, -1])) * 1.0 + (tensor([1, 0]) > x),
+    "infinite limits": lambda x: (x >= tensor([inf, 0.5])) * 1.0 + (x > tensor([-inf, inf])),
     "logic": lambda x: ((x > 0) & (x < 1) | ~(x.flip(0) > -1) ^ (x > 0.5)).double(),
     "numbers as masks": lambda x: x.logical_and(x - 1) * 1.0 + x.bool() + 2.0 * x.logical_not(),
     "reductions": lambda x: (x > 0).all() + 2.0 * (x > 0).any(0) + (x.max() >= 1) + (x < 1).sum(),
@@ -123,6 +126,17 @@ def test_a_tie_is_no_false_counterexample(dtype):
     box = nv.Interval(torch.tensor([-1.0], dtype=dtype), torch.tensor([0.1], dtype=dtype))
     never_half = nv.Avoid([0.2, -9], [9, 9]) & nv.Avoid([-9, 0.2], [9, 0.8])
     assert nv.verify(model, box, never_half, max_iterations=4).verdict != "FALSIFIED"
+
+
+def test_no_value_passes_an_infinite_limit_among_finite_ones():
+    box = nv.Interval(tensor([695, 0]), tensor([700, 1]))
+    found = nv.reach(lambda x: (x.exp() > tensor([inf, 0.5])) * 1.0, box, check=False)
+    assert [*found.lower, *found.upper] == pytest.approx([0, 1, 0, 1])
+
+
+def test_a_constant_nan_is_not_taken_to_be_below_infinity():
+    with pytest.raises(nv.UnsupportedModelError, match="compares with NaN"):
+        trace(lambda x: (torch.cat([x.exp(), tensor([nan])]) < inf) * 1.0, CELL)
 
 
 def test_a_tie_may_be_the_only_counterexample():

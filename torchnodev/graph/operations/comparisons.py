@@ -102,28 +102,37 @@ def _step(builder: Builder, x: Symbols, threshold: float, written: float, tie: i
     return builder.function(x, "set_valued_step", tie)
 
 
+def _holds_nan(builder: Builder, x: Symbols) -> bool:
+    constants = x[is_from(x, [node for node in nodes_of(x) if builder.is_constant(node)])]
+    return bool(constants.size and builder.values(constants).isnan().any())
+
+
 def _against_constant(
     builder: Builder, x: Symbols, limit: Tensor | float, tie: int, real: Tensor, dtype: torch.dtype
 ) -> Symbols:
     """x > limit, or x ≥ limit if `tie` is 1. Torch compares them in `dtype`."""
     written = builder.constant(limit).detach()
     rounded = written.to(dtype).double()
-    if written.isnan().any():
+    if written.isnan().any() or (rounded.isinf().any() and _holds_nan(builder, x)):
         raise Refusal("it compares with NaN", "Use torch.isnan.")
-    if rounded.isinf().all():
-        compare = partial(torch.ge if tie else torch.gt, other=limit)
-        if (rounded > 0).all():
-            return not_finite(builder, x, real, compare)
-        if (rounded < 0).all():
-            return negation(builder, not_finite(builder, x, real, lambda values: ~compare(values)))
+    kinds = rounded == math.inf, rounded == -math.inf, rounded.isfinite()
+    compare = partial(torch.ge if tie else torch.gt, other=limit)
+    if kinds[0].all():
+        return not_finite(builder, x, real, compare)
+    if kinds[1].all():
+        return negation(builder, not_finite(builder, x, real, lambda values: ~compare(values)))
+    if not kinds[2].all():
+        # No number can stand for an infinite limit, so each kind of limit is compared on its own.
+        result, real = np.zeros(x.shape, np.int64), real.to(dtype).expand(x.shape)
+        for kind in (kind.expand(x.shape) for kind in kinds if kind.any()):
+            places, limits = kind.numpy(force=True), written.expand(x.shape)[kind]
+            result[places] = _against_constant(builder, x[places], limits, tie, real[kind], dtype)
+        return result
     first = written.flatten()[0]
     if (written == first).all():
         return _step(builder, x, float(rounded.flatten()[0]), float(first), tie)
-    # No finite value passes the largest float, so that can stand for an infinite limit.
-    largest = torch.finfo(torch.float32).max if dtype == torch.float32 else 1e300
-    limits = Constant(-written.nan_to_num(0, largest, -largest))
     # With its rows listed, the map is a selection, which keeps a box's ends exact.
-    gaps = builder.linear(x.shape, Part(x, rows=np.arange(x.size)), bias=limits)
+    gaps = builder.linear(x.shape, Part(x, rows=np.arange(x.size)), bias=Constant(-written))
     return _step(builder, gaps, 0, 0, tie)
 
 
@@ -275,10 +284,16 @@ ON_MASKS: dict[str, Callable[..., Any]] = {
     "bitwise_not": _NOT,
 }
 
-# Operations that give Python a truth value, and the rules for that value as a mask.
-DECISIONS: dict[str, Callable[..., Any]] = {
-    "_local_scalar_dense": _scalar,
+# Operations that raise unless a mask is set, and the rules for that mask.
+ASSERTIONS: dict[str, Callable[..., Any]] = {
     "_assert_async": lambda b, x, *message, given: truth(b, x, given[0]),
+    "_linalg_check_errors": lambda b, status, *message, **options: negation(b, status),
+}
+
+# Operations that give Python a truth value or assert one, and the rules for that value as a mask.
+DECISIONS: dict[str, Callable[..., Any]] = {
+    **ASSERTIONS,
+    "_local_scalar_dense": _scalar,
     "equal": _all_equal,
     "allclose": _all_close,
 }

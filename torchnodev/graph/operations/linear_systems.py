@@ -15,7 +15,6 @@ from torch import Tensor
 
 from torchnodev.arithmetic.inverse import inverse
 from torchnodev.arithmetic.linear import Dense
-from torchnodev.arithmetic.rounding import TINY
 from torchnodev.graph.builder import Builder, Part, Symbols
 from torchnodev.graph.constants import Constant
 from torchnodev.graph.operations.arithmetic import divide, multiply, spread, subtract
@@ -143,6 +142,21 @@ def _solve_general(builder: Builder, matrix: Array, right: Symbols, values: Tens
     return _solve_triangular(builder, rows[..., :size], rows[..., size:], upper=True)
 
 
+def _status(builder: Builder, matrix: Array, values: Symbols, check_errors: bool) -> Symbols:
+    """Torch's `info`: 0 where the values along the last axis have a bound, and undefined elsewhere.
+
+    Torch raises unless it is 0. That is a branch like any other, since a model may catch the error.
+    """
+    batch = tuple(matrix.shape[:-2])
+    if isinstance(matrix, Tensor):
+        return builder.symbols(torch.zeros(batch))
+    if check_errors:
+        raise Refusal("it has check_errors=True", "Call it without `_ex`, which checks too.")
+    rows = np.broadcast_to(np.arange(math.prod(batch)).reshape(*batch, 1), values.shape)
+    sums = builder.linear(batch, Part(values, rows=rows))
+    return builder.function(sums, "check", -math.inf, math.inf)
+
+
 def _solve(
     builder: Builder,
     matrix: Array,
@@ -151,50 +165,48 @@ def _solve(
     left: bool = True,
     check_errors: bool = False,
     like: Tensor,
-) -> Symbols:
+) -> tuple[Symbols, None, None, Symbols]:
     right = builder.symbols(right)
     if right.ndim == 1 or right.shape == tuple(matrix.shape[:-1]):
-        return _solve_general(builder, matrix, right[..., None], like)[..., 0]
-    if left:
-        return _solve_general(builder, matrix, right, like)
-    return _transposed(_solve_general(builder, _transposed(matrix), _transposed(right), like.mT))
+        solved = column = _solve_general(builder, matrix, right[..., None], like)[..., 0]
+    elif left:
+        solved = _solve_general(builder, matrix, right, like)
+        column = solved[..., 0]
+    else:
+        solved = _solve_general(builder, _transposed(matrix), _transposed(right), like.mT)
+        solved, column = _transposed(solved), solved[..., 0]
+    # Each column of the solution has been divided by every pivot.
+    return solved, None, None, _status(builder, matrix, column, check_errors)
 
 
 def _inverse(
     builder: Builder, matrix: Symbols, *, check_errors: bool = False, like: Tensor
-) -> Symbols:
-    return _solve_general(builder, matrix, _identity(builder, matrix.shape[-1]), like)
+) -> tuple[Symbols, Symbols]:
+    solved = _solve_general(builder, matrix, _identity(builder, matrix.shape[-1]), like)
+    return solved, _status(builder, matrix, solved[..., 0], check_errors)
 
 
 def _cholesky(
     builder: Builder, matrix: Symbols, upper: bool = False, check_errors: bool = False
-) -> Symbols:
+) -> tuple[Symbols, Symbols]:
     """Like torch, it reads only the triangle that it returns."""
-    if upper:
-        return _transposed(_cholesky(builder, _transposed(matrix)))
-    rest, factor = matrix.copy(), np.zeros(matrix.shape, np.int64)
+    rest, factor = (_transposed(matrix) if upper else matrix).copy(), np.zeros_like(matrix)
     for step in range(matrix.shape[-1]):
         pivot = rest[..., :1, 0]
         factor[..., step, step] = builder.function(pivot, "sqrt")[..., 0]
+        inverse_root = builder.function(pivot, "power", -0.5)
         if rest.shape[-1] > 1:
-            column = multiply(builder, rest[..., 1:, 0], builder.function(pivot, "power", -0.5))
+            column = multiply(builder, rest[..., 1:, 0], inverse_root)
             factor[..., step + 1 :, step], rest = column, rest[..., 1:, 1:]
             # The diagonal is apart, as a square has tighter bounds than a product.
-            for rows, columns in (
-                np.diag_indices(rest.shape[-1]),
-                np.tril_indices(rest.shape[-1], -1),
-            ):
+            size = rest.shape[-1]
+            for rows, columns in np.diag_indices(size), np.tril_indices(size, -1):
                 if rows.size:
                     known = builder.product(column[..., rows], column[..., columns])
                     rest[..., rows, columns] = subtract(builder, rest[..., rows, columns], known)
-    return factor
-
-
-def _cholesky_and_status(builder: Builder, *args: Any, **options: Any) -> tuple[Symbols, Symbols]:
-    """The status is 0 where the factor's diagonal is positive, and has no bound elsewhere."""
-    factor = _cholesky(builder, *args, **options)
-    checks = builder.function(factor.diagonal(0, -2, -1), "check", TINY, math.inf)
-    return factor, builder.linear(factor.shape[:-2], Part(checks))
+    # The last pivot is computed from all others, so its inverse root needs them all to be positive.
+    status = _status(builder, matrix, inverse_root, check_errors)
+    return _transposed(factor) if upper else factor, status
 
 
 def _cholesky_solve(builder: Builder, right: Array, factor: Array, upper: bool = False) -> Symbols:
@@ -247,7 +259,7 @@ RULES: dict[str, Callable[..., Any]] = {
     **_PIVOTING,
     "linalg_solve_triangular": _solve_triangular,
     "triangular_solve": _triangular_solve,
-    "linalg_cholesky_ex": _cholesky_and_status,
+    "linalg_cholesky_ex": _cholesky,
     "cholesky_solve": _cholesky_solve,
     "cholesky_inverse": lambda b, factor, upper=False: _cholesky_solve(
         b, _identity(b, factor.shape[-1]), factor, upper

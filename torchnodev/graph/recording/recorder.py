@@ -209,7 +209,7 @@ class Recorder(TorchDispatchMode):
         self, func: OpOverload, operation: _Operation, args: Any, kwargs: Any, mask: Any
     ) -> Any:
         """Runs an operation that takes a value out of torch, or asserts it."""
-        is_assertion = operation.plain == "_assert_async"
+        is_assertion = operation.plain in comparisons.ASSERTIONS
         result = None if is_assertion and mask is not None else func(*args, **kwargs)
         if isinstance(mask, Exception):
             raise Refusal(f"this form of it is not supported ({mask})") from mask
@@ -356,7 +356,7 @@ def _are_masks(args: Any) -> bool:
 
 def _is_exact(name: str, args: Any, dtype: torch.dtype) -> bool:
     """Whether a mask or a count of this dtype holds just the numbers that its rule gave."""
-    if name in comparisons.RULES or name == "linalg_cholesky_ex":
+    if name in comparisons.RULES or name in operations.WITH_STATUS:
         return True
     if name == "_to_copy" and dtype == torch.bool:
         return True
