@@ -3,7 +3,6 @@
 from bisect import bisect_left
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -12,7 +11,9 @@ from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.method import Method
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.conditions import checks_of, without_checks
-from torchnodev.graph.nodes import Flow, Graph
+from torchnodev.graph.nodes import Graph
+from torchnodev.graph.pruning import prune
+from torchnodev.graph.rewriting import in_all_parts
 
 
 def branch_warning(graph: Graph) -> str | None:
@@ -33,12 +34,8 @@ def unproved_branch(
     lines = list(dict.fromkeys(check.line for check in checks_of(graph) if check.line))
 
     def is_bounded(kept: list[str]) -> bool:
-        fields = {field: without_checks(field, kept) for field in graph.with_fields[1:]}
-        nodes = (
-            replace(node, field=fields[node.field]) if isinstance(node, Flow) else node
-            for node in without_checks(graph, kept).nodes
-        )
-        method = build(replace(graph, nodes=tuple(nodes)), cell.lower)
+        # The flows take no field that has nodes which nothing reads.
+        method = build(in_all_parts(graph, lambda g: prune(without_checks(g, kept))), cell.lower)
         return bool(method.bound(cell, deadline).box.is_finite())
 
     if not lines:
