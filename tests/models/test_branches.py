@@ -248,9 +248,10 @@ def test_a_branch_that_no_sample_takes_leaves_no_bound_and_is_named():
         assert not ((result.cells.lower <= 0.3) & (result.cells.upper >= 0.3)).all(-1).any()
 
 
-def test_a_branch_in_a_field_is_named_if_only_its_condition_is_nonlinear():
+def test_a_branch_is_named_beside_a_field_whose_condition_alone_is_nonlinear():
     def model(x):
-        return solve(lambda t, y: -y if (x - 0.3).abs().sum() > 1e-4 else y, x)
+        start = x if (x - 0.3).abs().sum() > 1e-4 else -x
+        return solve(lambda t, y: -y if y.abs().sum() < 5 else y, start)
 
     with pytest.warns(UserWarning, match=r"(?s)could not be proved to go one way.*> 1e-4"):
         nv.reach(model, interval([0.29, 0.28], [0.35, 0.36]), method="zonotope")

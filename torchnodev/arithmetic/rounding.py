@@ -9,6 +9,7 @@ NaN stands for "no bound". It passes through every function here, and fails ever
 """
 
 import math
+from fractions import Fraction
 from typing import NamedTuple
 
 import torch
@@ -83,6 +84,17 @@ def next_down(values: Tensor) -> Tensor:
 def next_up(values: Tensor) -> Tensor:
     """An upper bound on the exact result of the one operation that gave `values`."""
     return torch.nextafter(values, values.new_tensor(math.inf))
+
+
+def float_down(value: Fraction) -> float:
+    """The largest float that is at most the rational."""
+    near = float(value)
+    return near if near <= value else math.nextafter(near, -math.inf)
+
+
+def float_up(value: Fraction) -> float:
+    """The smallest float that is at least the rational."""
+    return -float_down(-value)
 
 
 def cast_down(values: Tensor, dtype: torch.dtype) -> Tensor:

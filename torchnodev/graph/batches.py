@@ -18,7 +18,7 @@ from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Product
 
 # Below 2**15, so that a sum of 2**23 products of two residues is exact in float64.
 _PRIME = 32749
-_STEPS = 2  # Of a flow. A link between rows shows in its state after one.
+_STEPS = 2  # The steps that stand for a flow. A link between rows shows after one.
 
 
 def batch_axis(sample: Graph, batch: Graph, device: torch.device, salts: int) -> int | None:

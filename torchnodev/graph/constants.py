@@ -40,6 +40,7 @@ def enclosing(ball: Ball) -> Constant:
 
 def rounded(value: Tensor, roundings: int) -> Constant:
     """A value whose relative error is that of so many roundings."""
+    # γₙ is relative to the exact value. Relative to the computed one it is γₙ / (1 − γₙ) ≤ γₙ₊₁.
     return Constant(value, round_up(value.detach().abs() * gamma(roundings + 1), 1))
 
 

@@ -13,8 +13,8 @@ from torchnodev.graph.nodes import Affine, Elementwise, Graph, Node, Product
 from torchnodev.graph.pruning import prune, renumbered
 from torchnodev.graph.rewriting import Add, rewrite
 
-_DEPTH = 6  # Of nodes that are compared, where a model computes z twice.
-_LATEST = 16  # The jumps with which a new one is compared.
+_DEPTH = 6  # Two nodes are compared this many nodes back, where a model computes z twice.
+_LATEST = 16  # A new jump is compared with so many before it.
 
 
 def with_fewer_jumps(graph: Graph) -> Graph:

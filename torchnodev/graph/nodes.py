@@ -201,7 +201,7 @@ class Solve:
         return min(max(bisect_right(self.times, time), 1), len(self.times) - 1) - 1
 
     def is_plainly_in_a_piece(self, time: float) -> bool:
-        """Whether the model's rounding, in float32 too, leaves no doubt which field it has then."""
+        """Whether the time is so far from any break point that float32 puts it in its piece."""
         place, room = self.stretch_at(time), 2.0**-16 * max(-self.times[0], self.times[-1])
         return (
             not self.is_switched or self.times[place] + room < time < self.times[place + 1] - room

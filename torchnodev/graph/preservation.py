@@ -1,46 +1,16 @@
 """Runs a model in eval mode, and leaves it as it was found."""
 
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from torchnodev.errors import SpecificationError
 from torchnodev.graph.reachable import Slot, reachable
-from torchnodev.graph.recording.memory import address
-from torchnodev.graph.snapshot import Snapshot
-
-
-class Writes:
-    """Undoes what calls of a model write: to its attributes and variables, and into tensors that
-    are older than the trace, such as a counter in a buffer."""
-
-    def __init__(self, snapshot: Snapshot) -> None:
-        self.snapshot = snapshot
-        self._exempt: set[int] = {0}
-        self._saved: list[tuple[torch.UntypedStorage, torch.UntypedStorage]] = []
-
-    def note_new(self, values: Iterable[object]) -> None:
-        self._exempt.update(address(value) for value in values if isinstance(value, Tensor))
-
-    def note_write(self, tensor: Tensor) -> None:
-        if address(tensor) not in self._exempt:
-            self._exempt.add(address(tensor))
-            storage = tensor.untyped_storage()
-            self._saved.append((storage, storage.clone()))
-
-    def have_changed_the_model(self) -> bool:
-        """Numbers in Python are left out, since most of them count calls."""
-        return bool(self._saved) or self.snapshot.has_changed()
-
-    def undo(self) -> None:
-        self.snapshot.restore()
-        for storage, saved in self._saved:
-            if storage.nbytes() == saved.nbytes():
-                storage.copy_(saved)
+from torchnodev.graph.snapshot import Snapshot, Writes
 
 
 def owner(model: object) -> nn.Module | None:

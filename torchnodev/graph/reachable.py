@@ -24,6 +24,7 @@ from types import (
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 # A longer list or dict is data, unless it starts with a module.
@@ -31,7 +32,7 @@ LONGEST = 1024
 _LIBRARIES = tuple({str(Path(sysconfig.get_path(name))) for name in ("stdlib", "purelib")})
 _OPAQUE = (type(None), str, bytes, int, float, Tensor, ModuleType)
 # These lead to a whole training run or its data, not to what a model computes with.
-_BYSTANDERS = ("lightning", "pytorch_lightning", "torch.optim", "torch.utils.data", "logging")
+_OUTSIDE_MODELS = ("lightning", "pytorch_lightning", "torch.optim", "torch.utils.data", "logging")
 _RECORDS = (nn.Module, SimpleNamespace, Namespace, UserDict, UserList, ChainMap)
 _COLLECTIONS = (dict, list, tuple, deque, set, frozenset, MappingProxyType)
 _WRAPPERS = (partial, MethodType, FunctionType, type, staticmethod, classmethod, property)
@@ -91,6 +92,14 @@ class Reachable(NamedTuple):
     own: int
 
 
+def address(tensor: Tensor) -> int:
+    """The identity of a tensor's storage, or 0 if it has none, as a sparse tensor."""
+    try:
+        return torch._C._storage_address(tensor)  # type: ignore[attr-defined]
+    except (NotImplementedError, RuntimeError):
+        return 0
+
+
 def slots(root: object) -> list[Slot]:
     """Every place that can be reached from the root."""
     return reachable(root).slots
@@ -143,12 +152,12 @@ def _inside(value: Any) -> Iterator[Slot]:
             yield from _entries(value.__bases__)
     elif (wrapped := _wrapped(value)) is not None:
         yield from _entries(wrapped)
-    elif not is_bystander(type(value)):
+    elif not is_outside_models(type(value)):
         yield from _attributes(value)
 
 
-def is_bystander(kind: type) -> bool:
-    return str(kind.__module__).startswith(_BYSTANDERS)
+def is_outside_models(kind: type) -> bool:
+    return str(kind.__module__).startswith(_OUTSIDE_MODELS)
 
 
 def _wrapped(value: Any) -> tuple[Any, ...] | None:

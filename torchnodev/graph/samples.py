@@ -14,7 +14,7 @@ from torchnodev.graph.nodes import Graph
 from torchnodev.graph.preservation import preserved
 from torchnodev.graph.recording.run import Model
 from torchnodev.graph.refusals import SHAPE_HINT
-from torchnodev.graph.tracer import trace, untraced_output
+from torchnodev.graph.tracer import trace
 
 # A batch whose graph has more entries than this is compared in structure on its first rows alone.
 _MAX_COMPARED_SIZE = 2**18
@@ -66,17 +66,6 @@ def trace_samples(
     return SampleGraph(graph, _as_rows(inputs, 1), graph.output_shape)
 
 
-def output_shape(model: Model, inputs: Box) -> tuple[int, ...]:
-    """The shape that `trace_samples` would give, from one plain run with the solves stubbed."""
-    centre = inputs.ball().centre
-    try:
-        return untraced_output(model, centre).shape
-    except SpecificationError:
-        if centre.dim() > 1:
-            raise
-    return _without_batch_axis(untraced_output(model, centre[None]).shape)
-
-
 def _one_sample(model: Model, inputs: Box, options: dict[str, Any]) -> SampleGraph:
     try:
         graph = trace(model, inputs, **options)
@@ -96,10 +85,10 @@ def _one_sample(model: Model, inputs: Box, options: dict[str, Any]) -> SampleGra
             raise
         message = f"{failure}\nWith a batch axis in front it fails too: {error.__cause__}"
         raise SpecificationError(message) from failure.__cause__
-    return SampleGraph(graph, _as_rows(inputs, 1), _without_batch_axis(graph.output_shape))
+    return SampleGraph(graph, _as_rows(inputs, 1), without_batch_axis(graph.output_shape))
 
 
-def _without_batch_axis(shape: tuple[int, ...]) -> tuple[int, ...]:
+def without_batch_axis(shape: tuple[int, ...]) -> tuple[int, ...]:
     axis = shape.index(1) if 1 in shape else len(shape)
     return shape[:axis] + shape[axis + 1 :]
 

@@ -2,14 +2,15 @@
 
 import operator
 from collections import deque
+from collections.abc import Iterable
 from functools import _lru_cache_wrapper
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
-from torchnodev.graph.reachable import MISSING, Reachable, Slot, is_own, is_the_users
-from torchnodev.graph.recording.memory import address
+from torchnodev.graph.reachable import MISSING, Reachable, Slot, address, is_own, is_the_users
 
 # Larger arrays and collections are data, which would take long to copy.
 _LARGEST = 2**16
@@ -115,6 +116,35 @@ class Snapshot:
             if tensor.is_leaf:
                 tensor.data = state.data
                 tensor.requires_grad_(state.requires_grad).grad = state.grad
+
+
+class Writes:
+    """Undoes what calls of a model write: to its attributes and variables, and into tensors that
+    are older than the trace, such as a counter in a buffer."""
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.snapshot = snapshot
+        self._exempt: set[int] = {0}
+        self._saved: list[tuple[torch.UntypedStorage, torch.UntypedStorage]] = []
+
+    def note_new(self, values: Iterable[object]) -> None:
+        self._exempt.update(address(value) for value in values if isinstance(value, Tensor))
+
+    def note_write(self, tensor: Tensor) -> None:
+        if address(tensor) not in self._exempt:
+            self._exempt.add(address(tensor))
+            storage = tensor.untyped_storage()
+            self._saved.append((storage, storage.clone()))
+
+    def have_changed_the_model(self) -> bool:
+        """Numbers in Python are left out, since most of them count calls."""
+        return bool(self._saved) or self.snapshot.has_changed()
+
+    def undo(self) -> None:
+        self.snapshot.restore()
+        for storage, saved in self._saved:
+            if storage.nbytes() == saved.nbytes():
+                storage.copy_(saved)
 
 
 def _has_changed(state: _TensorState) -> bool:

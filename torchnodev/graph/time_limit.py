@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 from torchnodev.deadline import Deadline, OutOfTime
 
-# An ordinary trace is let finish under any limit, so that bad input is still refused.
+# An ordinary trace gets this long under any limit, so that bad input is still refused.
 LEAST_SECONDS = 1.0
 
 
 @dataclass
 class _Limit:
     deadline: Deadline
-    has_struck: bool = False
+    has_expired: bool = False
 
 
 _limit: ContextVar[_Limit | None] = ContextVar("limit", default=None)
@@ -31,15 +31,15 @@ def tracing_until(deadline: Deadline) -> Iterator[None]:
     try:
         yield
     except Exception:
-        if not limit.has_struck:
+        if not limit.has_expired:
             raise
     finally:
         _limit.reset(token)
-    if limit.has_struck:
+    if limit.has_expired:
         raise OutOfTime
 
 
 def check_time() -> None:
     if (limit := _limit.get()) is not None and limit.deadline.remaining <= 0:
-        limit.has_struck = True
+        limit.has_expired = True
         raise OutOfTime

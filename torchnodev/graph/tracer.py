@@ -1,44 +1,27 @@
 """From a model to its graph."""
 
-import re
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.deadline import NEVER
-from torchnodev.errors import SpecificationError, TorchNODEVError, UnsupportedModelError
+from torchnodev.errors import SpecificationError, UnsupportedModelError
 from torchnodev.graph.checks.comparison import check_recording
 from torchnodev.graph.checks.guard_run import CouldNotRun, real_run
-from torchnodev.graph.checks.stubs import StubbedSolves
+from torchnodev.graph.dtypes import in_either_dtype, own_dtype
 from torchnodev.graph.fewer_jumps import with_fewer_jumps
-from torchnodev.graph.libraries.interception import adapters, intercepting
+from torchnodev.graph.libraries.interception import adapters
 from torchnodev.graph.nodes import Graph
-from torchnodev.graph.preservation import owner, preserved
+from torchnodev.graph.preservation import preserved
 from torchnodev.graph.ranges import with_argument_ranges
 from torchnodev.graph.recording.inference import without_inference_tensors
 from torchnodev.graph.recording.outcomes import NeedsRealOutcomes, Outcomes, followed, noting
-from torchnodev.graph.recording.run import Model, Recording, output_tensors, record
-from torchnodev.graph.refusals import model_failure
+from torchnodev.graph.recording.run import Model, Recording, record
 from torchnodev.graph.rewriting import in_all_parts
 from torchnodev.graph.time_limit import check_time
-from torchnodev.nn.weights.sources import weights_of
-
-_DTYPE_COMPLAINT = re.compile(r"dtype|scalar type|\b(double|float)(32|64|tensor)?\b", re.IGNORECASE)
-
-Outcome = TypeVar("Outcome")
-
-
-class Signature(NamedTuple):
-    """The dtype in which a model takes its input, and its output's shape."""
-
-    dtype: torch.dtype
-    shape: tuple[int, ...]
-    is_floating: bool  # Whether the whole output has a floating-point dtype.
 
 
 def trace(
@@ -64,12 +47,12 @@ def trace(
     if not inputs.lower.numel():
         raise SpecificationError("The box of inputs is empty. Give it at least one entry.")
     gradients = differentiable and torch.is_grad_enabled()
-    own = _own_dtype(model)
+    own = own_dtype(model)
     run = partial(_trace, model, inputs, gradients=gradients, check=check)
-    recording = _in_either_dtype(run, own or torch.float64)
+    recording = in_either_dtype(run, own or torch.float64)
     if own or not recording.deciding_dtypes or recording.graph.dtype in (dtype, torch.float32):
         return _prepared(recording.graph, inputs.lower.device)
-    single = _in_either_dtype(run, torch.float32)
+    single = in_either_dtype(run, torch.float32)
     if single.deciding_dtypes == recording.deciding_dtypes:
         return _prepared(recording.graph, inputs.lower.device)
     if dtype == torch.float32:
@@ -84,41 +67,6 @@ def _prepared(graph: Graph, device: torch.device) -> Graph:
     """The same function, in the form that gives roots and quotients their closest bounds."""
     graph = in_all_parts(graph, without_inference_tensors)
     return in_all_parts(graph, lambda part: with_argument_ranges(with_fewer_jumps(part), device))
-
-
-def untraced_output(model: Model, point: Tensor) -> Signature:
-    """What a plain run with stubbed solves shows, where there is no time for a trace."""
-
-    def run(dtype: torch.dtype) -> Signature:
-        argument = point.to(dtype, copy=True)
-        with preserved(model, point.device, gradients=False), intercepting(StubbedSolves()):
-            try:
-                result = model(argument)
-            except TorchNODEVError:
-                raise
-            except Exception as error:
-                raise model_failure(error, argument) from error
-        parts = output_tensors(result)
-        shape = result.shape if isinstance(result, Tensor) else [sum(map(torch.numel, parts))]
-        return Signature(dtype, tuple(shape), all(map(torch.is_floating_point, parts)))
-
-    return _in_either_dtype(run, _own_dtype(model) or torch.float64)
-
-
-def _in_either_dtype(run: Callable[[torch.dtype], Outcome], likely: torch.dtype) -> Outcome:
-    other = torch.float32 if likely == torch.float64 else torch.float64
-    try:
-        return run(likely)
-    except SpecificationError as error:
-        if not _is_about_dtype(error):
-            raise
-        failure = error
-    try:
-        return run(other)
-    except SpecificationError as error:
-        if not _is_about_dtype(error):
-            raise
-    raise failure
 
 
 def _trace(
@@ -170,20 +118,3 @@ def _checked_recording(
                 raise
     # The periods may differ by a state that is out of sight, such as one in a library's globals.
     return _checked_recording(model, inputs, dtype, gradients, check, copies=False)
-
-
-def _own_dtype(model: Model) -> torch.dtype | None:
-    """That of the first floating-point weight. A plain function shows none."""
-    module = owner(model)
-    for tensor in () if module is None else weights_of(module):
-        if tensor.dtype in (torch.float32, torch.float64):
-            return tensor.dtype
-        if tensor.is_floating_point():
-            raise UnsupportedModelError(
-                f"The model's weights are {tensor.dtype}. Convert it with model.float()."
-            )
-    return None
-
-
-def _is_about_dtype(error: SpecificationError) -> bool:
-    return error.__cause__ is not None and bool(_DTYPE_COMPLAINT.search(str(error.__cause__)))

@@ -17,7 +17,8 @@ from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.graph.nodes import Affine, Elementwise, Graph, Node, Product
 from torchnodev.graph.refusals import BRANCH_HINT, SHAPE_HINT
 from torchnodev.graph.rewriting import Add, rewrite
-from torchnodev.graph.tracer import Signature, trace, untraced_output
+from torchnodev.graph.tracer import trace
+from torchnodev.graph.untraced import Signature, untraced_output
 from torchnodev.properties.base import Joined, Property
 from torchnodev.properties.temporal import Temporal
 from torchnodev.properties.timeline import Timeline

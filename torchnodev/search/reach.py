@@ -12,8 +12,9 @@ from torchnodev.bounds.method import Method
 from torchnodev.bounds.table import METHODS
 from torchnodev.deadline import NEVER, Deadline, OutOfTime
 from torchnodev.graph.checks.guard import guard, judge
-from torchnodev.graph.samples import SampleGraph, output_shape, trace_samples
+from torchnodev.graph.samples import SampleGraph, trace_samples
 from torchnodev.graph.time_limit import tracing_until
+from torchnodev.graph.untraced import output_shape
 from torchnodev.search.branches import unproved_branch
 from torchnodev.search.devices import beside
 from torchnodev.search.diagnosis import DISTURBED, TRACING, trouble_at

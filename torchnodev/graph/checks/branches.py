@@ -23,8 +23,8 @@ from torchnodev.graph.nodes import Flow, Graph
 from torchnodev.graph.simulation.simulator import Simulator
 
 _TOLERANCE = 1e-6
-_DOUBT = 1e-4  # The share of a simulated value that may be the solver's error.
-_INSTANTS = 32  # At which a field's checks are read.
+_SOLVER_ERROR = 1e-4  # The share of a simulated value that may be the solver's error.
+_INSTANTS = 32  # A field's checks are read at so many instants of a flow.
 _CORNERS = 8
 _FOLLOWED = 4  # The checks whose gradient is followed to a corner.
 _SECONDS = 5.0
@@ -93,21 +93,21 @@ def _margins(graph: Graph, points: Tensor, deadline: Deadline) -> list[tuple[Che
         paths[flow] = simulator.path(plain, start, pieces, _TOLERANCE, deadline)
         return paths[flow][-1]
 
-    values, margins, doubt = node_values(unchecked(graph), points, solve), [], 0.0
+    values, margins, allowance = node_values(unchecked(graph), points, solve), [], 0.0
     for node in graph.nodes:
         if isinstance(node, Check):
-            margins.append((node, _margin(node, values[node.source], doubt)))
+            margins.append((node, _margin(node, values[node.source], allowance)))
         elif isinstance(node, Flow):
-            doubt, checks = _DOUBT, checks_of(node.field)
+            allowance, checks = _SOLVER_ERROR, checks_of(node.field)
             own = node_values(unchecked(node.field), paths[node].flatten(0, 1)) if checks else []
             for check in checks:
-                over_time = _margin(check, own[check.source], doubt).view(-1, len(points))
+                over_time = _margin(check, own[check.source], allowance).view(-1, len(points))
                 margins.append((check, over_time.amin(0)))
     return [pair for pair in margins if pair[0].is_comparison]
 
 
-def _margin(check: Check, values: Tensor, doubt: float) -> Tensor:
+def _margin(check: Check, values: Tensor, allowance: float) -> Tensor:
     """A value that the simulation has lost is no evidence."""
     low, high = check.function.parameters
-    margins = torch.minimum(values - low, high - values) + doubt * (1 + values.detach().abs())
+    margins = torch.minimum(values - low, high - values) + allowance * (1 + values.detach().abs())
     return margins.nan_to_num(math.inf).amin(1)

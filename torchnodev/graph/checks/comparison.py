@@ -18,26 +18,20 @@ from torchnodev.graph.checks.last_piece import require_unread_leftovers
 from torchnodev.graph.checks.noise import rounding_noise, sampled_noise
 from torchnodev.graph.checks.purity import require_pure_model, stack_where
 from torchnodev.graph.checks.scripts import require_visible_scripts
-from torchnodev.graph.checks.stubs import (
-    DRIFT,
-    ProbeTimes,
-    StubbedSolves,
-    probe_state,
-    probe_time,
-    times_to_probe,
-)
+from torchnodev.graph.checks.stubbed_solves import ProbeTimes, StubbedSolves, times_to_probe
 from torchnodev.graph.conditions import without_checks
 from torchnodev.graph.evaluation import node_values
 from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.graph.libraries.interception import intercepting
 from torchnodev.graph.nodes import Affine, Flow, Graph, Solve, Term
-from torchnodev.graph.preservation import Writes
 from torchnodev.graph.reachable import Slot, slots
 from torchnodev.graph.recording.outcomes import steered
 from torchnodev.graph.recording.periods import TRACED
 from torchnodev.graph.recording.run import Model, Recording, output_tensors, record
 from torchnodev.graph.recording.solves import TracedField
+from torchnodev.graph.recording.stubs import DRIFT, probe_state, probe_time
 from torchnodev.graph.refusals import Refusal, model_failure
+from torchnodev.graph.snapshot import Writes
 from torchnodev.nn.closed_loop import ClosedLoop, run_periods, runner
 
 # Differences below this share of a value need no closer look.

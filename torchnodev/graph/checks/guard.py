@@ -26,7 +26,7 @@ from torchnodev.graph.simulation.simulator import Simulator
 
 # The tightest tolerance that a solver is asked for, by the model's dtype.
 _TIGHTEST = {torch.float32: 1e-6, torch.float64: 1e-9}
-_TIGHTER = 100  # From one look to the next.
+_TIGHTER = 100  # Each further run divides the solvers' tolerance by this.
 # Solved in a batch, a row may be this much less accurate than alone.
 _BATCH_FACTOR = 32
 
@@ -64,9 +64,9 @@ def guard_and_run(
     """Like `guard`, and gives the run too, unless it failed."""
     points, warnings = _off_centre(cell).to(graph.dtype).double(), list[str]()
     with _unless_it_cannot_run(warnings):
-        check = _Check(model, graph, points[0], deadline)
-        run = check.run()
-        check.compare_parts(run, always)
+        comparison = _Comparison(model, graph, points[0], deadline)
+        run = comparison.run()
+        comparison.compare_parts(run, always)
         if not run.output.isfinite().all():
             raise CouldNotRun("its output there is not finite")
         return Guarded(points, run.output.to(points)[None], warnings), PointRun(points, run)
@@ -85,8 +85,8 @@ def judge(
     """Hold the model's real outputs at some points, one a row, against the graph. Gives warnings.
 
     The graph is simulated at the points. With `bounds`, which enclose each row's flat output, it is
-    not, and only an output outside them is in doubt. The model runs only for the row most in
-    doubt, alone and with tighter solves. Outputs that are not finite are passed over.
+    not, and only an output outside them counts as a gap. The model runs only for the row with the
+    largest gap, alone and with tighter solves. Outputs that are not finite are passed over.
     """
     warnings: list[str] = []
     if not len(points):
@@ -103,20 +103,20 @@ def judge(
             expected = outputs.clamp(*bounds)
         if expected.equal(outputs):
             return warnings
-        doubt = ((outputs - expected).abs() / _plain(outputs, graph.dtype, tolerance)).nan_to_num(0)
-        worst, row = doubt.where(outputs.isfinite(), 0).amax(1).max(0)
+        gaps = ((outputs - expected).abs() / _plain(outputs, graph.dtype, tolerance)).nan_to_num(0)
+        worst, row = gaps.where(outputs.isfinite(), 0).amax(1).max(0)
         if worst > 1:
-            check = _Check(model, graph, points[row], deadline)
-            run = check.run()
+            comparison = _Comparison(model, graph, points[row], deadline)
+            run = comparison.run()
             if bounds is None or not run.solves:
-                check.compare_parts(run, always=False)
-                check.compare_output(run, outputs[row])
+                comparison.compare_parts(run, always=False)
+                comparison.compare_output(run, outputs[row])
             if run.solves:
-                check.compare_flows(run)
+                comparison.compare_flows(run)
     return warnings
 
 
-class _Check:
+class _Comparison:
     """The comparisons at one flat point."""
 
     def __init__(self, model: Model, graph: Graph, point: Tensor, deadline: Deadline) -> None:

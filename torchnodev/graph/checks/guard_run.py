@@ -28,9 +28,9 @@ from torchnodev.graph.recording.run import Model, output_tensors
 from torchnodev.messages import describe
 
 MOST_CALLS = 50_000  # Of all fields in one run.
-CALLS_PER_SOLVE = 2000  # A solve gets more only while its pace would keep it within that limit.
+CALLS_PER_SOLVE = 2000  # A solve gets more only if at that rate it would end within the limit.
 _KEPT_CALLS = 5  # For each solve, evenly spread.
-# A solver's first steps are short. In a loop, solves after so many go on at the last one's pace.
+# A solver's first steps are short. In a loop, solves after so many start with the last step size.
 _COLD_SOLVES = 4
 _LARGEST_COPY = 2**24  # A tensor with more entries is a data set, which no model writes to.
 

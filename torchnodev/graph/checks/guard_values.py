@@ -1,6 +1,6 @@
 """What the graph says of each value in a real run, and how far errors may move it.
 
-The allowance is measured: the graph is run again with every node shaken by its own error. Unlike a
+The allowance is measured: the graph is run again with every node moved by its own error. Unlike a
 worst-case bound, that does not grow with the graph's depth unless the real errors do.
 """
 
@@ -20,7 +20,7 @@ from torchnodev.graph.simulation.simulator import Simulator
 
 _COPIES = 8
 _SAFETY = 8
-_LOOSER = 10  # Shaken flows are solved this much more loosely, which shows the error at kinks.
+_LOOSER = 10  # Noisy flows are solved this much more loosely, which shows the error at kinks.
 # Torch computes these to a relative accuracy.
 _RELATIVE = frozenset({"relu", "tanh", "sigmoid", "exp", "sqrt", "reciprocal", "power", "square"})
 
@@ -86,30 +86,29 @@ class Counterpart:
 
     def allowances(self, readings: list[Reading], dtype: torch.dtype) -> list[Tensor]:
         """For each entry of each reading. It is infinite near a pole, an edge or an overflow."""
-        shaker = _Shaker(dtype)
+        noisy_run = _NoisyRun(dtype)
 
         def solve(flow: Flow, start: Tensor) -> Tensor:
             if flow in self._ends:
                 return self._solve(flow, start)
-            # Shaken at the start too, since the flow may magnify an early error.
-            start = shaker.shake(start, error(flow, start))
+            # The start gets noise too, since the flow may magnify an early error.
+            start = noisy_run.with_noise(start, error(flow, start))
             end = self._simulator.path(flow, start, 1, _LOOSER * self._tolerance, self._deadline)
-            return shaker.shake(end[-1], error(flow, end[-1]))
+            return noisy_run.with_noise(end[-1], error(flow, end[-1]))
 
         def error(flow: Flow, state: Tensor) -> Tensor:
-            drift = shaker.output(flow.field, state) - output_value(flow.field, state)
+            drift = noisy_run.output(flow.field, state) - output_value(flow.field, state)
             # The simulator knows how float64 rounds an exponential, and the model may be coarser.
             rounding = self._simulator.relative_error(flow, 0, state.device)
-            rounding *= shaker.eps / torch.finfo(torch.float64).eps
-            share = self._tolerance + rounding + 4 * shaker.eps
+            rounding *= noisy_run.eps / torch.finfo(torch.float64).eps
+            share = self._tolerance + rounding + 4 * noisy_run.eps
             size = state.abs().amax(1, keepdim=True) + self._tolerance**0.5
             return drift.abs() * (flow.end - flow.start) + share * size
 
-        values = shaker.values(self._graph, self._point.expand(_COPIES, -1), solve)
+        values = noisy_run.values(self._graph, self._point.expand(_COPIES, -1), solve)
         return [
-            _SAFETY
-            * (shaken.expected - plain.expected).abs().amax(0).nan_to_num(math.inf, math.inf)
-            for shaken, plain in zip(self._read(values, shaker.output), readings, strict=True)
+            _SAFETY * (noisy.expected - plain.expected).abs().amax(0).nan_to_num(math.inf, math.inf)
+            for noisy, plain in zip(self._read(values, noisy_run.output), readings, strict=True)
         ]
 
     def _solve(self, flow: Flow, start: Tensor) -> Tensor:
@@ -195,7 +194,7 @@ def _paired(graph: Graph, real: list[RealSolve]) -> tuple[list[_Pair], bool]:
     return sorted(pairs, key=lambda pair: pair.number), has_more
 
 
-class _Shaker:
+class _NoisyRun:
     """Runs a graph with each node moved by as much as rounding to a dtype moves it."""
 
     def __init__(self, dtype: torch.dtype) -> None:
@@ -206,7 +205,7 @@ class _Shaker:
         return self.values(field, points, None)[field.output]
 
     def values(self, graph: Graph, points: Tensor, solver: Solver | None) -> list[Tensor]:
-        values = [self.shake(points, self.eps * points.abs())]
+        values = [self.with_noise(points, self.eps * points.abs())]
         for node in graph.nodes[1:]:
             match node:
                 case Affine():
@@ -227,11 +226,11 @@ class _Shaker:
                     assert solver is not None
                     value = solver(node, values[node.source])
                     size = value.abs()
-            value = self.shake(value, self.eps * size + self._limits.tiny * (size > 0))
+            value = self.with_noise(value, self.eps * size + self._limits.tiny * (size > 0))
             values.append(value.where(size < self._limits.max, math.nan))
         return values
 
-    def shake(self, values: Tensor, error: Tensor) -> Tensor:
+    def with_noise(self, values: Tensor, error: Tensor) -> Tensor:
         """The rows are `_COPIES` groups. The first two show what noise seldom does.
 
         One moves up at every node, as when many small steps all round one way. The other is really
@@ -240,6 +239,6 @@ class _Shaker:
         group = len(values) // _COPIES
         noise = torch.randn(values.shape, generator=self._generator, device="cpu").to(values)
         noise[:group] = 1
-        shaken = values + error * noise
-        shaken[group : 2 * group] = values[group : 2 * group].to(self._dtype)
-        return shaken
+        noisy = values + error * noise
+        noisy[group : 2 * group] = values[group : 2 * group].to(self._dtype)
+        return noisy

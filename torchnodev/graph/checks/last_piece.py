@@ -13,13 +13,13 @@ from torchnodev.errors import SpecificationError
 from torchnodev.graph.builder import Builder
 from torchnodev.graph.checks.purity import unreadable_count
 from torchnodev.graph.libraries.calls import SolverCall
-from torchnodev.graph.preservation import Writes
 from torchnodev.graph.reachable import Slot
 from torchnodev.graph.recording.disturbances import RecordedDisturbances
 from torchnodev.graph.recording.recorder import Recorder
 from torchnodev.graph.recording.run import Model, record_call
 from torchnodev.graph.recording.solves import RecordedSolves
 from torchnodev.graph.refusals import Refusal
+from torchnodev.graph.snapshot import Writes
 
 _READS_LAST_PIECE = Refusal(
     "it reads a value that an ODE's field stores, and that changes from call to call with t",

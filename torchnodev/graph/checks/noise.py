@@ -54,13 +54,13 @@ def sampled_noise(graph: Graph, values: list[Tensor], start: Tensor | None) -> l
     """
     generator = torch.Generator().manual_seed(0)
 
-    def shaken(value: Tensor, size: Tensor) -> Tensor:
+    def with_noise(value: Tensor, size: Tensor) -> Tensor:
         shares = torch.randn(value.shape, generator=generator, dtype=value.dtype, device="cpu")
         return value + size * shares.to(value.device)
 
     spreads = [torch.zeros_like(value) for value in values]
     for _ in range(_SAMPLES):
-        moved = [shaken(values[0], _input_noise(values[0], start))]
+        moved = [with_noise(values[0], _input_noise(values[0], start))]
         for node, exact in zip(graph.nodes[1:], values[1:], strict=True):
             value, size = node_value(node, moved), _NOISE * exact.abs() + _FLOAT32.tiny
             if isinstance(node, Affine):
@@ -70,7 +70,7 @@ def sampled_noise(graph: Graph, values: list[Tensor], start: Tensor | None) -> l
                 argument = values[node.source]
                 is_lost = _nears_a_pole(node, argument, moved[node.source] - argument)
                 size = (size + _NOISE).masked_fill(is_lost, math.nan)
-            moved.append(shaken(value, size).where(exact.abs() < _FLOAT32.max, math.nan))
+            moved.append(with_noise(value, size).where(exact.abs() < _FLOAT32.max, math.nan))
         for index, value in enumerate(moved):
             spreads[index] = spreads[index].maximum((value - values[index]).abs())
     return [spread.nan_to_num(math.inf, math.inf) for spread in spreads]

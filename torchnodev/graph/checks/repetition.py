@@ -20,7 +20,6 @@ from torchnodev.graph.checks.purity import is_count
 from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.graph.libraries.calls import SolverCall
 from torchnodev.graph.nodes import Graph, Input, Node
-from torchnodev.graph.preservation import Writes
 from torchnodev.graph.pruning import ancestors, renumbered
 from torchnodev.graph.reachable import slots
 from torchnodev.graph.recording.disturbances import RecordedDisturbances
@@ -29,6 +28,7 @@ from torchnodev.graph.recording.recorder import Recorder
 from torchnodev.graph.recording.run import Model, record_call
 from torchnodev.graph.recording.solves import RecordedSolves
 from torchnodev.graph.refusals import Refusal
+from torchnodev.graph.snapshot import Writes
 
 _FEWEST_FIELD_CALLS = 3
 _FEWEST_MODEL_CALLS = 2
@@ -151,15 +151,15 @@ def _form(nodes: Sequence[Node], input_node: int, roots: list[int]) -> str:
     return fingerprint(Graph(tuple(parts), 0, tuple(places[root] for root in roots), others))
 
 
-def _keeps_a_state(subject: str) -> Refusal:
+def _keeps_a_state(holder: str) -> Refusal:
     return Refusal(
-        f"{subject} {_STATE}",
+        f"{holder} {_STATE}",
         "Make it a function of its input and t alone, and any memory a part of the ODE's state.",
     )
 
 
-def _refuse(recorder: Recorder, subject: str, live: Iterable[int]) -> NoReturn:
-    refusal, reads = _keeps_a_state(subject), recorder.expired_reads or {}
+def _refuse(recorder: Recorder, holder: str, live: Iterable[int]) -> NoReturn:
+    refusal, reads = _keeps_a_state(holder), recorder.expired_reads or {}
     for node in sorted(reads.keys() & live):
         recorder.refusal = refusal.located(stack=reads[node])
         raise recorder.refusal

@@ -30,6 +30,8 @@ class SolverCall:
     step_size: float | Tensor | None = None
     # Whether the field differentiates by its state, and counts on that to require a gradient.
     needs_gradients: bool = False
+    # Only where each row adapts its own steps: the field with a time for each row, and such times.
+    field_by_rows: tuple[Field, Tensor] | None = None
 
 
 class Handler(Protocol):
@@ -37,6 +39,22 @@ class Handler(Protocol):
         """The states at the times, or what `run_steps` returns."""
 
     def refuse(self, refusal: Refusal) -> NoReturn: ...
+
+
+def in_state_shape(derivative: Tensor, state: Tensor) -> Tensor:
+    """The field's value as a solver would broadcast it."""
+    if not isinstance(derivative, Tensor):
+        raise TypeError(f"the ODE's field returns a {type(derivative).__name__}, not a tensor")
+    if derivative.shape == state.shape:
+        return derivative
+    try:
+        spare = max(0, derivative.dim() - state.dim())
+        return derivative.reshape(derivative.shape[spare:]).expand(state.shape)
+    except RuntimeError:
+        raise ValueError(
+            f"the ODE's field returns the shape {tuple(derivative.shape)} for a state of shape "
+            f"{tuple(state.shape)}"
+        ) from None
 
 
 def lacks_gradients(error: BaseException | None) -> bool:

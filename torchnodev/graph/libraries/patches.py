@@ -13,7 +13,7 @@ from torch import Tensor
 from torchnodev.graph.libraries.calls import Handler, SolverCall
 from torchnodev.graph.refusals import Refusal
 
-# By thread. Threads with no handler solve as usual.
+# Each thread's handler. Threads with none solve as usual.
 handlers: dict[int, Handler | None] = {}
 
 

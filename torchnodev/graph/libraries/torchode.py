@@ -1,21 +1,17 @@
 """Takes over torchode's solves. `solve_ivp` and every adjoint end in `AutoDiffAdjoint.solve`."""
 
 import inspect
-import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
-from itertools import product
 from types import SimpleNamespace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchnodev.graph.checks.stubs import StubbedSolves, in_state_shape
 from torchnodev.graph.libraries.calls import (
-    Field,
     Handler,
     OnStep,
     SolverCall,
@@ -59,7 +55,7 @@ def _solve(
     wanted = problem.t_end[:, None] if problem.t_eval is None else problem.t_eval
     ends = torch.stack([problem.t_start, problem.t_end], 1)
     _require_supported(solver, is_fixed)
-    _require_one_clock(ends, wanted, dt0 if is_fixed else None)
+    _require_same_times(ends, wanted, dt0 if is_fixed else None)
     sign = -1 if ends[0, 1] < ends[0, 0] else 1
     times, places = (sign * torch.cat([ends[0], wanted[0]])).unique(return_inverse=True)
     if places[0] != 0 or places[1] != len(times) - 1:
@@ -70,17 +66,17 @@ def _solve(
     stats: dict[str, Any] = {}
     equation.init(problem, stats)
 
-    def rate(clocks: Tensor, state: Tensor) -> Any:
+    def rate(row_times: Tensor, state: Tensor) -> Any:
         if type(equation) is not torchode.ODETerm:
-            return equation.vf(clocks, state, stats, args)
+            return equation.vf(row_times, state, stats, args)
         # This term never reads its counts of calls, which would look like a state if they lasted.
         counts: dict[str, Any] = {}
         equation.init(problem, counts)
-        return equation.vf(clocks, state, counts, args)
+        return equation.vf(row_times, state, counts, args)
 
     def field(time: Tensor, state: Tensor) -> Tensor:
-        clocks = (sign * time).to(ends.dtype).expand(len(state))
-        return sign * rate(clocks, state)
+        row_times = (sign * time).to(ends.dtype).expand(len(state))
+        return sign * rate(row_times, state)
 
     call = SolverCall(type(method).__name__.lower(), field, problem.y0, sign < 0)
     if is_fixed:
@@ -96,10 +92,8 @@ def _solve(
         handler.solve(replace(call, run_steps=run_steps, step_size=dt0), sign * ends[0])
         return answers[0]
 
-    # This test reads values, which it may in the runs that check a record but not in the record.
-    if isinstance(handler, StubbedSolves):
-        _require_separate_rows(rate, problem)
-    states = handler.solve(replace(call, rtol=controller.rtol, atol=controller.atol), times)
+    call = replace(call, rtol=controller.rtol, atol=controller.atol)
+    states = handler.solve(replace(call, field_by_rows=(rate, problem.t_start)), times)
     status = torch.zeros_like(ends[:, 0], dtype=torch.long)
     # An exact flow takes no steps, so the counts that torchode keeps of them are left out.
     return torchode.Solution(wanted, states[places[2:]].transpose(0, 1).contiguous(), {}, status)
@@ -126,33 +120,12 @@ def _require_supported(solver: Any, is_fixed: bool) -> None:
         require_same_tableau(*([each.c, each.a, each.b, each.b_err] for each in tableaus))
 
 
-def _require_one_clock(*times: Tensor | None) -> None:
+def _require_same_times(*times: Tensor | None) -> None:
     if any(part is not None and part.dim() and (part != part[:1]).any() for part in times):
         raise Refusal(
             "the rows of a solve have different times or steps",
             "Give all rows the same, or solve each row on its own.",
         )
-
-
-def _require_separate_rows(field: Field, problem: Any) -> None:
-    """Each row adapts its own steps, so it would read another row's state and t at another time.
-
-    Some rows are set to NaN, which spreads to whatever reads them, even through a ReLU that is off.
-    Any two rows differ in a bit of their numbers, so each is tried against each other.
-    """
-    time, state = problem.t_start, problem.y0.detach()
-    if len(state) == 1:
-        return
-    undefined = in_state_shape(field(time, state.clone()), state).isnan()
-    rows = torch.arange(len(state), device=state.device)
-    for bit, side in product(range((len(state) - 1).bit_length()), (0, 1)):
-        marked = (rows >> bit) % 2 == side
-        value = field(time.where(~marked, math.nan), state.where(~marked[:, None], math.nan))
-        if (in_state_shape(value, state).isnan() & ~undefined)[~marked].any():
-            raise Refusal(
-                "a row's field reads the state or t of another row, which torchode steps apart",
-                "Use each row's own t, as in t[:, None], and join rows that interact into one.",
-            )
 
 
 def _undiverted(controller: Any) -> SimpleNamespace:

@@ -37,7 +37,7 @@ _SOLVERS = "torchdiffeq.", "torchdyn.", "torchode.", "torchnodev.graph.libraries
 
 
 class Branches:
-    """Those of one recorder."""
+    """Chooses the way that each branch goes, and records the checks that say it does."""
 
     def __init__(self, builder: Builder) -> None:
         self.outcomes = Outcomes()
@@ -63,6 +63,7 @@ class Branches:
         return outcome
 
     def require(self, mask: Symbols, outcome: bool) -> None:
+        """Records checks that hold only where every entry of the mask is `outcome`."""
         if (site := current_site()) not in self._lines:
             self._lines[site] = running_line()
         pending = [(mask.ravel(), outcome)]
@@ -75,7 +76,7 @@ class Branches:
     def _split(
         self, index: int, masks: Symbols, wanted: bool, line: str
     ) -> list[tuple[Symbols, bool]]:
-        """Simpler masks that say the same, or else nothing, once a check is recorded."""
+        """Records the check on some masks of one node, or gives simpler masks that say the same."""
         builder, node, places = self._builder, self._builder.nodes[index], entries_of(masks)
         if builder.is_constant(index) and (builder.values(masks) == int(wanted)).all():
             return []

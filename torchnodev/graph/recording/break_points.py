@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 
 from torchnodev.arithmetic.linear import Dense, Diagonal, LinearMap, Sparse
+from torchnodev.arithmetic.rounding import float_down, float_up
 from torchnodev.graph.builder import Builder, Symbols, nodes_of, place_of
 from torchnodev.graph.fingerprint import fingerprint
 from torchnodev.graph.nodes import Affine, Disturbed, Elementwise, Graph, Input, Product
@@ -60,15 +61,15 @@ class Line(NamedTuple):
 class BreakPoint:
     """Finds the `end` of the piece that follows `begin`, or leaves it None if that is past `limit`.
 
-    Symbols are those of one call of a field, whose time is the node `clock`.
+    Symbols are those of one call of a field, whose time is the node `time_node`.
     """
 
-    def __init__(self, builder: Builder, clock: int, begin: Instant, limit: float) -> None:
-        self._builder, self._clock, self._begin, self._limit = builder, clock, begin, limit
+    def __init__(self, builder: Builder, time_node: int, begin: Instant, limit: float) -> None:
+        self._builder, self._time_node, self._begin, self._limit = builder, time_node, begin, limit
         self.end: Instant | None = None
         self.has_switched = False
-        self._is_of_time = {clock: True}
-        self._lines: dict[int, Line | None] = {builder.entries(clock).item(): Line(_ZERO, _ONE)}
+        self._is_of_time = {time_node: True}
+        self._lines: dict[int, Line | None] = {builder.entries(time_node).item(): Line(_ZERO, _ONE)}
         self._images: dict[int, list[tuple[int, Fraction, Fraction]]] = {}
         self._sides: dict[tuple[str, Fraction], int] = {}
         self._curves: dict[int, tuple[str, Curve]] = {}
@@ -81,7 +82,7 @@ class BreakPoint:
             node = nodes[pending[-1]]
             if pending[-1] in known:
                 pending.pop()
-            elif isinstance(node, Input | Disturbed) or pending[-1] < self._clock:
+            elif isinstance(node, Input | Disturbed) or pending[-1] < self._time_node:
                 index = pending.pop()
                 known[index] = self._builder.is_constant(index)
             elif new := [source for source in node.sources if source not in known]:
@@ -136,15 +137,15 @@ class BreakPoint:
     def _side_of_curve(self, curve: Curve, crossing: tuple[str, Fraction]) -> int:
         begin, level = self._begin, crossing[1]
         passed = begin.passed if begin.passed and begin.passed.crossing == crossing else None
-        start = _float_below(begin.earliest) if passed is None else passed.until
+        start = float_down(begin.earliest) if passed is None else passed.until
         if passed is not None and start >= self._limit:
             return passed.side
-        stretch = curve.first_doubt(level, start, self._limit)
+        stretch = curve.first_possible_crossing(level, start, self._limit)
         if stretch is None or (self.end is not None and self.end.latest <= stretch[0]):
             return curve.side(level, start, None if passed is None else passed.side)
         # A crossing that may lie before the piece ends it at once, or very soon.
         is_near = stretch[0] <= begin.latest
-        first, last = (start, max(stretch[1], _float_above(begin.latest))) if is_near else stretch
+        first, last = (start, max(stretch[1], float_up(begin.latest))) if is_near else stretch
         after = curve.direction(first, last)
         if (passed and passed.side == after) or (is_near and begin.passed):
             raise Refusal(*_UNORDERED)
@@ -178,12 +179,12 @@ class BreakPoint:
             case Affine() if _is_exact(node):
                 return _affine(node, sources)
             case Elementwise():
-                return [line and self._straightened(node, line) for line in sources[0]]
+                return [line and self._linear_piece(node, line) for line in sources[0]]
             case Product():
                 return list(map(_product, *sources))
         return [None] * node.size
 
-    def _straightened(self, node: Elementwise, line: Line) -> Line | None:
+    def _linear_piece(self, node: Elementwise, line: Line) -> Line | None:
         """A piecewise linear function is one line up to its next kink."""
         name, parameters = node.function.name, node.function.parameters
         if name == "clamp":
@@ -200,7 +201,7 @@ class BreakPoint:
         """With a name that is the same for the same function in another call of the field."""
         if symbol not in self._curves:
             nodes, (root, entry) = self._builder.nodes, place_of(symbol)
-            order = [self._clock, *sorted(ancestors(nodes, [root]) - {self._clock})]
+            order = [self._time_node, *sorted(ancestors(nodes, [root]) - {self._time_node})]
             places = {old: new for new, old in enumerate(order)}
             parts = tuple(renumbered(nodes[index], places) for index in order)
             graph = Graph(parts, places[root], (1,), (nodes[root].size,))
@@ -212,15 +213,6 @@ class BreakPoint:
 
 def _sign(value: Fraction | float) -> int:
     return (value > 0) - (value < 0)
-
-
-def _float_below(value: Fraction) -> float:
-    near = float(value)
-    return near if near <= value else math.nextafter(near, -math.inf)
-
-
-def _float_above(value: Fraction) -> float:
-    return -_float_below(-value)
 
 
 def _is_exact(node: Affine) -> bool:

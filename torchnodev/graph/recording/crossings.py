@@ -13,10 +13,11 @@ from torchnodev.graph.nodes import Affine, Elementwise, Graph, Product
 from torchnodev.graph.refusals import Refusal
 from torchnodev.graph.time_limit import check_time
 
-_PARTS = 32  # Into which a stretch in doubt is cut.
-_MOST_STRETCHES = 32  # That are cut at once. Later ones wait.
+_PARTS = 32  # A stretch of time on which the side is unknown is cut into so many.
+_MOST_STRETCHES = 32  # So many are cut at once, and later ones wait.
 _MOST_ROUNDS = 2000
-_RESOLUTION = 2.0**-43  # Of the largest time. Rounding leaves about a hundredth of it in doubt.
+# A crossing is placed to this share of the largest time. Rounding blurs about a hundredth of it.
+_RESOLUTION = 2.0**-43
 _UNCLEAR = (
     "a switch reads a function of t that comes close to its level without plainly crossing it",
     "Write the switch with the times at which it happens, as in t < 0.5 or t % 1 < 0.5.",
@@ -50,27 +51,29 @@ class Curve(NamedTuple):
             raise Refusal(*_UNCLEAR)
         return 1 if slope.lower > 0 else -1
 
-    def first_doubt(self, level: Fraction, start: float, end: float) -> tuple[float, float] | None:
-        """A short stretch before which, from `start` on, it is off the level. None if it all is."""
+    def first_possible_crossing(
+        self, level: Fraction, start: float, end: float
+    ) -> tuple[float, float] | None:
+        """A short stretch such that the curve avoids the level from `start` to it, or None."""
         resolution = _RESOLUTION * max(abs(start), abs(end))
         pending = [Box(self._times(start), self._times(end))]
         for _ in range(_MOST_ROUNDS):
             check_time()
             if not pending:
                 return None
-            doubts = _cut(pending.pop())
-            doubts = doubts.take(self._sides(level, doubts) == 0)
-            if not len(doubts.lower):
+            undecided = _cut(pending.pop())
+            undecided = undecided.take(self._sides(level, undecided) == 0)
+            if not len(undecided.lower):
                 continue
-            if doubts.upper[0] - doubts.lower[0] <= resolution / _PARTS:
-                first = float(doubts.lower[0])
+            if undecided.upper[0] - undecided.lower[0] <= resolution / _PARTS:
+                first = float(undecided.lower[0])
                 room = self._room(level, first, resolution)
                 return max(first - room, start), first + room
-            pending += doubts.chunks(_MOST_STRETCHES)[::-1]
+            pending += undecided.chunks(_MOST_STRETCHES)[::-1]
         raise Refusal(*_UNCLEAR)
 
     def _room(self, level: Fraction, time: float, resolution: float) -> float:
-        """How far from a time in doubt the curve has surely changed sides."""
+        """A guess at how far from this time the curve has changed sides. Callers prove it."""
         rooms = resolution * 2.0 ** torch.arange(-2, 14, dtype=torch.float64, device=self.device)
         before, after = (self._sides(level, Box(t, t)) for t in (time - rooms, time + rooms))
         return 2 * float(rooms[((after != 0) & (after != before)).int().argmax()])
@@ -79,7 +82,7 @@ class Curve(NamedTuple):
         return torch.tensor([time], dtype=torch.float64, device=self.device)
 
     def _sides(self, level: Fraction, times: Box) -> Tensor:
-        """For each stretch of time, 1 above the level, −1 below it, and 0 in doubt or for NaN."""
+        """For each stretch of time, 1 above the level, −1 below it, and 0 if unknown or NaN."""
         values, near = self._enclose(times, with_slope=False), self._times(float(level))
         return (values.lower > next_up(near)).int() - (values.upper < next_down(near)).int()
 

@@ -26,7 +26,7 @@ _NO_TIME = (
 
 
 class RecordedDisturbances:
-    """Those of one call of a model."""
+    """Serves the disturbances that one call of a model reads."""
 
     def __init__(self, recorder: Recorder) -> None:
         self._recorder, self._builder = recorder, recorder.builder
@@ -67,7 +67,9 @@ class RecordedDisturbances:
         key = channel.number, time.item(0), scope.first
         earlier, symbols = self._read_in_fields.get(key, (None, time))
         if earlier is None or not _has_same_bounds(earlier, channel):
-            symbols = self._node(channel, 0, *self._offset_and_rate(time.ravel()[:1], scope.clock))
+            symbols = self._node(
+                channel, 0, *self._offset_and_rate(time.ravel()[:1], scope.time_node)
+            )
             self._read_in_fields[key] = channel, symbols
         return symbols
 
@@ -80,13 +82,13 @@ class RecordedDisturbances:
         unit = builder.append(node, shape)
         return builder.mapped(shape, Diagonal(channel.radius), unit, channel.centre.view(shape))
 
-    def _offset_and_rate(self, time: Symbols, clock: int) -> tuple[float, float]:
+    def _offset_and_rate(self, time: Symbols, time_node: int) -> tuple[float, float]:
         """The time as an affine function of the field's own. Only counterexamples rest on it."""
         builder = self._builder
         root = builder.node(time)
         ends = torch.tensor([[0.0], [1.0]], dtype=torch.float64, device=builder.device)
         values = defaultdict[int, Tensor](lambda: ends)
-        for index in sorted(ancestors(builder.nodes, [root]) - {clock}):
+        for index in sorted(ancestors(builder.nodes, [root]) - {time_node}):
             if not isinstance(node := builder.nodes[index], Affine):
                 raise Refusal(*_NO_TIME)
             values[index] = node_value(node, cast(list[Tensor], values))

@@ -15,7 +15,7 @@ _PLAIN = int, float, str, bytes, np.number, np.bool_
 
 
 class Leftovers:
-    """Those of one solve."""
+    """Compares what a field holds after each piece of one solve."""
 
     def __init__(self, field: object) -> None:
         self._field = field

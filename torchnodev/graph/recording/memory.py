@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchnodev.graph.builder import Builder, Symbols
+from torchnodev.graph.reachable import address
 from torchnodev.graph.refusals import BRANCH_HINT, Refusal
 
 
@@ -21,14 +22,6 @@ class _Shadow(NamedTuple):
     symbols: Symbols | None
     # Whether such a by-product depends on a field's t alone.
     is_of_time: bool = False
-
-
-def address(tensor: Tensor) -> int:
-    """The identity of a tensor's storage, or 0 if it has none, as a sparse tensor."""
-    try:
-        return torch._C._storage_address(tensor)  # type: ignore[attr-defined]
-    except (NotImplementedError, RuntimeError):
-        return 0
 
 
 def unwrapped(tensor: Tensor) -> Tensor:

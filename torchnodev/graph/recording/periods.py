@@ -2,7 +2,7 @@
 
 A period's code sees the state and the time only as symbols. So if it branches on neither, and
 leaves all that the loop holds as it was, the next period runs the same operations on the next
-state, and so on. The first period is no pattern: it may fill a cache, and its start is no flow.
+state, and so on. The first period is not copied: it may fill a cache, and its start is no flow.
 """
 
 from dataclasses import replace
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchnodev.graph.nodes import Affine, Disturbed, Flow, Node
 from torchnodev.graph.pruning import ancestors, renumbered
-from torchnodev.graph.recording.holdings import Holdings
+from torchnodev.graph.recording.exact_snapshot import ExactSnapshot
 from torchnodev.graph.recording.recorder import Recorder
 from torchnodev.graph.recording.solves import RecordedSolves
 from torchnodev.graph.refusals import Refusal
@@ -25,7 +25,7 @@ _FEWEST = 4  # A shorter loop gains nothing.
 
 
 class RecordedPeriods:
-    """Those of one call of a model."""
+    """Runs the `ClosedLoop`s of one call of a model."""
 
     def __init__(self, recorder: Recorder, solves: RecordedSolves, calls: Calls) -> None:
         self._recorder, self._builder = recorder, recorder.builder
@@ -37,13 +37,13 @@ class RecordedPeriods:
         steps, copied = range(loop.steps), self.is_copied.get(loop, True)
         self.is_copied[loop] = False
         x = run_periods(loop, x, steps[:1])
-        if len(steps) < _FEWEST or (before := self._holdings(loop, x)) is None:
+        if len(steps) < _FEWEST or (before := self._snapshot(loop, x)) is None:
             return run_periods(loop, x, steps[1:])
         previous, first_solve = len(self._builder.nodes) - 1, len(self._solves.solves)
         checks = len(self._builder.checks)
         first_field, counts = len(self._solves.fields), self._calls.counts.copy()
         x = run_periods(loop, x, steps[1:TRACED])
-        after, nodes = self._holdings(loop, x), self._builder.nodes
+        after, nodes = self._snapshot(loop, x), self._builder.nodes
         # A period that branches on the state may take another path the next time.
         after = after if len(self._builder.checks) == checks else None
         if not (after and before.are_the_same(after) and nodes[previous].size == nodes[-1].size):
@@ -61,8 +61,8 @@ class RecordedPeriods:
         self.is_copied[loop] = copied
         return x
 
-    def _holdings(self, loop: ClosedLoop, x: Tensor) -> Holdings | None:
-        """None unless x is the end of a flow, the last node. Fixed steps differ by rounding."""
+    def _snapshot(self, loop: ClosedLoop, x: Tensor) -> ExactSnapshot | None:
+        """None unless x is the last node, and a flow. Fixed steps round anew in each period."""
         recorder, nodes = self._recorder, self._builder.nodes
         if self._solves.has_constant_flow or not isinstance(nodes[-1], Flow):
             return None
@@ -74,7 +74,7 @@ class RecordedPeriods:
                 own, end = recorder.memory.read(x), self._builder.entries(len(nodes) - 1)
                 if own is None or not np.array_equal(own.ravel(), end[: own.size]):
                     return None
-                return Holdings(loop, recorder.memory)
+                return ExactSnapshot(loop, recorder.memory)
         except Refusal:  # The loop holds a tensor whose symbols cannot be read.
             return None
 
@@ -107,9 +107,9 @@ class RecordedPeriods:
         return places[end]
 
 
-def _starting_at(start: Node, clock: int, time: float) -> Affine:
+def _starting_at(start: Node, entry: int, time: float) -> Affine:
     """A flow's start, with another constant in the entry that is its time."""
     assert isinstance(start, Affine) and start.bias is not None
     bias = start.bias.clone()
-    bias[clock] = time
+    bias[entry] = time
     return replace(start, bias=bias)

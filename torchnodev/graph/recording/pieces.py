@@ -41,19 +41,18 @@ class Piece(NamedTuple):
         return is_alike and np.array_equal(self.captured, other.captured)
 
 
-class Leg(NamedTuple):
-    """What a piece has of the time between two outputs."""
+class Span(NamedTuple):
+    """The part of a piece that lies between two output times. It becomes one flow."""
 
     piece: Piece
     start: float
     end: float
-    # That of `start`, and how far the true duration's ratio to this one is from 1.
-    lag: Lag
-    rate_error: float
+    lag: Lag  # The true start minus `start`.
+    rate_error: float  # How far the true duration, divided by `end` − `start`, can be from 1.
 
 
-def legs(pieces: list[Piece], times: list[float]) -> Iterator[Leg]:
-    """In order. Each of the times ends one."""
+def spans(pieces: list[Piece], times: list[float]) -> Iterator[Span]:
+    """The pieces in order, cut at each of the output times."""
     first = 0
     for start, end in pairwise(times):
         while (close := pieces[first].end) is not None and close.latest <= start:
@@ -62,7 +61,7 @@ def legs(pieces: list[Piece], times: list[float]) -> Iterator[Leg]:
         while (close := pieces[last].end) is not None and close.earliest < end:
             last += 1
         if first == last:
-            yield Leg(pieces[first], start, end, NO_LAG, 0.0)
+            yield Span(pieces[first], start, end, NO_LAG, 0.0)
             continue
         own = pieces[first : last + 1]
         breaks = [_clipped(piece.begin, start, end) for piece in own[1:]]
@@ -71,33 +70,33 @@ def legs(pieces: list[Piece], times: list[float]) -> Iterator[Leg]:
         for piece, ((begin, low), (close, high)) in zip(own, pairwise(marks), strict=True):
             duration = Fraction(high) - Fraction(low)
             longest, shortest = close.latest - begin.earliest, close.earliest - begin.latest
-            stretch = max(longest - duration, duration - shortest) / duration
+            rate_error = max(longest - duration, duration - shortest) / duration
             lag = begin.earliest - Fraction(low), begin.latest - Fraction(low)
-            yield Leg(piece, low, high, lag, _rounded_up(stretch))
+            yield Span(piece, low, high, lag, _rounded_up(rate_error))
 
 
-def add_flows(builder: Builder, start: Symbols, chain: list[Leg]) -> list[int]:
-    """Gives the node of the start, and then that of each leg's flow."""
+def add_flows(builder: Builder, start: Symbols, chain: list[Span]) -> list[int]:
+    """Gives the node of the start, and then that of each span's flow."""
     states: list[int] = []
     size, piece = start.size, None
-    for leg in chain:
-        if leg.piece is piece:
+    for span in chain:
+        if span.piece is piece:
             source = states[-1]
         else:
-            piece, state = leg.piece, builder.entries(states[-1])[:size] if states else start
-            clock = [_clock(builder, leg)] if piece.is_timed else []
-            source = builder.node(np.concatenate([state.ravel(), *clock, piece.captured]))
+            piece, state = span.piece, builder.entries(states[-1])[:size] if states else start
+            time = [_start_time(builder, span)] if piece.is_timed else []
+            source = builder.node(np.concatenate([state.ravel(), *time, piece.captured]))
             states = states or [source]
         field = piece.field
-        if leg.rate_error:
-            field = _rescaled(field, size + piece.is_timed, leg.rate_error, builder.device)
-        states.append(builder.add(Flow(field.input_size, source, field, leg.start, leg.end)))
+        if span.rate_error:
+            field = _rescaled(field, size + piece.is_timed, span.rate_error, builder.device)
+        states.append(builder.add(Flow(field.input_size, source, field, span.start, span.end)))
     return states
 
 
-def _clock(builder: Builder, leg: Leg) -> Symbols:
-    time = builder.constant(leg.start).reshape(1)
-    shift = _rounded_up(max(map(abs, leg.lag)))
+def _start_time(builder: Builder, span: Span) -> Symbols:
+    time = builder.constant(span.start).reshape(1)
+    shift = _rounded_up(max(map(abs, span.lag)))
     error = builder.constant(shift).reshape(1) if shift else None
     return builder.append(Affine(1, (), time, error), (1,))
 

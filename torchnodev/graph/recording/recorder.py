@@ -16,13 +16,14 @@ from torchnodev.errors import UnsupportedModelError
 from torchnodev.graph import operations
 from torchnodev.graph.builder import Builder, Symbols, nodes_of
 from torchnodev.graph.operations import comparisons
-from torchnodev.graph.preservation import Writes
+from torchnodev.graph.reachable import address
 from torchnodev.graph.recording.branches import Branches, drop_checks, require_finite
-from torchnodev.graph.recording.memory import Memory, address, overlap_in_part
+from torchnodev.graph.recording.memory import Memory, overlap_in_part
 from torchnodev.graph.recording.outcomes import is_decision
 from torchnodev.graph.recording.scopes import FieldScope
-from torchnodev.graph.recording.switches import Outcome
+from torchnodev.graph.recording.switches import PieceConstant
 from torchnodev.graph.refusals import Refusal
+from torchnodev.graph.snapshot import Writes
 from torchnodev.graph.time_limit import check_time
 
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
@@ -305,7 +306,7 @@ class Recorder(TorchDispatchMode):
             return
         if isinstance(outcome, Exception):
             raise Refusal(f"this form of it is not supported ({outcome})") from outcome
-        if isinstance(outcome, Outcome):
+        if isinstance(outcome, PieceConstant):
             outcome.overwrite(results[0])
             if self.memory.holds(results[0]):
                 self.memory.write(results[0], self.builder.symbols(results[0]))

@@ -11,7 +11,6 @@ from torchnodev.errors import SpecificationError, TorchNODEVError
 from torchnodev.graph.builder import Builder
 from torchnodev.graph.libraries.interception import intercepting
 from torchnodev.graph.nodes import Graph, Input
-from torchnodev.graph.preservation import Writes
 from torchnodev.graph.pruning import starting_at
 from torchnodev.graph.recording.branches import checked_output
 from torchnodev.graph.recording.disturbances import RecordedDisturbances
@@ -21,6 +20,7 @@ from torchnodev.graph.recording.periods import RecordedPeriods
 from torchnodev.graph.recording.recorder import Recorder
 from torchnodev.graph.recording.solves import RecordedSolves, TracedField
 from torchnodev.graph.refusals import Refusal, model_failure
+from torchnodev.graph.snapshot import Writes
 from torchnodev.nn.closed_loop import ClosedLoop, runner
 from torchnodev.nn.disturbance import reader
 

@@ -27,13 +27,13 @@ class FieldScope:
         self.first = len(builder.nodes)
         self.state = builder.append(Input(math.prod(shape)), shape)
         builder.finite_nodes.append(self.first)
-        self.clock = len(builder.nodes)
+        self.time_node = len(builder.nodes)
         self.time = builder.append(Input(1), ())
         # The addresses of the tensors that the field is called with.
         self.arguments: set[int] = set()
         # The addresses of the tensors that this call of the field has computed.
         self.results: set[int] = set()
-        self.break_point = BreakPoint(builder, self.clock, begin, limit)
+        self.break_point = BreakPoint(builder, self.time_node, begin, limit)
         self.switches = Switches(builder, self.break_point)
         self._stand_ins: dict[int, int] = {}
         self._captured: dict[int, Symbols] = {}
@@ -57,9 +57,9 @@ class FieldScope:
         derivative = with_checks(builder, derivative, self.first)
         output = builder.node(derivative)
         live = ancestors(builder.nodes, [output])
-        is_timed = self.clock in live
+        is_timed = self.time_node in live
         captures = [node for node in self._captured if node in live]
-        inputs = [self.first, *([self.clock] if is_timed else []), *captures]
+        inputs = [self.first, *([self.time_node] if is_timed else []), *captures]
         captured = np.concatenate([np.zeros(0, np.int64), *(self._captured[n] for n in captures)])
         size = sum(builder.nodes[node].size for node in inputs)
         nodes: list[Node] = [Input(size)]
@@ -76,14 +76,14 @@ class FieldScope:
             for node in inputs:
                 if node in live:
                     places[node] = len(nodes)
-                    nodes.append(self._stretch(offset, builder.nodes[node].size, size))
+                    nodes.append(self._slice(offset, builder.nodes[node].size, size))
                 offset += builder.nodes[node].size
         for node in sorted(live.difference(inputs)):
             places[node] = len(nodes)
             nodes.append(renumbered(builder.nodes[node], places))
         return Graph(tuple(nodes), places[output], (size,), (size,), dtype), is_timed, captured
 
-    def _stretch(self, offset: int, size: int, total: int) -> Affine:
+    def _slice(self, offset: int, size: int, total: int) -> Affine:
         rows = torch.arange(size, device=self._builder.device)
         ones = torch.ones_like(rows, dtype=torch.float64)
         return Affine(size, (Term(0, Sparse(ones, rows, rows + offset, size, total)),))

@@ -8,19 +8,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnodev.graph.checks.stubs import in_state_shape, probe_state, probe_time, stub_solution
 from torchnodev.graph.fingerprint import fingerprint
-from torchnodev.graph.libraries.calls import SolverCall
+from torchnodev.graph.libraries.calls import SolverCall, in_state_shape
 from torchnodev.graph.nodes import NO_LAG, Graph, Semantics, Solve
-from torchnodev.graph.reachable import Slot
+from torchnodev.graph.reachable import Slot, address
 from torchnodev.graph.recording import gradients
 from torchnodev.graph.recording.break_points import Instant
-from torchnodev.graph.recording.constant_solves import depends_on_input, real_solution
 from torchnodev.graph.recording.leftovers import Leftovers
-from torchnodev.graph.recording.memory import address, unwrapped
-from torchnodev.graph.recording.pieces import Leg, Piece, add_flows, legs
+from torchnodev.graph.recording.memory import unwrapped
+from torchnodev.graph.recording.pieces import Piece, Span, add_flows, spans
 from torchnodev.graph.recording.recorder import Recorder
 from torchnodev.graph.recording.scopes import FieldScope
+from torchnodev.graph.recording.stubs import (
+    depends_on_input,
+    probe_state,
+    probe_time,
+    real_solution,
+    stub_solution,
+)
 from torchnodev.graph.refusals import TIMES_VARY, Refusal
 
 _MAX_STEPS = 50_000
@@ -129,11 +134,11 @@ class RecordedSolves:
             builder.require_room(len(instants) * start.size)
         pieces = self._pieces(call, instants) if len(instants) > 1 else []
         with recorder.unobserved():
-            chain = list(legs(self._joined(pieces), instants))
+            chain = list(spans(self._joined(pieces), instants))
         # Hashing a field lets the recorder see again, so the rest has a block of its own.
         with recorder.unobserved():
             states = add_flows(builder, start, chain) or [builder.node(start)]
-            marks = [instants[0], *(leg.end for leg in chain)]
+            marks = [instants[0], *(span.end for span in chain)]
             at = dict(zip(marks, states, strict=True))
             rows = [builder.entries(at[time])[: start.size] for time in instants[1:]]
             solution = stub_solution(call.start, len(instants))
@@ -148,7 +153,7 @@ class RecordedSolves:
             self.fields.append(_traced_fields(chain))
         self._record("flow", call, marks, states, start.size)
         if len(pieces) > 1 or any(piece.has_switched for piece in pieces):
-            lags = *(leg.lag for leg in chain), NO_LAG
+            lags = *(span.lag for span in chain), NO_LAG
             self.solves[-1] = replace(self.solves[-1], output_times=tuple(instants), lags=lags)
         sources = [call.start, times, *(piece.value for piece in pieces)]
         return gradients.refusing_derivatives(self, solution, sources)
@@ -236,11 +241,11 @@ class RecordedSolves:
         self.solves.append(solve)
 
 
-def _traced_fields(chain: list[Leg]) -> tuple[TracedField, ...]:
+def _traced_fields(chain: list[Span]) -> tuple[TracedField, ...]:
     return tuple(
-        TracedField(leg.piece.field, leg.piece.is_timed, place)
-        for place, leg in enumerate(chain)
-        if not place or leg.piece is not chain[place - 1].piece
+        TracedField(span.piece.field, span.piece.is_timed, place)
+        for place, span in enumerate(chain)
+        if not place or span.piece is not chain[place - 1].piece
     )
 
 

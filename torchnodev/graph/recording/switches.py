@@ -23,7 +23,7 @@ from torchnodev.graph.recording.break_points import BreakPoint
 _ONE, _HALF = Fraction(1), Fraction(1, 2)
 
 
-class Outcome(NamedTuple):
+class PieceConstant(NamedTuple):
     """A result that is constant on the piece. It has the entries in order, in any shape."""
 
     values: list[Any]
@@ -33,13 +33,13 @@ class Outcome(NamedTuple):
 
 
 class Switches:
-    """Those of one call of a field."""
+    """Follows the switches of one call of a field. Each may bring its break point forward."""
 
     def __init__(self, builder: Builder, break_point: BreakPoint) -> None:
         self._builder, self._break = builder, break_point
 
     def follow(self, name: str, operands: list[Any], options: dict[str, Any]) -> Any:
-        """An `Outcome` or symbols. None unless it is a switch and reads nothing traced but t."""
+        """A `PieceConstant` or symbols, for a switch that reads nothing traced but t, or None."""
         rule = _RULES.get(name.removesuffix("_"))
         traced = [value for value in (*operands, *options.values()) if _is_traced(value)]
         if rule is None or not traced or not all(map(self._break.is_of_time, traced)):
@@ -56,23 +56,27 @@ class Switches:
             return None
         return list(zip(spread(x, shape).ravel().tolist(), numbers, strict=True))
 
-    def _compare(self, left: Operand, right: Operand, test: Callable[..., Any]) -> Outcome | None:
+    def _compare(
+        self, left: Operand, right: Operand, test: Callable[..., Any]
+    ) -> PieceConstant | None:
         if _is_traced(left) and _is_traced(right):
             left, right = subtract(self._builder, left, right), 0.0
         sign = 1 if _is_traced(left) else -1
         if (pairs := self._pairs(*(left, right)[::sign])) is None:
             return None
-        return Outcome([test(sign * self._break.side(*pair), 0) for pair in pairs])
+        return PieceConstant([test(sign * self._break.side(*pair), 0) for pair in pairs])
 
-    def _heaviside(self, x: Operand, at_zero: Operand) -> Outcome | None:
+    def _heaviside(self, x: Operand, at_zero: Operand) -> PieceConstant | None:
         if (pairs := self._pairs(x, at_zero)) is None:
             return None
-        return Outcome([(0, tie, 1)[self._break.side(symbol, 0.0) + 1] for symbol, tie in pairs])
+        return PieceConstant(
+            [(0, tie, 1)[self._break.side(symbol, 0.0) + 1] for symbol, tie in pairs]
+        )
 
-    def _is_never(self, x: Symbols) -> Outcome | None:
-        """NaN or infinite, which a line is not."""
+    def _is_never(self, x: Symbols) -> PieceConstant | None:
+        """A test for NaN or infinity, which is false of a function that is affine in t."""
         is_line = all(self._break.line(symbol) is not None for symbol in x.ravel().tolist())
-        return Outcome([False] * x.size) if is_line else None
+        return PieceConstant([False] * x.size) if is_line else None
 
     def _count(self, symbol: int, step: Fraction, mode: str) -> int:
         """symbol / step, rounded to a whole number."""
@@ -96,23 +100,31 @@ class Switches:
             return None
         return [self._count(symbol, Fraction(step), mode) for symbol, step in pairs]
 
-    def _rounded(self, x: Symbols, mode: str, decimals: int = 0) -> Outcome:
+    def _rounded(self, x: Symbols, mode: str, decimals: int = 0) -> PieceConstant:
         step = Fraction(10) ** -decimals
-        return Outcome([float(self._count(each, step, mode) * step) for each in x.ravel().tolist()])
+        return PieceConstant(
+            [float(self._count(each, step, mode) * step) for each in x.ravel().tolist()]
+        )
 
-    def _cast(self, x: Symbols, dtype: torch.dtype | None = None, **options: Any) -> Outcome | None:
+    def _cast(
+        self, x: Symbols, dtype: torch.dtype | None = None, **options: Any
+    ) -> PieceConstant | None:
         if dtype == torch.bool:
             return self._compare(x, 0.0, operator.ne)
         if dtype is None or dtype.is_floating_point or dtype.is_complex:
             return None
         counts = [self._count(symbol, _ONE, "trunc") for symbol in x.ravel().tolist()]
         limits = torch.iinfo(dtype)
-        return Outcome(counts) if limits.min <= min(counts) <= max(counts) <= limits.max else None
+        return (
+            PieceConstant(counts)
+            if limits.min <= min(counts) <= max(counts) <= limits.max
+            else None
+        )
 
     def _divide(self, x: Operand, divisor: Operand, rounding_mode: str | None = None) -> Any:
         if rounding_mode is not None:
             counts = self._counts(x, divisor, rounding_mode)
-            return None if counts is None else Outcome(counts)
+            return None if counts is None else PieceConstant(counts)
         pairs = self._pairs(x, divisor)
         if pairs is None or not all(0 < abs(step) < math.inf for _, step in pairs):
             return None
@@ -144,7 +156,7 @@ class Switches:
         right: bool = False,
         side: str | None = None,
         sorter: Tensor | None = None,
-    ) -> Outcome | None:
+    ) -> PieceConstant | None:
         if not isinstance(knots, Tensor) or not isinstance(x, np.ndarray):
             return None
         table = torch.atleast_2d(knots if sorter is None else knots.gather(-1, sorter))
@@ -160,11 +172,11 @@ class Switches:
                     is_past = self._break.side(symbol, row[middle]) >= least
                     low, high = (middle + 1, high) if is_past else (low, middle)
                 places.append(low)
-        return Outcome(places)
+        return PieceConstant(places)
 
     def _extreme(
         self, x: Symbols, dim: int | None = None, keepdim: bool = False, *, sign: int
-    ) -> Outcome:
+    ) -> PieceConstant:
         """The place of the first greatest entry for the sign 1, and of the least for −1."""
         rows = x.reshape(1, -1) if dim is None or not x.ndim else np.moveaxis(x, dim, -1)
         places = []
@@ -174,7 +186,7 @@ class Switches:
                 lead = subtract(self._builder, row[place : place + 1], row[best : best + 1])
                 best = place if self._break.side(lead.item(), 0.0) == sign else best
             places.append(best)
-        return Outcome(places)
+        return PieceConstant(places)
 
 
 def _is_traced(value: object) -> bool:

@@ -29,7 +29,7 @@ class Track(NamedTuple):
 
 
 class Instant(NamedTuple):
-    """For each point, a clause's margin, its time on the clock and the ODE's state then.
+    """For each point, a clause's margin, its global time and the ODE's state then.
 
     The margin is the least over time, or for an eventual clause the greatest.
     """

@@ -218,8 +218,8 @@ def _continues(before: Flow, flow: Flow) -> bool:
     if before.watch is None or flow.watch is None:
         return before.watch is flow.watch and before.end == flow.start
     # Each watched flow counts its own time from about 0.
-    clocks = before.end + before.watch.shift, flow.start + flow.watch.shift
-    return before.watch.active == flow.watch.active and math.isclose(*clocks, rel_tol=1e-14)
+    times = before.end + before.watch.shift, flow.start + flow.watch.shift
+    return before.watch.active == flow.watch.active and math.isclose(*times, rel_tol=1e-14)
 
 
 def _times(chain: Sequence[Flow]) -> list[float]:

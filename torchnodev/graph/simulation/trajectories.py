@@ -21,7 +21,7 @@ def trajectories(
 ) -> Trajectories | None:
     """From flat points, through an unwatched graph. None if it has no solve.
 
-    Each solve starts on the clock where the one before ended; the clock runs backwards if all
+    Each solve starts at the time where the one before ended. Time runs backwards if all
     solves do. Solves whose state differs in size from the first one's are left out.
     """
     if not graph.solves:
@@ -48,6 +48,6 @@ def trajectories(
                 states.append(path[1:-1, :, :size])
             times.append(time + shift)
             states.append(values[place][None, :, :size])
-    clock = points.new_tensor(times)
-    clock = 0.0 - clock if all(solve.backwards for solve in solves) else clock
-    return Trajectories(clock, torch.cat(states).transpose(0, 1))
+    instants = points.new_tensor(times)
+    instants = 0.0 - instants if all(solve.backwards for solve in solves) else instants
+    return Trajectories(instants, torch.cat(states).transpose(0, 1))

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.errors import SpecificationError, UnsupportedModelError
 from torchnodev.graph.batches import batch_axis
-from torchnodev.graph.checks.stubs import StubbedSolves
+from torchnodev.graph.checks.stubbed_solves import StubbedSolves
 from torchnodev.graph.libraries.interception import intercepting
 from torchnodev.graph.nodes import Graph
 from torchnodev.graph.preservation import preserved

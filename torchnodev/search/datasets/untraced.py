@@ -9,7 +9,7 @@ import torch
 
 from torchnodev.graph.nodes import Affine, Graph, Input
 from torchnodev.graph.recording.run import Model
-from torchnodev.graph.tracer import untraced_output
+from torchnodev.graph.untraced import untraced_output
 from torchnodev.results.report import Outcome, Report
 from torchnodev.search.datasets.dataset import Chunk
 from torchnodev.search.datasets.records import new_records, require_labels

@@ -1,55 +1,25 @@
-"""What stands in for an adaptive solve when the model is run. A real one may never end."""
+"""Runs a model on plain values, with stubs for its adaptive solves, and probes their fields."""
 
+import math
 from collections.abc import Sequence
+from itertools import product
 from typing import NoReturn
 
 import torch
 from torch import Tensor
 
 from torchnodev.graph.checks.purity import call_pure_field
-from torchnodev.graph.libraries.calls import SolverCall
+from torchnodev.graph.libraries.calls import Field, SolverCall, in_state_shape
+from torchnodev.graph.recording.stubs import probe_state, probe_time, stub_solution
 from torchnodev.graph.refusals import Refusal
 from torchnodev.graph.time_limit import check_time
-
-# A stubbed solve adds this to the state from each output time to the next.
-DRIFT = 1 / 16
 
 # Where to call the fields that switch with t, by the first and last time of their solves.
 ProbeTimes = dict[tuple[float, float], list[float]]
 
 
-def stub_solution(start: Tensor, count: int) -> Tensor:
-    return torch.stack([start + index * DRIFT if index else start for index in range(count)])
-
-
-def probe_state(start: Tensor) -> Tensor:
-    """Where a field is compared: off the start, which may be the same for the whole box."""
-    places = torch.arange(1, start.numel() + 1, dtype=torch.float64, device=start.device)
-    return start.detach() + (places.sin_() / 8).to(start.dtype).view(start.shape)
-
-
-def probe_time(times: Sequence[float]) -> float:
-    return times[0] + 0.618 * (times[-1] - times[0])
-
-
 def times_to_probe(times: Sequence[float], planned: ProbeTimes) -> list[float]:
     return planned.get((times[0], times[-1]), [probe_time(times)]) if len(times) > 1 else []
-
-
-def in_state_shape(derivative: Tensor, state: Tensor) -> Tensor:
-    """The field's value as a solver would broadcast it."""
-    if not isinstance(derivative, Tensor):
-        raise TypeError(f"the ODE's field returns a {type(derivative).__name__}, not a tensor")
-    if derivative.shape == state.shape:
-        return derivative
-    try:
-        spare = max(0, derivative.dim() - state.dim())
-        return derivative.reshape(derivative.shape[spare:]).expand(state.shape)
-    except RuntimeError:
-        raise ValueError(
-            f"the ODE's field returns the shape {tuple(derivative.shape)} for a state of shape "
-            f"{tuple(state.shape)}"
-        ) from None
 
 
 class StubbedSolves:
@@ -64,6 +34,8 @@ class StubbedSolves:
         check_time()
         if call.run_steps:
             return call.run_steps(times, lambda time, state: check_time())
+        if call.field_by_rows is not None:
+            _require_separate_rows(*call.field_by_rows, call.start.detach())
         for instant in times_to_probe(times.tolist(), self._probe_times):
             state = probe_state(call.start).requires_grad_(call.needs_gradients)
             time = state.new_tensor(instant)
@@ -77,3 +49,23 @@ class StubbedSolves:
 
     def refuse(self, refusal: Refusal) -> NoReturn:
         raise refusal.located("odeint")
+
+
+def _require_separate_rows(field: Field, time: Tensor, state: Tensor) -> None:
+    """Each row adapts its own steps, so it would read another row's state and t at another time.
+
+    Some rows are set to NaN, which spreads to whatever reads them, even through a ReLU that is off.
+    Any two rows differ in a bit of their numbers, so each is tried against each other.
+    """
+    if len(state) == 1:
+        return
+    undefined = in_state_shape(field(time, state.clone()), state).isnan()
+    rows = torch.arange(len(state), device=state.device)
+    for bit, side in product(range((len(state) - 1).bit_length()), (0, 1)):
+        marked = (rows >> bit) % 2 == side
+        value = field(time.where(~marked, math.nan), state.where(~marked[:, None], math.nan))
+        if (in_state_shape(value, state).isnan() & ~undefined)[~marked].any():
+            raise Refusal(
+                "a row's field reads the state or t of another row, which torchode steps apart",
+                "Use each row's own t, as in t[:, None], and join rows that interact into one.",
+            )

@@ -1,6 +1,6 @@
 """All that a model holds, exactly, to tell whether a call has left every bit of it as it was.
 
-A `Snapshot` passes over counts and what it cannot copy. Here, what cannot be read has changed.
+A `Snapshot` passes over counts and what it cannot copy. Here such a value counts as changed.
 """
 
 import sys
@@ -23,7 +23,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchnodev.graph.reachable import LONGEST, MISSING, is_bystander, is_users_file, slots
+from torchnodev.graph.reachable import LONGEST, MISSING, is_outside_models, is_users_file, slots
 from torchnodev.graph.recording.memory import Memory
 
 _LARGEST = 2**24  # Entries of a tensor or an array.
@@ -45,7 +45,7 @@ _STATELESS = {
 _PYTHON_CLASS = 1 << 9  # The flag of a type that was made at run time.
 
 
-class Holdings:
+class ExactSnapshot:
     def __init__(self, model: object, memory: Memory) -> None:
         hooks = [table for name, table in vars(nn.modules.module).items() if "_global_" in name]
         self._places = slots((model, *(table for table in hooks if isinstance(table, dict))))[1:]
@@ -54,7 +54,7 @@ class Holdings:
         arrays = (value for value in values if isinstance(value, Tensor | np.ndarray))
         self._contents = [_content(each, memory) for each in arrays] if self._is_complete else []
 
-    def are_the_same(self, other: "Holdings") -> bool:
+    def are_the_same(self, other: "ExactSnapshot") -> bool:
         return (
             self._is_complete
             and other._is_complete
@@ -80,7 +80,7 @@ def _is_readable(value: Any) -> bool:
         return isinstance(value.__self__, ModuleType | type | None)
     if isinstance(value, FunctionType | type | ModuleType):
         return _has_no_hidden_variables(value)
-    if value is MISSING or isinstance(value, (*_VALUES, *_CODE)) or is_bystander(kind):
+    if value is MISSING or isinstance(value, (*_VALUES, *_CODE)) or is_outside_models(kind):
         return True
     if isinstance(value, _COLLECTIONS):
         return len(value) <= LONGEST

@@ -1,6 +1,7 @@
-"""The real value of a solve that does not depend on the input.
+"""The values that a model is given in place of an adaptive solve, which may never end.
 
-The model may keep it in a cache that no snapshot reaches, so it must not be given a stand-in.
+They are made up, and no node is built from them. Only a solve that does not depend on the input
+gets its real value, since the model may keep that in a cache which no snapshot reaches.
 """
 
 from collections.abc import Sequence
@@ -16,12 +17,28 @@ from torchnodev.graph.libraries.calls import SolverCall
 from torchnodev.graph.libraries.interception import not_intercepting
 from torchnodev.graph.nodes import Disturbed, Flow, Input, Node
 
+# A stubbed solve adds this to the state from each output time to the next.
+DRIFT = 1 / 16
 _MOST_CALLS = 5000
 _ADAPTIVE_METHODS = "dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun"
 
 
+def stub_solution(start: Tensor, count: int) -> Tensor:
+    return torch.stack([start + index * DRIFT if index else start for index in range(count)])
+
+
+def probe_state(start: Tensor) -> Tensor:
+    """Where a field is compared: off the start, which may be the same for the whole box."""
+    places = torch.arange(1, start.numel() + 1, dtype=torch.float64, device=start.device)
+    return start.detach() + (places.sin_() / 8).to(start.dtype).view(start.shape)
+
+
+def probe_time(times: Sequence[float]) -> float:
+    return times[0] + 0.618 * (times[-1] - times[0])
+
+
 def depends_on_input(nodes: Sequence[Node], node: int, known: set[int]) -> bool:
-    """Or on a disturbance. `known` holds nodes that do, and keeps the search short."""
+    """Whether the node varies with the input or a disturbance. `known` has nodes that do."""
     pending, seen = [node], {node}
     while pending:
         index = pending.pop()
