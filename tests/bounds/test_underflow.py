@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.hand_graphs import chain, tensor
-from torchnodev.arithmetic.cut_boxes import Balls, CutBox
+from torchnodev.arithmetic.cut_boxes import CutBox, NormBalls
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.table import METHODS
 from torchnodev.deadline import NEVER
@@ -22,7 +22,7 @@ def holds(method, graph, cells, *values):
 def test_a_huge_ball_through_tiny_weights(method, order):
     graph = chain(2, ([[1e-200, 0], [0, 1e-200]], 0.0), ([[1e-130, 1e-130]], 0.0))
     ends, zeros = tensor([[1e300, 1e300]]), tensor([[0, 0]])
-    cells = CutBox.of(Box(-ends, ends), Balls(zeros, zeros.long(), ends[:, :1], (order,)))
+    cells = CutBox.of(Box(-ends, ends), NormBalls(zeros, zeros.long(), ends[:, :1], (order,)))
     assert holds(method, graph, cells, -0.99e-30, 0.99e-30)
 
 

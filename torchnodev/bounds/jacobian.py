@@ -47,12 +47,12 @@ def jacobian(
         columns = []
         for chosen in places.split(directions):
             seeds = (chosen[:, None] == places).to(part.lower).expand(len(part.lower), -1, -1)
-            columns.append(push(graph, Dual(part, Box(seeds, seeds)), deadline, flow).slope)
+            columns.append(chain_rule(graph, Dual(part, Box(seeds, seeds)), deadline, flow).slope)
         parts.append(boxes.concatenate(columns, 1))
     return Box(*(end.mT for end in boxes.concatenate(parts)))
 
 
-def push(graph: Graph, start: Dual, deadline: Deadline, flow: DualRule | None = None) -> Dual:
+def chain_rule(graph: Graph, start: Dual, deadline: Deadline, flow: DualRule | None = None) -> Dual:
     """The graph's output, by the chain rule."""
     duals, expired = {0: start}, expiring(graph)
     for index, node in enumerate(graph.nodes[1:], 1):

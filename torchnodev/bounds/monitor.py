@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.rounding import Box
-from torchnodev.bounds.flows.trajectories import Trajectory
 from torchnodev.bounds.method import Bounds, LinearPart
 from torchnodev.bounds.pieces import Pieces, Section
+from torchnodev.bounds.trajectories import Trajectory
 from torchnodev.graph.nodes import Flow, Watch
 
 _GRID = 9  # Instants at each zoom into a piece. The next grid is 4 times as fine.

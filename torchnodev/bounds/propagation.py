@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.affine import box_image
-from torchnodev.bounds.balls import image_on_balls
 from torchnodev.bounds.known_ranges import argument_box, product_box
+from torchnodev.bounds.norm_balls import image_on_balls
 from torchnodev.deadline import NEVER, Deadline
 from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Node, Product
 from torchnodev.graph.rewriting import expiring

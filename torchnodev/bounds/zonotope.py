@@ -10,9 +10,9 @@ from torchnodev.bounds.flows.affine import solve_affine_flows
 from torchnodev.bounds.flows.relaxed.march import RelaxedFlow
 from torchnodev.bounds.flows.relaxed.plan import efforts, is_wide
 from torchnodev.bounds.flows.subspace import reduce_flows
-from torchnodev.bounds.flows.trajectories import join_flows
 from torchnodev.bounds.limits import CHUNK_ENTRIES, require_entries
 from torchnodev.bounds.method import Bounds, Goal, Method, concatenate, escalate
+from torchnodev.bounds.trajectories import join_flows
 from torchnodev.bounds.zonotope_walk import Settings, Walk
 from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Graph

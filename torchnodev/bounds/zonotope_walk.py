@@ -21,12 +21,10 @@ from torchnodev.arithmetic.monomials import Monomials
 from torchnodev.arithmetic.rounding import Ball, Box, outward
 from torchnodev.arithmetic.zonotope import Zonotope, join, split
 from torchnodev.bounds.affine import box_generators, box_image, zonotope_image
-from torchnodev.bounds.balls import boxed_if_narrower, hull_on_balls
 from torchnodev.bounds.curvature import Parabola, curved_function, curved_product
 from torchnodev.bounds.flows.relaxed.march import RelaxedFlow
 from torchnodev.bounds.flows.relaxed.wide.march import WideFlow
 from torchnodev.bounds.flows.relaxed.wide.noise import NoiseSymbols
-from torchnodev.bounds.flows.trajectories import times_of
 from torchnodev.bounds.known_ranges import argument_box, product_box, product_relaxation
 from torchnodev.bounds.limits import SMALL_STATE, require_entries
 from torchnodev.bounds.method import (
@@ -35,6 +33,8 @@ from torchnodev.bounds.method import (
     narrowed,
 )
 from torchnodev.bounds.monitor import Monitor, Trail
+from torchnodev.bounds.norm_balls import boxed_if_narrower, hull_on_balls
+from torchnodev.bounds.trajectories import times_of
 from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Node, Product
 from torchnodev.graph.rewriting import expiring

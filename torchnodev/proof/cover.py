@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic import boxes
-from torchnodev.arithmetic.cut_boxes import Balls, CutBox, cut_like
+from torchnodev.arithmetic.cut_boxes import CutBox, NormBalls, cut_like
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.method import Bounds, Method, concatenate
 from torchnodev.deadline import Deadline
@@ -61,7 +61,9 @@ def _concatenated(parts: list[Box]) -> Box:
     if not balls:
         return box
     centres, owners, radii, orders = zip(*balls, strict=True)
-    return CutBox.of(box, Balls(torch.cat(centres), torch.cat(owners), torch.cat(radii), orders[0]))
+    return CutBox.of(
+        box, NormBalls(torch.cat(centres), torch.cat(owners), torch.cat(radii), orders[0])
+    )
 
 
 def _with_infinities(bounds: Bounds) -> Bounds:

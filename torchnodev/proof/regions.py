@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchnodev.arithmetic.cut_boxes import Balls, CutBox, in_balls
+from torchnodev.arithmetic.cut_boxes import CutBox, NormBalls, in_balls
 from torchnodev.arithmetic.interval import Interval, as_tensor
 from torchnodev.arithmetic.norm_ball import NormBall
 from torchnodev.arithmetic.rounding import Box, add_down, add_up, cast_down, cast_up
@@ -51,7 +51,7 @@ class Perturbation:
         if self._norm == math.inf or not self._eps:
             return box
         owner, radius = self._mask.long() - 1, centre.new_full((len(centre), 1), self._eps)
-        return CutBox.of(box, Balls(centre, owner.expand_as(centre), radius, (self._norm,)))
+        return CutBox.of(box, NormBalls(centre, owner.expand_as(centre), radius, (self._norm,)))
 
     def nearest(self, image: Tensor, point: Tensor) -> Tensor | None:
         """The point of one image's exact ball that is nearest to a flat one, in the same dtype.
@@ -133,10 +133,10 @@ def cut_to_balls(cells: Box, arguments: list[Interval | NormBall], samples: int)
         part.reshape(len(cells.lower), -1).to(cells.lower.device)
         for part in (centre, owner, radius)
     )
-    return CutBox.of(cells, Balls(centre, owner, radius, orders))
+    return CutBox.of(cells, NormBalls(centre, owner, radius, orders))
 
 
-def _balls(parts: list[Interval | NormBall], samples: int) -> Balls:
+def _balls(parts: list[Interval | NormBall], samples: int) -> NormBalls:
     """Those of the arguments' entries, end to end in each sample."""
     centres, owners, radii, orders = [], [], [], tuple[float, ...]()
     for part in parts:
@@ -150,4 +150,4 @@ def _balls(parts: list[Interval | NormBall], samples: int) -> Balls:
             numbers = numbers.where(radii[-1] > 0, -1)
             owners[-1] = numbers.repeat_interleave(part.centre.numel() // count, 1)
             orders += (part.p,) * (count // samples)
-    return Balls(torch.cat(centres, 1), torch.cat(owners, 1), torch.cat(radii, 1), orders)
+    return NormBalls(torch.cat(centres, 1), torch.cat(owners, 1), torch.cat(radii, 1), orders)

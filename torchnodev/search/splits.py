@@ -11,7 +11,7 @@ from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.ctmm_loop import is_loop
 from torchnodev.bounds.forms import forward_forms
-from torchnodev.bounds.jacobian import Dual, jacobian, push
+from torchnodev.bounds.jacobian import Dual, chain_rule, jacobian
 from torchnodev.bounds.limits import CHUNK_ENTRIES
 from torchnodev.bounds.method import Bounds, Method
 from torchnodev.bounds.table import WITHOUT_LINEAR_FORM
@@ -96,7 +96,7 @@ def _jacobian(undecided: Undecided) -> Box:
     graph, cells, deadline = undecided.graph, undecided.cells, undecided.deadline
 
     def field(flow: Flow, start: Dual) -> Dual:
-        return push(flow.field, start, deadline)
+        return chain_rule(flow.field, start, deadline)
 
     def euler_step(flow: Flow, start: Dual) -> Dual:
         """Stands in for the flow. A score needs no more, and a tube would cost a further call."""

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchnodev.arithmetic.cut_boxes import CutBox, cut_like, pulled_in
+from torchnodev.arithmetic.ball_search import pulled_in
+from torchnodev.arithmetic.cut_boxes import CutBox, cut_like
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.auto import name_of_choice
 from torchnodev.bounds.limits import SMALL_STATE

@@ -13,7 +13,7 @@ from tests.sampling import contains, looseness, points
 from torchnodev.arithmetic.rounding import Ball
 from torchnodev.bounds import zonotope
 from torchnodev.bounds.flows import subspace
-from torchnodev.bounds.flows.trajectories import times_of
+from torchnodev.bounds.trajectories import times_of
 from torchnodev.bounds.zonotope import ZonotopeMethod
 from torchnodev.deadline import NEVER
 from torchnodev.graph.tracer import trace

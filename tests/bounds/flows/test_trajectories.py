@@ -8,7 +8,7 @@ import torchnodev as nv
 from tests.bounds.flows.one_call import enclose
 from tests.deadlines import CountedDeadline
 from tests.sampling import contains, looseness, points
-from torchnodev.bounds.flows.trajectories import join_flows, times_of
+from torchnodev.bounds.trajectories import join_flows, times_of
 from torchnodev.graph.nodes import Flow
 from torchnodev.graph.tracer import trace
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchnodev.arithmetic.ball_search import cast, lowest_points
 from torchnodev.arithmetic.cut_boxes import CutBox
 from torchnodev.bounds.crown.lagrangian import Lagrangian, Tracked
 from torchnodev.bounds.crown.rows import DenseRows, Sided, SparseRows
@@ -63,12 +64,12 @@ class InputNoise(NamedTuple):
             return None
         radius = (above - below).flatten() / 2
         entries = _noticeable(radius)
-        cell = cut[0].gathered(entries.new_zeros(1), entries[None]).to(torch.float32)
+        cell = cast(cut[0].gathered(entries.new_zeros(1), entries[None]), torch.float32)
         return cls(cell, torch.lerp(*cell, 0.5), radius[entries].float())
 
     def lowest(self, forms: Tensor) -> Tensor:
         """Where each column of (variables, subproblems) forms is least."""
-        (points,) = self.cell.lowest_points((forms.T.contiguous() / self.radius)[None])
+        (points,) = lowest_points(self.cell, (forms.T.contiguous() / self.radius)[None])
         return ((points - self.middle) / self.radius).T
 
 

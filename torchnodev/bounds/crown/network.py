@@ -10,18 +10,18 @@ from torchnodev.arithmetic.linear import Dense
 from torchnodev.arithmetic.monomials import Monomials
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.arithmetic.zonotope import Zonotope
-from torchnodev.bounds.balls import image_on_balls
 from torchnodev.bounds.crown.backward import Lines, Relaxer, lower_bounds
 from torchnodev.bounds.crown.rows import DenseRows, SparseRows
 from torchnodev.bounds.flows.affine import solve_affine_flows
 from torchnodev.bounds.flows.box_steps import box_steps
 from torchnodev.bounds.flows.relaxed.march import RelaxedFlow
-from torchnodev.bounds.flows.trajectories import times_of
 from torchnodev.bounds.fusion import fuse
 from torchnodev.bounds.limits import CHUNK_ENTRIES, SMALL_STATE
 from torchnodev.bounds.method import narrowed
 from torchnodev.bounds.monitor import Monitor, Trail
+from torchnodev.bounds.norm_balls import image_on_balls
 from torchnodev.bounds.propagation import node_box
+from torchnodev.bounds.trajectories import times_of
 from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Affine, Elementwise, Flow, Graph, Product, is_relu
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchnodev.arithmetic.cut_boxes import CutBox
 from torchnodev.arithmetic.linear import LinearMap
 from torchnodev.arithmetic.matrices import sparse_matrix
-from torchnodev.bounds.balls import lowest, lowest_of_sparse
+from torchnodev.bounds.norm_balls import lowest, lowest_of_sparse
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -28,7 +28,7 @@ class Rows(Protocol):
 
     def dot(self, factors: Sided) -> Tensor: ...
 
-    def lowest(self, cells: CutBox, slack: float) -> Tensor:
+    def lowest(self, cells: CutBox, rounding: float) -> Tensor:
         """Lower bounds on forms in the input, shaped as by `dot`."""
 
     def scaled(self, factors: Sided) -> Self: ...
@@ -53,8 +53,8 @@ class DenseRows:
         positive, negative = self._parts
         return (factors.positive @ positive.mT + factors.negative @ negative.mT)[:, 0]
 
-    def lowest(self, cells: CutBox, slack: float) -> Tensor:
-        return lowest(cells, self.weight, None, slack)
+    def lowest(self, cells: CutBox, rounding: float) -> Tensor:
+        return lowest(cells, self.weight, None, rounding)
 
     def scaled(self, factors: Sided) -> "DenseRows":
         if factors.positive is factors.negative:
@@ -103,8 +103,8 @@ class SparseRows:
         sums = self.scaled(factors).matrix.sum(axis=1)
         return torch.from_numpy(sums).to(factors.positive.device)
 
-    def lowest(self, cells: CutBox, slack: float) -> Tensor:
-        return lowest_of_sparse(cells, self.matrix, self.cells, None, slack)
+    def lowest(self, cells: CutBox, rounding: float) -> Tensor:
+        return lowest_of_sparse(cells, self.matrix, self.cells, None, rounding)
 
     def scaled(self, factors: Sided) -> "SparseRows":
         stacked = torch.cat(factors, -1).cpu()

@@ -1,6 +1,6 @@
 """All that can be spent on one cell: optimised slopes, narrower boxes, then branching.
 
-This file only proposes. Every bound that it returns has been checked in `proof`.
+This file only proposes. Every bound that it returns has been checked in `refutation`.
 """
 
 import math
@@ -15,7 +15,7 @@ from torchnodev.bounds.crown.ascent import Ascent
 from torchnodev.bounds.crown.condensed import condense, fits
 from torchnodev.bounds.crown.lagrangian import CLEARANCE, Subproblems
 from torchnodev.bounds.crown.network import Network
-from torchnodev.bounds.crown.proof import Proof, Refutation
+from torchnodev.bounds.crown.refutation import Refutation, RowBounds
 from torchnodev.bounds.limits import CHUNK_ENTRIES
 from torchnodev.bounds.method import Goal
 from torchnodev.deadline import Deadline, OutOfTime
@@ -34,31 +34,31 @@ _MOST_PARTS = 2**21
 def tighten(network: Network, cell: Box, goal: Goal, deadline: Deadline) -> Tensor:
     """Lower bounds on the goal's rows over a (1, inputs) cell: the best found by the deadline."""
     try:
-        proof = Proof(network, cell, goal, deadline)
+        bounds = RowBounds(network, cell, goal, deadline)
     except OutOfTime:
         return cell.lower.new_full((goal.rows,), -math.inf)
-    if proof.values.isfinite().all() and fits(proof.lagrangian):
+    if bounds.values.isfinite().all() and fits(bounds.lagrangian):
         with suppress(OutOfTime):
-            _raise_rows(proof, goal, deadline)
-    return proof.values
+            _raise_rows(bounds, goal, deadline)
+    return bounds.values
 
 
-def _raise_rows(proof: Proof, goal: Goal, deadline: Deadline) -> None:
+def _raise_rows(bounds: RowBounds, goal: Goal, deadline: Deadline) -> None:
     """Until the goal is met or out of reach."""
-    lagrangian = proof.lagrangian
+    lagrangian = bounds.lagrangian
     ascent = Ascent(lagrangian, condense(lagrangian, deadline))
     chunk = max(CHUNK_ENTRIES // 8 // lagrangian.network.widest, 1)
     for rows in lagrangian.rows.entries.split(chunk):
         subproblems = lagrangian.subproblems(lagrangian.relu_count + rows)
-        proof.bound_rows(rows, ascent.maximise(subproblems, _ROOT_STEPS, deadline)[1])
-    failed = torch.zeros_like(proof.values, dtype=torch.bool)
+        bounds.bound_rows(rows, ascent.maximise(subproblems, _ROOT_STEPS, deadline)[1])
+    failed = torch.zeros_like(bounds.values, dtype=torch.bool)
     while lagrangian.relu_count:
-        values = proof.values.masked_fill(failed, -math.inf)
+        values = bounds.values.masked_fill(failed, -math.inf)
         margin = goal.combine(values)
         if not -math.inf < margin < 0:
             return
         row = int((values - margin).abs().argmin())  # The one that holds the margin down.
-        refutation = Refutation(proof, row)
+        refutation = Refutation(bounds, row)
         if values[row] < CLEARANCE:
             _refute(refutation, ascent, deadline)
         failed[row] = not refutation.is_complete

@@ -21,9 +21,9 @@ from torchnodev.arithmetic.linear import Diagonal, LinearMap, Sparse
 from torchnodev.arithmetic.rounding import Ball, exact
 from torchnodev.bounds.affine import ball_image
 from torchnodev.bounds.flows.affine import durations_of, is_narrow
-from torchnodev.bounds.flows.trajectories import runs_of
 from torchnodev.bounds.forms import backward_form, dense, forward_forms
 from torchnodev.bounds.limits import MAX_ENTRIES
+from torchnodev.bounds.trajectories import runs_of
 from torchnodev.graph.nodes import Affine, Flow, Graph, Input, Node, Term
 from torchnodev.graph.pruning import ancestors, prune
 from torchnodev.graph.rewriting import Add, rewrite, with_output

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchnodev.arithmetic.cut_boxes import pulled_in
+from torchnodev.arithmetic.ball_search import pulled_in
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.errors import UnsupportedModelError

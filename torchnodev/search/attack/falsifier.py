@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchnodev.arithmetic.cut_boxes import cut_like, pulled_in, stepped_down
+from torchnodev.arithmetic.ball_search import pulled_in, stepped_down
+from torchnodev.arithmetic.cut_boxes import cut_like
 from torchnodev.arithmetic.rounding import Box, cast_down, cast_up
 from torchnodev.deadline import Deadline
 from torchnodev.properties.specification import Specification

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchnodev.arithmetic.cut_boxes import pulled_in
+from torchnodev.arithmetic.ball_search import pulled_in
 from torchnodev.arithmetic.rounding import Box
 
 

@@ -6,7 +6,8 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from torchnodev.arithmetic.cut_boxes import CutBox, pulled_in, stepped_down
+from torchnodev.arithmetic.ball_search import cast, pulled_in, stepped_down
+from torchnodev.arithmetic.cut_boxes import CutBox
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.flows.affine import solve_affine_flows
 from torchnodev.bounds.fusion import fuse
@@ -43,7 +44,7 @@ class TargetedAttack:
         """Points near a (1, inputs) cell that seem to violate, the clearest first."""
         generator = torch.Generator().manual_seed(self._seed)
         single = Box(cell.lower.float(), cell.upper.float())
-        cell = cell.to(torch.float32) if isinstance(cell, CutBox) else single
+        cell = cast(cell, torch.float32) if isinstance(cell, CutBox) else single
         centre = pulled_in(cell, torch.lerp(*cell, 0.5))
         rows = self._values(centre)[0].argsort()[:_ROWS]
         starts = centre.expand(len(rows), -1)

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic import boxes
-from torchnodev.arithmetic.cut_boxes import CutBox, cut_like, pulled_in
+from torchnodev.arithmetic.ball_search import lowest_points, pulled_in
+from torchnodev.arithmetic.cut_boxes import CutBox, cut_like
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.method import Bounds
 from torchnodev.proof.cells import Cells
@@ -74,7 +75,7 @@ class Partition:
         middle, radius = cells.ball()
         if isinstance(cells, CutBox):
             weights = (slopes / radius).where(cells.lower < cells.upper, 0)
-            corners = list(cells.lowest_points(torch.stack([weights, -weights], 1)).unbind(1))
+            corners = list(lowest_points(cells, torch.stack([weights, -weights], 1)).unbind(1))
         return pulled_in(cells, torch.stack([middle, *corners])).flatten(0, 1).unique(dim=0)
 
     def note_outputs(self, outputs: Tensor) -> None:

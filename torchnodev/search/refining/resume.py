@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import torch
 
 from torchnodev.arithmetic import boxes
-from torchnodev.arithmetic.cut_boxes import cut_like, pulled_in
+from torchnodev.arithmetic.ball_search import pulled_in
+from torchnodev.arithmetic.cut_boxes import cut_like
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.errors import SpecificationError
 from torchnodev.graph.fingerprint import fingerprint

@@ -15,7 +15,7 @@ from torchnodev.bounds.method import Goal
 from torchnodev.deadline import Deadline
 
 
-class Proof:
+class RowBounds:
     """`values` are lower bounds on the goal's rows over a (1, inputs) cell."""
 
     def __init__(self, network: Network, cell: Box, goal: Goal, deadline: Deadline) -> None:
@@ -47,12 +47,12 @@ class Refutation:
     """Shows that no input *violates* a row, by taking it to CLEARANCE or below.
 
     The boxes of its `lagrangian` hold for the violating inputs alone. Once it `is_complete`, the
-    proof's value for the row has risen to CLEARANCE.
+    row's value in the `RowBounds` has risen to CLEARANCE.
     """
 
-    def __init__(self, proof: Proof, row: int) -> None:
-        self._proof, self._row, self._deadline = proof, row, proof.deadline
-        self.lagrangian, self.is_complete = proof.lagrangian, False
+    def __init__(self, bounds: RowBounds, row: int) -> None:
+        self._bounds, self._row, self._deadline = bounds, row, bounds.deadline
+        self.lagrangian, self.is_complete = bounds.lagrangian, False
         self._place = self.lagrangian.relu_count + row
 
     def root(self) -> Subproblems:
@@ -120,7 +120,7 @@ class Refutation:
 
     def _complete(self) -> None:
         self.is_complete = True
-        self._proof.values[self._row].clamp_(min=CLEARANCE)
+        self._bounds.values[self._row].clamp_(min=CLEARANCE)
 
 
 def _oldest(waiting: list[Subproblems], batch: int) -> Subproblems:

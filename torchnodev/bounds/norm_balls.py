@@ -1,7 +1,4 @@
-"""Where a linear form in the inputs is made concrete: over cells that are cut to balls.
-
-Each function gives back what it was given if the cells are plain boxes.
-"""
+"""Bounds on linear forms in the inputs, over cells that are cut to balls."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
@@ -10,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic import boxes
+from torchnodev.arithmetic.ball_search import best_shares
 from torchnodev.arithmetic.cut_boxes import CutBox
 from torchnodev.arithmetic.linear import Dense, LinearMap
 from torchnodev.arithmetic.matrices import sparse_matrix
@@ -24,35 +22,35 @@ if TYPE_CHECKING:
 _ENTRIES = 2**18  # Of the forms that are bounded at once, so that they stay in the cache.
 
 
-def lowest(cells: CutBox, weights: Tensor, origin: Tensor | None, slack: float = 0.0) -> Tensor:
+def lowest(cells: CutBox, weights: Tensor, origin: Tensor | None, rounding: float = 0.0) -> Tensor:
     """`CutBox.lowest`, a part at a time. None stands for the origin 0."""
     count, (_, rows, size) = len(cells.lower), weights.shape
     if count == 1 < len(weights):  # The one cell stands for each of the forms' own.
-        return lowest(cells, weights.reshape(1, -1, size), origin, slack).view(-1, rows)
+        return lowest(cells, weights.reshape(1, -1, size), origin, rounding).view(-1, rows)
     origin = torch.zeros_like(cells.lower) if origin is None else origin
     weights, most = weights.expand(count, -1, -1), max(_ENTRIES // max(size, 1), 1)
     step, found = max(most // max(rows, 1), 1), []
     for own in (slice(first, first + step) for first in range(0, count or 1, step)):
-        part = cells.take(own)
-        forms = weights[own].split(most, 1)
-        found.append(torch.cat([part.lowest(form, origin[own], slack) for form in forms], 1))
+        part, forms = cells.take(own), weights[own].split(most, 1)
+        ends = [part.lowest(form, best_shares(part, form), origin[own], rounding) for form in forms]
+        found.append(torch.cat(ends, 1))
     return torch.cat(found)
 
 
 def lowest_of_sparse(
-    cells: CutBox, matrix: "csr_array", owners: Tensor, origin: Tensor | None, slack: float = 0.0
+    cells: CutBox, matrix: "csr_array", owners: Tensor, origin: Tensor | None, rounding: float = 0.0
 ) -> Tensor:
     """The same for rows that each belong to one cell. No row may list an entry twice."""
     starts = torch.from_numpy(matrix.indptr).long()
     places = starts[:-1, None] + torch.arange(max(int(starts.diff().max()), 1))
     places = places.where(places < starts[1:, None], -1)
     weights, entries = (
-        torch.cat([values, values.new_tensor([void])])[places].to(cells.lower.device)
-        for values, void in ((torch.tensor(matrix.data), 0), (torch.tensor(matrix.indices), -1))
+        torch.cat([values, values.new_tensor([padding])])[places].to(cells.lower.device)
+        for values, padding in ((torch.tensor(matrix.data), 0), (torch.tensor(matrix.indices), -1))
     )
     owners, entries = owners.to(entries.device), entries.long()
     origin = None if origin is None else origin[owners[:, None], entries]
-    return lowest(cells.gathered(owners, entries), weights[:, None], origin, slack)[:, 0]
+    return lowest(cells.gathered(owners, entries), weights[:, None], origin, rounding)[:, 0]
 
 
 def image_on_balls(node: Node, known: Mapping[int, Box], cells: Box, box: Box) -> Box:
