@@ -80,3 +80,10 @@ def test_ball_arithmetic_holds_its_corners(name, operation, a, b, r, s):
 
 def test_a_subnormal_times_a_huge_number_is_enclosed():
     assert dot_is_enclosed([(1.1e300, 3.3e-310)])
+
+
+@given(st.fractions(-(10**20), 10**20))
+def test_a_rational_lies_between_its_two_floats(value):
+    low, high = rounding.float_down(value), rounding.float_up(value)
+    assert low <= value <= high <= math.nextafter(low, math.inf)
+    assert (low == high) == (float(value) == value)

@@ -3,7 +3,7 @@ the searches for counterexamples and for branches take gradients of the graph.""
 
 from dataclasses import replace
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from torch import Tensor
 
@@ -20,7 +20,7 @@ def without_inference_tensors(graph: Graph) -> Graph:
 
     def plain(holder: Holder) -> Holder:
         values = ((name, getattr(holder, name, None)) for name in _TENSORS)
-        copies = {n: copy_of(v) for n, v in values if isinstance(v, Tensor) and v.is_inference()}
+        copies: dict[str, Any] = {n: copy_of(v) for n, v in values if _is_inference(v)}
         return replace(holder, **copies) if copies else holder
 
     nodes = list(graph.nodes)
@@ -29,3 +29,7 @@ def without_inference_tensors(graph: Graph) -> Graph:
             terms = tuple(Term(source, plain(linear)) for source, linear in node.terms)
             nodes[index] = plain(node if terms == node.terms else replace(node, terms=terms))
     return graph if tuple(nodes) == graph.nodes else replace(graph, nodes=tuple(nodes))
+
+
+def _is_inference(value: object) -> bool:
+    return isinstance(value, Tensor) and value.is_inference()
