@@ -22,7 +22,15 @@ from tests.arithmetic.functions.probes import (
     rows,
     slope_at,
 )
-from torchnodev.arithmetic.functions import ScalarFunction, accuracy, gated
+from torchnodev.arithmetic.functions import (
+    ScalarFunction,
+    accuracy,
+    chords,
+    exponentials,
+    gated,
+    piecewise,
+    saturating,
+)
 from torchnodev.arithmetic.rounding import TINY
 
 COMPOSED = {"softplus", "thresholded_softplus", "elu", "silu", "gelu", "gelu_tanh"}
@@ -55,6 +63,29 @@ def test_bounds_hold(f):
 def test_bounds_fail_without_the_allowance_for_rounding(name, monkeypatch):
     monkeypatch.setattr("torchnodev.arithmetic.functions.lines.allowance", lambda size, _: size * 0)
     assert violations(ScalarFunction(name))
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        *map(ScalarFunction, ("tanh", "erf", "exp", "log", "softplus", "gelu", "abs", "sqrt")),
+        ScalarFunction("elu", (1, 1, 1)),
+        ScalarFunction("clamp", (-1, 1)),
+        ScalarFunction("power", (3,)),
+        ScalarFunction("signed_root", (0.5,)),
+    ],
+    ids=lambda f: f.name,
+)
+def test_bounds_hold_whatever_slope_is_proposed(f, monkeypatch):
+    def wrong(function, box, scale=None):
+        slopes = torch.randn_like(box.lower) * 10 ** (torch.rand_like(box.lower) * 4 - 3)
+        slopes[::7], slopes[::11], slopes[::13] = 0, NAN, INF
+        return slopes
+
+    torch.manual_seed(0)
+    for module in chords, exponentials, gated, piecewise, saturating:
+        monkeypatch.setattr(module, "chord", wrong)
+    assert violations(f) == []
 
 
 @every_function

@@ -13,7 +13,7 @@ from tests.graph.operations.test_derivatives import assert_flow_enclosed
 from tests.graph.operations.test_rules import assert_same_function
 from torchnodev.arithmetic.functions import ScalarFunction
 from torchnodev.arithmetic.rounding import Box
-from torchnodev.graph.operations import angles
+from torchnodev.graph.operations import arithmetic
 
 METHODS = ["interval", "zonotope", "crown"]
 
@@ -47,7 +47,7 @@ def test_every_angle_is_enclosed(method):
 
 
 def test_angles_escape_without_the_term_for_the_origin(monkeypatch):
-    monkeypatch.setattr(angles, "Part", lambda x, weight, part=angles.Part: part(x, weight % 8))
+    monkeypatch.setattr(arithmetic, "_ANY_ANGLE", 0.0)
     assert escapes("interval")
 
 

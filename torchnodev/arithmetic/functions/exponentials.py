@@ -9,9 +9,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchnodev.arithmetic.functions.accuracy import ABSOLUTE_ALLOWANCE, allowance, widen
-from torchnodev.arithmetic.functions.lines import Relaxation, chord, enclose, own_scale
+from torchnodev.arithmetic.functions.chords import chord
+from torchnodev.arithmetic.functions.lines import Relaxation, enclose
 from torchnodev.arithmetic.functions.ranges import Function, Range, constant, hull, union
-from torchnodev.arithmetic.functions.row import Analytic, Row, require_moderate
+from torchnodev.arithmetic.functions.row import Analytic, Row, require_moderate, tabled
 from torchnodev.arithmetic.functions.saturating import SIGMOID_BOUND, SIGMOID_STRIP
 from torchnodev.arithmetic.rounding import TINY, Box, is_rigorous
 from torchnodev.errors import UnsupportedModelError
@@ -33,10 +34,12 @@ def _exponential(function: Function, floor: float) -> Row:
     return Row(function, values, Range(torch.exp, image=_POSITIVE), relax, analytic=analytic)
 
 
+@tabled
 def exp() -> Row:
     return _exponential(torch.exp, 0.0)
 
 
+@tabled
 def expm1() -> Row:
     return _exponential(torch.expm1, -1.0)
 
@@ -44,7 +47,7 @@ def expm1() -> Row:
 def _logarithm(function: Function, pole: float) -> Row:
     def relax(box: Box) -> Relaxation:
         # The distance to the pole, but enough to reach another float.
-        scale = own_scale(box) if pole == 0 else box.lower - pole + 2.0**-26
+        scale = None if pole == 0 else box.lower - pole + 2.0**-26
         return band(box, chord(function, box, scale).clamp_min(0.0))
 
     def band(box: Box, slope: Tensor) -> Relaxation:
@@ -60,10 +63,12 @@ def _logarithm(function: Function, pole: float) -> Row:
     )
 
 
+@tabled
 def log() -> Row:
     return _logarithm(torch.log, 0.0)
 
 
+@tabled
 def log1p() -> Row:
     return _logarithm(torch.log1p, -1.0)
 
@@ -84,18 +89,20 @@ def _softplus(beta: float) -> Row:
     return Row(function, values, slopes, relax, analytic=lambda box: analytic)
 
 
+@tabled
 def softplus() -> Row:
     return _softplus(1.0)
 
 
+@tabled
 def thresholded_softplus(beta: float, threshold: float) -> Row:
     """Softplus up to beta·x = threshold, and x beyond. Where the two meet, it jumps down."""
     require_moderate("softplus with beta", beta)
     smooth = _softplus(beta)
     # The jump lies between these two, whether or not beta·x is rounded.
     jump = threshold / beta
-    doubt = 0.0 if math.isinf(jump) else 4 * math.ulp(jump) + TINY
-    before, after = jump - doubt, jump + doubt
+    error = 0.0 if math.isinf(jump) else 4 * math.ulp(jump) + TINY
+    before, after = jump - error, jump + error
 
     def sides(box: Box) -> tuple[tuple[Box, Tensor], tuple[Box, Tensor]]:
         """The curved and the straight part of the box, each with a mask of where it is empty."""
@@ -142,6 +149,7 @@ def thresholded_softplus(beta: float, threshold: float) -> Row:
     return Row(evaluate, values, slopes, relax, analytic=analytic)
 
 
+@tabled
 def elu(alpha: float, scale: float, input_scale: float) -> Row:
     """scale·x for x > 0, and alpha·scale·(e^(input_scale·x) − 1) below."""
     if input_scale <= 0:

@@ -13,9 +13,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchnodev.arithmetic.functions.accuracy import ABSOLUTE_ALLOWANCE
-from torchnodev.arithmetic.functions.lines import Relaxation, chord, enclose
+from torchnodev.arithmetic.functions.chords import best_gated_span, chord
+from torchnodev.arithmetic.functions.lines import Relaxation, enclose
 from torchnodev.arithmetic.functions.ranges import Function, Range
-from torchnodev.arithmetic.functions.row import Analytic, Row
+from torchnodev.arithmetic.functions.row import Analytic, Row, tabled
 from torchnodev.arithmetic.functions.saturating import SIGMOID_BOUND, SIGMOID_STRIP
 from torchnodev.arithmetic.rounding import Box, is_rigorous
 
@@ -48,21 +49,6 @@ def _tangent_point(derivative: Function, start: float, end: float, slope: Tensor
     return torch.lerp(points[left], points[right], share).to(slope.dtype)
 
 
-def _cut(box: Box, trough: float, inflection: float) -> Box:
-    """The box whose chord has about the best slope across one inflection; see `fold`.
-
-    f(x) − x/2 is even, so the work is done about −z, with boxes on the right mirrored.
-    """
-    mirrored = box.lower + box.upper > 0
-    lower, upper = (-box.upper).where(mirrored, box.lower), (-box.lower).where(mirrored, box.upper)
-    left, right, room = -inflection - lower, upper + inflection, inflection + trough
-    # A tangent touches half as far beyond the inflection, but from the tail never past the trough.
-    touch = room * (left / (2 * room)).tanh()
-    lower = lower.maximum(-inflection - right / 2).where(right > left, lower)
-    upper = upper.where(right > left, upper.minimum(touch - inflection))
-    return Box((-upper).where(mirrored, lower), (-lower).where(mirrored, upper))
-
-
 def _gated(
     evaluate: Function,
     derivative: Function,
@@ -83,8 +69,8 @@ def _gated(
     def relax(box: Box) -> Relaxation:
         scale = box.lower.abs() + 1
         plain = band(box, chord(function, box, scale))
-        bent = band(box, chord(function, _cut(box, trough, inflection), scale))
-        line = bent.where(bent.radius < plain.radius, plain)
+        other = band(box, chord(function, best_gated_span(box, trough, inflection), scale))
+        line = other.where(other.radius < plain.radius, plain)
         if not is_rigorous(scale):
             return line
         # Between a point found and the true one, at most a spacing away, f' − slope is within the
@@ -137,18 +123,21 @@ def _cubic_gate(magnitude: Tensor) -> Analytic:
     return Analytic((SIGMOID_STRIP / steepness).clamp_max(1.0), SIGMOID_BOUND)
 
 
+@tabled
 def silu() -> Row:
     return _gated(
         functional.silu, _silu_derivative, -1.2784645427610738, 2.3993572805154676, _sigmoid_gate
     )
 
 
+@tabled
 def gelu() -> Row:
     return _gated(
         functional.gelu, _gelu_derivative, -0.7517915246935645, math.sqrt(2), _normal_gate
     )
 
 
+@tabled
 def gelu_tanh() -> Row:
     evaluate = partial(functional.gelu, approximate="tanh")
     return _gated(

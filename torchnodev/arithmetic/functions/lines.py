@@ -1,9 +1,9 @@
 """Enclosing a function between two parallel lines.
 
-Any slope is sound, so its choice and its rounding bear on tightness alone. Given the slope, the
-gap f(x) − slope·x is extreme at an end of the box, at a kink, or at a *tangent point*, where
-f' = slope. The gap is flat at a tangent point. So rounding that point costs only the product of two
-rounding errors, which the allowance covers, and detaching it leaves the gradient as it is.
+Any slope is sound, so `chords` may propose it. Given the slope, the gap f(x) − slope·x is extreme
+at an end of the box, at a kink, or at a *tangent point*, where f' = slope. The gap is flat at a
+tangent point. So rounding that point costs only the product of two rounding errors, which the
+allowance covers, and detaching it leaves the gradient as it is.
 """
 
 from collections.abc import Sequence
@@ -34,31 +34,6 @@ def shortest_chord(values: Tensor) -> float:
     return 2.0**-24 if is_rigorous(values) else 2 * torch.finfo(values.dtype).eps ** 0.5
 
 
-def own_scale(box: Box) -> Tensor:
-    """The scale of a function that has none of its own: the box's magnitude, or 1 at zero."""
-    magnitude = box.magnitude()
-    return magnitude.masked_fill(magnitude < torch.finfo(magnitude.dtype).tiny, 1.0)
-
-
-def chord(function: Function, box: Box, scale: Tensor) -> Tensor:
-    """The chord's slope: the best slope for a convex or a concave function.
-
-    A box far narrower than `scale` is lengthened, which gives the derivative in place of 0/0.
-    """
-    upper = torch.maximum(box.upper, torch.add(box.lower, scale, alpha=shortest_chord(scale)))
-    return (function(upper) - function(box.lower)) / (upper - box.lower)
-
-
-def fold(box: Box, touch: Function) -> Box:
-    """The box whose chord has the best slope, for a function symmetric about an inflection at 0.
-
-    The longer side is mirrored to the right. The best line is parallel to the tangent from that
-    end, which touches the other side at about `touch(end)`, so what lies beyond is cut off.
-    """
-    far = box.magnitude()
-    return Box(torch.maximum(torch.maximum(box.lower, -box.upper), touch(far)), far)
-
-
 def enclose(
     function: Function,
     box: Box,
@@ -75,10 +50,10 @@ def enclose(
     values = function(candidates)
     gaps = torch.addcmul(values, slope, candidates, value=-1)
     least = gaps.amin(0)
-    spread = gaps.amax(0) - least
-    offset = torch.add(least, spread, alpha=0.5)
+    width = gaps.amax(0) - least
+    offset = torch.add(least, width, alpha=0.5)
     if not is_rigorous(slope):
-        return Relaxation(slope, offset, spread / 2)
+        return Relaxation(slope, offset, width / 2)
     if size is None:
         size = torch.addcmul(values.abs(), slope.abs(), candidates.abs()).amax(0)
-    return Relaxation(slope, offset, torch.add(allowance(size, absolute), spread, alpha=0.5))
+    return Relaxation(slope, offset, torch.add(allowance(size, absolute), width, alpha=0.5))

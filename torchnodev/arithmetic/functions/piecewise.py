@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchnodev.arithmetic.functions.lines import Relaxation, chord, enclose, own_scale
+from torchnodev.arithmetic.functions.chords import chord
+from torchnodev.arithmetic.functions.lines import Relaxation, enclose
 from torchnodev.arithmetic.functions.ranges import Function, Range, constant, hull, union
-from torchnodev.arithmetic.functions.row import Row
+from torchnodev.arithmetic.functions.row import Row, tabled
 from torchnodev.arithmetic.rounding import TINY, Box, gamma, is_rigorous
 from torchnodev.errors import UnsupportedModelError
 
@@ -56,7 +57,7 @@ def _hinge(function: Function, left_slope: float, bounds: Callable[[Box], Box]) 
     pieces = [_Piece(-math.inf, 0.0, left_slope), _Piece(0.0, math.inf, 1.0)]
 
     def relax(box: Box) -> Relaxation:
-        return _relax(function, pieces, box, chord(function, box, own_scale(box)))
+        return _relax(function, pieces, box, chord(function, box))
 
     band = partial(_band, function, pieces)
     return Row(function, bounds, partial(_slopes, pieces), relax, band=band)
@@ -83,14 +84,17 @@ def _relax_relu(box: Box) -> Relaxation:
     return Relaxation(slope, half, half.clone())
 
 
+@tabled
 def relu() -> Row:
     return _hinge(torch.relu, 0.0, _relu_range)._replace(relax=_relax_relu)
 
 
-def absolute_value() -> Row:
+@tabled
+def abs_() -> Row:
     return _hinge(torch.abs, -1.0, Range(torch.abs, turns=(0.0,), exact=True))
 
 
+@tabled
 def leaky_relu(slope: float) -> Row:
     if math.isinf(slope):
         raise UnsupportedModelError(f"leaky_relu has the slope {slope}. Use a finite one.")
@@ -101,6 +105,7 @@ def leaky_relu(slope: float) -> Row:
     return _hinge(function, slope, bounds)
 
 
+@tabled
 def clamp(low: float, high: float) -> Row:
     low = min(low, high)  # As in torch, the upper limit wins.
     if low == math.inf or high == -math.inf:
@@ -112,7 +117,7 @@ def clamp(low: float, high: float) -> Row:
         return x.clamp(low, high)
 
     def relax(box: Box) -> Relaxation:
-        slope = chord(function, box, own_scale(box))
+        slope = chord(function, box)
         if len(pieces) == 3:
             # Across both kinks, the best line is parallel to that from the far end to the far kink.
             across = (box.lower < low) & (box.upper > high)

@@ -1,7 +1,6 @@
 """Powers, roots and the reciprocal."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -9,9 +8,10 @@ from torch import Tensor
 
 from torchnodev.arithmetic.functions import piecewise
 from torchnodev.arithmetic.functions.accuracy import RELATIVE_ALLOWANCE, allowance
-from torchnodev.arithmetic.functions.lines import Relaxation, chord, enclose, fold, own_scale
+from torchnodev.arithmetic.functions.chords import power_slope, signed_root_slope
+from torchnodev.arithmetic.functions.lines import Relaxation, enclose
 from torchnodev.arithmetic.functions.ranges import Function, Range, distance_to_zero
-from torchnodev.arithmetic.functions.row import Analytic, Row, require_moderate
+from torchnodev.arithmetic.functions.row import Analytic, Row, require_moderate, tabled
 from torchnodev.arithmetic.rounding import Box, gamma, is_rigorous
 from torchnodev.errors import UnsupportedModelError
 
@@ -36,16 +36,6 @@ def _range(factor: float, exponent: float, relative: float = RELATIVE_ALLOWANCE)
     turns = (0.0,) if exponent > 0 and exponent % 2 == 0 else ()
     image = (0.0, math.inf) if factor > 0 else (-math.inf, 0.0)
     return Range(function, turns, image, relative=relative)
-
-
-def _best_slope(function: Function, exponent: float, box: Box) -> Tensor:
-    if exponent > 0 and exponent % 2 == 1:
-        # The tangent from x = 1 touches at −t, where (p − 1) t^p + p t^(p − 1) = 1.
-        touch = 0.5
-        for _ in range(3):
-            touch = (exponent + (exponent - 1) * touch) ** (1 / (1 - exponent))
-        box = fold(box, lambda end: end * -touch)
-    return chord(function, box, own_scale(box))
 
 
 def _tangent_point(exponent: float, slope: Tensor) -> Tensor:
@@ -86,14 +76,7 @@ def _excludes_zero(box: Box) -> Tensor:
     return (box.lower > 0) | (box.upper < 0)
 
 
-def _is_positive(box: Box) -> Tensor:
-    return box.lower > 0
-
-
-def _is_not_negative(box: Box) -> Tensor:
-    return box.lower >= 0
-
-
+@tabled
 def power(exponent: float) -> Row:
     def evaluate(x: Tensor) -> Tensor:
         return x.pow(exponent)
@@ -105,17 +88,17 @@ def power(exponent: float) -> Row:
     function, whole = _monomial(1.0, exponent), exponent.is_integer()
 
     def relax(box: Box) -> Relaxation:
-        return band(box, _best_slope(function, exponent, box))
+        return band(box, power_slope(function, exponent, box))
 
     def band(box: Box, slope: Tensor) -> Relaxation:
         point = _tangent_point(exponent, slope)
         return enclose(function, box, slope, (point, -point) if whole else (point,))
 
-    domain: Callable[[Box], Tensor] | None
-    if exponent < 0:
-        domain = _excludes_zero if whole else _is_positive
-    else:
-        domain = None if whole else _is_not_negative
+    def domain(box: Box) -> Tensor:
+        if whole:
+            return _excludes_zero(box)
+        return box.lower > 0 if exponent < 0 else box.lower >= 0
+
     # Rounding p − 1 changes x^(p − 1) by |log x^(p − 1)| roundings: under 750 for any float.
     relative = RELATIVE_ALLOWANCE + (0.0 if whole else gamma(750))
     return Row(
@@ -123,30 +106,24 @@ def power(exponent: float) -> Row:
         _range(1.0, exponent),
         _range(exponent, exponent - 1, relative),
         {2.0: _relax_square, -1.0: _relax_reciprocal}.get(exponent, relax),
-        domain,
+        None if whole and exponent > 0 else domain,
         partial(_analytic, exponent),
         band,
     )
 
 
+@tabled
 def signed_root(exponent: float) -> Row:
     """sign(x) · |x|^p, for p between 0 and 1."""
     if not 0 < exponent < 1:
         raise UnsupportedModelError(f"A root has the exponent {exponent}. Use one in (0, 1).")
     root, positive = _monomial(1.0, exponent), power(exponent)
-    # The tangent from x = 1 touches at −t, where p t^(p − 1) (1 + t) = 1 + t^p.
-    touch = 0.2
-    for _ in range(8):
-        touch = (exponent * (1 + touch) / (1 + touch**exponent)) ** (1 / (1 - exponent))
 
     def function(x: Tensor) -> Tensor:
         return root(x.abs()) * x.sign()
 
-    def sizes(box: Box) -> Box:
-        return Box(distance_to_zero(box), box.magnitude())
-
     def relax(box: Box) -> Relaxation:
-        return band(box, chord(function, fold(box, lambda end: end * -touch), own_scale(box)))
+        return band(box, signed_root_slope(function, exponent, box))
 
     def band(box: Box, slope: Tensor) -> Relaxation:
         point = _tangent_point(exponent, slope)
@@ -156,14 +133,16 @@ def signed_root(exponent: float) -> Row:
         return _analytic(exponent, Box(*(e.where(_excludes_zero(box), math.nan) for e in box)))
 
     def slopes(box: Box) -> Box:
-        return positive.derivative_range(sizes(box))
+        return positive.derivative_range(Box(distance_to_zero(box), box.magnitude()))
 
     return Row(function, Range(function), slopes, relax, None, analytic, band)
 
 
+@tabled
 def sqrt() -> Row:
     return power(0.5)._replace(evaluate=torch.sqrt)
 
 
+@tabled
 def reciprocal() -> Row:
     return power(-1.0)._replace(evaluate=torch.reciprocal)

@@ -1,7 +1,7 @@
-"""What the table holds for one function."""
+"""The table of scalar functions, and what it holds for each."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from torch import Tensor
 
@@ -27,9 +27,9 @@ class Analytic(NamedTuple):
 class Row(NamedTuple):
     """A function and its bounds. `domain` tells the boxes on which it is defined.
 
-    `band` relaxes it with a given slope. A piecewise linear function has that alone. Any other
-    should have `analytic`: without it, a flow's error does not fall as fast with its step. One
-    with a domain has both.
+    `band` relaxes it with a given slope, and `analytic` tells how smooth it is. A piecewise linear
+    function has `band` alone. Any other should have `analytic`, or else a flow's error falls more
+    slowly with its step. A root, quotient or logarithm has both.
     """
 
     evaluate: Function
@@ -39,6 +39,17 @@ class Row(NamedTuple):
     domain: Callable[[Box], Tensor] | None = None
     analytic: Callable[[Box], Analytic] | None = None
     band: Callable[[Box, Tensor], Relaxation] | None = None
+
+
+# Each entry builds a row from the function's parameters.
+TABLE: dict[str, Callable[..., Row]] = {}
+_Entry = TypeVar("_Entry", bound=Callable[..., Row])
+
+
+def tabled(entry: _Entry) -> _Entry:
+    """Enters a function in the table under its own name, without a trailing underscore."""
+    TABLE[entry.__name__.removesuffix("_")] = entry
+    return entry
 
 
 def require_moderate(name: str, value: float, limit: float = 2.0**100) -> None:

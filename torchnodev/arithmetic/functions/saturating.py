@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic.functions.accuracy import ABSOLUTE_ALLOWANCE
-from torchnodev.arithmetic.functions.lines import Relaxation, chord, enclose, fold
+from torchnodev.arithmetic.functions.chords import best_span, chord
+from torchnodev.arithmetic.functions.lines import Relaxation, enclose
 from torchnodev.arithmetic.functions.ranges import Function, Range, distance_to_zero, hull
-from torchnodev.arithmetic.functions.row import Analytic, Row
+from torchnodev.arithmetic.functions.row import Analytic, Row, tabled
 from torchnodev.arithmetic.rounding import Box, is_rigorous
 
 # |tanh(x + iy)| ≤ max(1, |tan y|), so it is below the bound up to this far from the real axis.
@@ -23,18 +24,18 @@ def _saturating(
     derivative: Function,
     steepest: float,
     tangent_point: Function,
-    touch: Function,
+    contact: Function,
     analytic: Callable[[Box], Analytic],
 ) -> Row:
-    """`tangent_point` inverts the derivative on x ≥ 0. For `touch`, see `fold`."""
+    """`tangent_point` inverts the derivative on x ≥ 0. For `contact`, see `best_span`."""
     # The allowance relative to |f|, which the image bounds, becomes an absolute one.
     absolute = ABSOLUTE_ALLOWANCE * image[1]
 
     def relax(box: Box) -> Relaxation:
-        folded = fold(box, touch)
-        slope = chord(function, folded, folded.upper + 1).clamp(0.0, steepest)
+        magnitude = box.magnitude()
+        slope = chord(function, best_span(box, contact), magnitude + 1).clamp(0.0, steepest)
         point = tangent_point(slope.detach())
-        return enclose(function, box, slope, (point, -point), absolute, slope * folded.upper)
+        return enclose(function, box, slope, (point, -point), absolute, slope * magnitude)
 
     slopes = Range(derivative, (0.0,), (0.0, steepest), ABSOLUTE_ALLOWANCE)
     return Row(function, Range(function, image=image), slopes, relax, analytic=analytic)
@@ -63,6 +64,7 @@ def _erf_analytic(box: Box) -> Analytic:
     return Analytic(1.5, 16.1 * (-nearest.square()).exp())
 
 
+@tabled
 def tanh() -> Row:
     return _saturating(
         torch.tanh,
@@ -70,11 +72,12 @@ def tanh() -> Row:
         derivative=lambda x: 1 - x.tanh().square(),
         steepest=1.0,
         tangent_point=lambda slope: slope.rsqrt().acosh(),
-        touch=lambda end: end.asinh() * -0.5,
+        contact=lambda end: end.asinh() * -0.5,
         analytic=lambda box: Analytic(_TANH_STRIP, _tanh_bound(distance_to_zero(box))),
     )
 
 
+@tabled
 def sigmoid() -> Row:
     return _saturating(
         torch.sigmoid,
@@ -82,11 +85,12 @@ def sigmoid() -> Row:
         derivative=_bell,
         steepest=0.25,
         tangent_point=lambda slope: 2 * (slope.rsqrt() / 2).acosh(),
-        touch=lambda end: -(end / 2).asinh(),
+        contact=lambda end: -(end / 2).asinh(),
         analytic=lambda box: Analytic(SIGMOID_STRIP, _tanh_bound(distance_to_zero(box) / 2) / 2),
     )
 
 
+@tabled
 def thresholded_sigmoid(threshold: float) -> Row:
     """The derivative of torch's softplus: the sigmoid up to the threshold, and 1 beyond.
 
@@ -127,6 +131,7 @@ def thresholded_sigmoid(threshold: float) -> Row:
     return Row(evaluate, values, slopes, relax, analytic=analytic)
 
 
+@tabled
 def atan() -> Row:
     limit = math.nextafter(math.pi / 2, math.inf)
     return _saturating(
@@ -135,11 +140,12 @@ def atan() -> Row:
         derivative=lambda x: (1 + x * x).reciprocal(),
         steepest=1.0,
         tangent_point=lambda slope: (1 - slope).sqrt() * slope.rsqrt(),
-        touch=lambda end: -end * (4 + 2 * end).rsqrt(),
+        contact=lambda end: -end * (4 + 2 * end).rsqrt(),
         analytic=_atan_analytic,
     )
 
 
+@tabled
 def erf() -> Row:
     steepest = math.nextafter(2 / math.sqrt(math.pi), math.inf)
     return _saturating(
@@ -148,6 +154,6 @@ def erf() -> Row:
         derivative=lambda x: steepest * (-x * x).exp(),
         steepest=steepest,
         tangent_point=lambda slope: (slope / steepest).log().abs().sqrt(),
-        touch=lambda end: end.asinh() * -0.5,
+        contact=lambda end: end.asinh() * -0.5,
         analytic=_erf_analytic,
     )

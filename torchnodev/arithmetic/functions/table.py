@@ -1,64 +1,16 @@
-"""The table of scalar functions. A new activation is one more entry."""
+"""A function of the table, as plain data that a graph can hold."""
 
 import inspect
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
 from torch import Tensor
 
-from torchnodev.arithmetic.functions import (
-    disturbance,
-    exponentials,
-    gated,
-    jumps,
-    piecewise,
-    powers,
-    saturating,
-    steps,
-    undetermined,
-    waves,
-)
 from torchnodev.arithmetic.functions.lines import Relaxation
-from torchnodev.arithmetic.functions.row import Analytic, Row
+from torchnodev.arithmetic.functions.row import TABLE, Analytic, Row
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.errors import UnsupportedModelError
-
-# Each entry builds a row from the function's parameters.
-TABLE: dict[str, Callable[..., Row]] = {
-    "relu": piecewise.relu,
-    "leaky_relu": piecewise.leaky_relu,
-    "abs": piecewise.absolute_value,
-    "clamp": piecewise.clamp,
-    "sign": jumps.sign,
-    "step": steps.step,
-    "set_valued_step": steps.set_valued_step,
-    "check": steps.check,
-    "tanh": saturating.tanh,
-    "sigmoid": saturating.sigmoid,
-    "thresholded_sigmoid": saturating.thresholded_sigmoid,
-    "atan": saturating.atan,
-    "erf": saturating.erf,
-    "sin": waves.sin,
-    "cos": waves.cos,
-    "power": powers.power,
-    "sqrt": powers.sqrt,
-    "signed_root": powers.signed_root,
-    "reciprocal": powers.reciprocal,
-    "exp": exponentials.exp,
-    "expm1": exponentials.expm1,
-    "log": exponentials.log,
-    "log1p": exponentials.log1p,
-    "softplus": exponentials.softplus,
-    "thresholded_softplus": exponentials.thresholded_softplus,
-    "elu": exponentials.elu,
-    "silu": gated.silu,
-    "gelu": gated.gelu,
-    "gelu_tanh": gated.gelu_tanh,
-    "undetermined": undetermined.undetermined,
-    "disturbance": disturbance.disturbance,
-}
 
 
 @lru_cache(maxsize=1024)
@@ -148,7 +100,7 @@ class ScalarFunction:
 
     @property
     def has_unit_scale(self) -> bool:
-        """Whether it bends over lengths of about 1. A power or logarithm has no such length."""
+        """Whether its slope changes over lengths of about 1, unlike a power's or logarithm's."""
         return self.name not in ("power", "signed_root") and not self.has_domain
 
     def band(self, box: Box, slope: Tensor) -> Relaxation:

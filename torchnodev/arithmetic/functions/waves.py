@@ -9,7 +9,7 @@ from torch import Tensor
 from torchnodev.arithmetic.functions.accuracy import ABSOLUTE_ALLOWANCE, RELATIVE_ALLOWANCE, widen
 from torchnodev.arithmetic.functions.lines import Relaxation, enclose, shortest_chord
 from torchnodev.arithmetic.functions.ranges import Function, hull
-from torchnodev.arithmetic.functions.row import Analytic, Row
+from torchnodev.arithmetic.functions.row import Analytic, Row, tabled
 from torchnodev.arithmetic.rounding import Box
 
 # A chord from just right of the trough at −π/2 to the trough at 3π/2 falls, whatever the rounding.
@@ -33,9 +33,10 @@ def _range(function: Function, peak: float, box: Box) -> Box:
 def _relax(function: Function, phase: float, box: Box) -> Relaxation:
     """The relaxation of sin(x + phase).
 
-    Seen from the inflection nearest to the box's centre, the wave is ±sin, and the slope is chosen
-    as in `fold`. Either the box ends within 3π/2 of it, and holds at most the two nearest tangent
-    points; or the slope is exactly 0, and those two are a peak and a trough inside the box.
+    Seen from the inflection nearest to the box's centre, the wave is ±sin. The slope is that of a
+    chord, and here the proof depends on it. Either the box ends within 3π/2 of the inflection, and
+    holds at most the two nearest tangent points; or the slope is exactly 0, and those two are a
+    peak and a trough inside the box.
     """
     centre = torch.lerp(box.lower, box.upper, 0.5).detach()
     angle = ((centre + phase if phase else centre) / math.pi).round() * math.pi
@@ -62,11 +63,13 @@ def _minus_sin(x: Tensor) -> Tensor:
     return -x.sin()
 
 
+@tabled
 def sin() -> Row:
     values, slopes = partial(_range, torch.sin, 0.25), partial(_range, torch.cos, 0.0)
     return Row(torch.sin, values, slopes, partial(_relax, torch.sin, 0.0), analytic=_analytic)
 
 
+@tabled
 def cos() -> Row:
     values, slopes = partial(_range, torch.cos, 0.0), partial(_range, _minus_sin, -0.25)
     return Row(

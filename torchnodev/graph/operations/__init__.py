@@ -6,11 +6,11 @@ results. An operation in place has the rule of its plain form.
 """
 
 from collections.abc import Callable
+from inspect import signature
 from typing import Any, NoReturn
 
 from torchnodev.graph.operations import (
     activations,
-    angles,
     arithmetic,
     attention,
     comparisons,
@@ -24,12 +24,12 @@ from torchnodev.graph.operations import (
     reductions,
     resizing,
     selections,
+    softmax,
 )
 from torchnodev.graph.refusals import BRANCH_HINT, Refusal
 
-RULES: dict[str, Callable[..., Any]] = {
+RULES: arithmetic.Rules = {
     **activations.RULES,
-    **angles.RULES,
     **arithmetic.RULES,
     **attention.RULES,
     **comparisons.RULES,
@@ -43,6 +43,7 @@ RULES: dict[str, Callable[..., Any]] = {
     **rearrangements.RULES,
     **reductions.RULES,
     **resizing.RULES,
+    **softmax.RULES,
     # These take over from the rules above where a mask depends on the input.
     **selections.RULES,
 }
@@ -57,10 +58,6 @@ VIEWS = frozenset(
     }
 )
 
-# Their rules take the first argument's tensor too, as `like`. What a resize does depends on its
-# dtype and strides, and pivots are chosen by its values.
-LAYOUT_DEPENDENT = rearrangements.RESIZES | resizing.RESIZES | linear_systems.PIVOTING
-
 # They are marked as random, but are so only if their argument at this place is not 0 or False.
 RANDOM_SWITCHES = {
     **dict.fromkeys(("rrelu_with_noise", "rrelu_with_noise_"), 4),
@@ -68,9 +65,7 @@ RANDOM_SWITCHES = {
 }
 
 # Their rules take the arguments as torch has them too, as `given`.
-DTYPE_DEPENDENT = frozenset(
-    {*comparisons.RULES, *comparisons.DECISIONS, *selections.DTYPE_DEPENDENT}
-)
+WITH_GIVEN = frozenset(name for name in RULES if "given" in signature(RULES[name]).parameters)
 
 MOVES = frozenset(
     {

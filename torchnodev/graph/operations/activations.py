@@ -1,11 +1,19 @@
-"""Rules for functions of one argument, entry by entry. A new activation is one row of `RULES`."""
+"""Rules for functions of one argument, entry by entry.
+
+An activation that is a formula in other functions is one entry of `RULES`. One that has bounds of
+its own is written in `arithmetic.functions`, and needs an entry here only if it has parameters.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from inspect import signature
 
+import torch
+
+from torchnodev.arithmetic.functions.row import TABLE
 from torchnodev.graph.builder import Builder, Operand, Symbols
 from torchnodev.graph.constants import Constant, reciprocal, rounded
 from torchnodev.graph.operations.arithmetic import (
+    Rules,
     add,
     as_number,
     clamp,
@@ -18,11 +26,12 @@ from torchnodev.graph.operations.arithmetic import (
     weighted_sum,
 )
 
-# These have the same name in ATen and in the table of scalar functions.
-_PLAIN = (
-    *("relu", "tanh", "sigmoid", "silu", "abs", "exp", "expm1", "log", "log1p"),
-    *("sin", "cos", "atan", "erf", "sqrt", "reciprocal", "sign"),
-)
+# The scalar functions that have no parameters, and the name of one of torch's operations.
+_PLAIN = [
+    name
+    for name, row in TABLE.items()
+    if hasattr(torch.ops.aten, name) and not signature(row).parameters
+]
 
 
 def _plain(name: str) -> Callable[[Builder, Symbols], Symbols]:
@@ -79,13 +88,18 @@ def _hyperbolic(builder: Builder, x: Symbols, sign: int) -> Symbols:
     return weighted_sum(builder, (rising, 0.5), (falling, sign * 0.5))
 
 
+def _atanh(builder: Builder, x: Symbols) -> Symbols:
+    sides = [builder.function(each, "log1p") for each in (x, scale(builder, x, -1))]
+    return weighted_sum(builder, (sides[0], 0.5), (sides[1], -0.5))
+
+
 def _logarithm(builder: Builder, x: Symbols, base: float) -> Symbols:
     # The division adds one rounding to the eight that are allowed for the logarithm.
     factor = rounded(1 / logarithm_of(builder, base).value, 10)
     return scale(builder, builder.function(x, "log"), factor)
 
 
-RULES: dict[str, Callable[..., Any]] = {
+RULES: Rules = {
     **{name: _plain(name) for name in _PLAIN},
     "sgn": _plain("sign"),
     "rsqrt": lambda b, x: b.function(x, "power", -0.5),
@@ -109,6 +123,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "sinh": lambda b, x: _hyperbolic(b, x, -1),
     "cosh": lambda b, x: _hyperbolic(b, x, 1),
     "erfc": lambda b, x: subtract(b, 1, b.function(x, "erf")),
+    "atanh": _atanh,
     "exp2": lambda b, x: power(b, 2, x),
     "log2": lambda b, x: _logarithm(b, x, 2),
     "log10": lambda b, x: _logarithm(b, x, 10),

@@ -1,4 +1,4 @@
-"""Rules for sums, products, quotients, powers and extremes, entry by entry."""
+"""Rules for sums, products, quotients, powers, extremes and angles, entry by entry."""
 
 import math
 from collections.abc import Callable
@@ -12,13 +12,23 @@ from torchnodev.graph.builder import Builder, Operand, Part, Shape, Symbols
 from torchnodev.graph.constants import Constant, reciprocal, rounded
 from torchnodev.graph.refusals import BRANCH_HINT, Refusal
 
+Rules = dict[str, Callable[..., Any]]
+# A rule's arguments as torch has them, with their values, dtypes and strides.
+Given = tuple[Any, ...]
+
+# Within this distance of the origin, an angle is only known to lie in [−π, π].
+_NEAR = 2.0**-200
+# The formula for an angle stays within 3π / 2, so adding up to this much reaches every angle.
+_ANY_ANGLE = 8.0
+_ABOVE_PI = math.nextafter(math.pi, math.inf)
+
 
 def common_shape(*operands: Operand) -> Shape:
     shapes = {tuple(value.shape) for value in operands if isinstance(value, np.ndarray | Tensor)}
     return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
 
 
-def spread(symbols: Symbols, shape: Shape) -> Symbols:
+def broadcast(symbols: Symbols, shape: Shape) -> Symbols:
     return symbols if symbols.shape == shape else np.broadcast_to(symbols, shape)
 
 
@@ -46,7 +56,7 @@ def weighted_sum(builder: Builder, *summands: tuple[Operand, float]) -> Symbols:
         if bias is None and not isinstance(value, np.ndarray):
             bias = Constant(builder.constant(value)).times(factor)
         else:
-            parts.append(Part(spread(builder.symbols(value), shape), factor))
+            parts.append(Part(broadcast(builder.symbols(value), shape), factor))
     return builder.linear(shape, *parts, bias=bias)
 
 
@@ -62,9 +72,9 @@ def multiply(builder: Builder, left: Operand, right: Operand) -> Symbols:
     if not isinstance(left, np.ndarray):
         left, right = right, left
     shape = common_shape(left, right)
-    x = spread(builder.symbols(left), shape)
+    x = broadcast(builder.symbols(left), shape)
     if isinstance(right, np.ndarray):
-        return builder.product(x, spread(right, shape))
+        return builder.product(x, broadcast(right, shape))
     factor = as_number(builder, right)
     if factor == 1:
         return x
@@ -79,7 +89,7 @@ def divide(
         raise Refusal("a rounded quotient jumps as the input changes", BRANCH_HINT)
     if isinstance(right, np.ndarray):
         return multiply(builder, left, builder.function(right, "reciprocal"))
-    x = spread(builder.symbols(left), common_shape(left, right))
+    x = broadcast(builder.symbols(left), common_shape(left, right))
     return scale(builder, x, reciprocal(builder.constant(right)))
 
 
@@ -96,10 +106,10 @@ def power(builder: Builder, base: Operand, exponent: Operand) -> Symbols:
         if isinstance(base, np.ndarray):
             scaled = multiply(builder, builder.function(base, "log"), exponent)
         else:
-            x = spread(builder.symbols(exponent), shape)
+            x = broadcast(builder.symbols(exponent), shape)
             scaled = scale(builder, x, logarithm_of(builder, base))
         return builder.function(scaled, "exp")
-    x = spread(builder.symbols(base), shape)
+    x = broadcast(builder.symbols(base), shape)
     number = as_number(builder, exponent)
     if number is not None:
         return _fixed_power(builder, x, number)
@@ -114,7 +124,7 @@ def _fixed_power(builder: Builder, x: Symbols, exponent: float) -> Symbols:
     if not math.isfinite(exponent):
         raise Refusal(f"the exponent is {exponent}", "Use a finite exponent.")
     if exponent == 0:
-        return spread(builder.symbols(1.0), x.shape)
+        return broadcast(builder.symbols(1.0), x.shape)
     if exponent == 1:
         return x
     name = {0.5: "sqrt", -1.0: "reciprocal"}.get(exponent)
@@ -127,23 +137,23 @@ def extreme(builder: Builder, left: Operand, right: Operand, sign: int) -> Symbo
         left, right = right, left
     shape = common_shape(left, right)
     builder.require_room(math.prod(shape))
-    x = spread(builder.symbols(left), shape)
+    x = broadcast(builder.symbols(left), shape)
     limit = as_number(builder, right)
     if limit is not None and math.isfinite(limit):
         return _clamp_between(builder, x, *sorted((limit, sign * math.inf)))
     # Entries that meet themselves, or an infinite limit, pass unchanged.
     if isinstance(right, np.ndarray):
-        right = spread(right, shape)
-        contested = np.asarray(x != right)
-        other: Operand = right[contested]
+        right = broadcast(right, shape)
+        differs = np.asarray(x != right)
+        other: Operand = right[differs]
     else:
         limits = builder.constant(right).expand(shape)
         is_active = limits != -sign * math.inf
-        contested, other = is_active.numpy(force=True), limits[is_active]
+        differs, other = is_active.numpy(force=True), limits[is_active]
     result = x.copy()
-    if contested.any():
-        lead = weighted_sum(builder, (x[contested], sign), (other, -sign))
-        result[contested] = add(builder, other, builder.function(lead, "relu"), sign)
+    if differs.any():
+        excess = weighted_sum(builder, (x[differs], sign), (other, -sign))
+        result[differs] = add(builder, other, builder.function(excess, "relu"), sign)
     return result
 
 
@@ -154,7 +164,7 @@ def clamp(
     upper = math.inf if high is None else as_number(builder, high)
     if lower is not None and upper is not None and lower < upper:
         shape = common_shape(x, *(limit for limit in (low, high) if limit is not None))
-        return _clamp_between(builder, spread(builder.symbols(x), shape), lower, upper)
+        return _clamp_between(builder, broadcast(builder.symbols(x), shape), lower, upper)
     if low is not None:
         x = extreme(builder, x, low, 1)
     return builder.symbols(x) if high is None else extreme(builder, x, high, -1)
@@ -176,16 +186,44 @@ def _hypot(builder: Builder, left: Operand, right: Operand) -> Symbols:
 
 
 def _cross(builder: Builder, left: Operand, right: Operand, dim: int = -1) -> Symbols:
-    def turned(value: Operand, steps: int) -> Operand:
+    def rolled(value: Operand, steps: int) -> Operand:
         if isinstance(value, Tensor):
             return torch.roll(value, -steps, dim)
         return np.roll(builder.symbols(value), -steps, dim)
 
-    products = (multiply(builder, turned(left, n), turned(right, 3 - n)) for n in (1, 2))
+    products = (multiply(builder, rolled(left, n), rolled(right, 3 - n)) for n in (1, 2))
     return subtract(builder, *products)  # type: ignore[arg-type]
 
 
-RULES: dict[str, Callable[..., Any]] = {
+def _atan2(builder: Builder, y: Operand, x: Operand) -> Symbols:
+    """The angle of (|x|, y), plus twice the angle by which (x, y) lies beyond the y axis.
+
+    The second term is 0 for x > 0. It has the sign of y, and so the jump along the negative x axis.
+    """
+    shape = common_shape(y, x)
+    y, x = (broadcast(builder.symbols(value), shape) for value in (y, x))
+    square = add(builder, power(builder, x, 2), power(builder, y, 2))
+    length = builder.function(clamp(builder, square, _NEAR**2), "sqrt", floor=_NEAR**2)
+
+    def half_angle(across: Symbols, along: Symbols) -> Symbols:
+        """tan(θ / 2) = sin θ / (1 + cos θ), which has no pole while cos θ ≥ 0."""
+        divisor = add(builder, length, builder.function(along, "abs"))
+        inverse = builder.function(divisor, "reciprocal", floor=_NEAR)
+        return builder.function(builder.product(across, inverse, limit=1.0), "atan")
+
+    beyond = builder.function(scale(builder, half_angle(x, y), -1), "relu")
+    # At y = 0 its value is 1, as for torch's +0, and its bounds hold −1 too, as for −0.
+    side = add(builder, -1.0, builder.function(y, "set_valued_step", 1), alpha=2)
+    angle = builder.linear(
+        shape,
+        Part(half_angle(y, x), 2.0),
+        Part(builder.product(side, beyond), 4.0),
+        Part(builder.function(square, "undetermined", _NEAR**2), _ANY_ANGLE),
+    )
+    return clamp(builder, angle, -_ABOVE_PI, _ABOVE_PI)
+
+
+RULES: Rules = {
     "add": add,
     "sub": subtract,
     "rsub": lambda b, left, right, alpha=1: subtract(b, right, left, alpha),
@@ -197,6 +235,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "lerp": _lerp,
     "pow": power,
     "hypot": _hypot,
+    "atan2": _atan2,
     "linalg_cross": _cross,
     "maximum": lambda b, left, right: extreme(b, left, right, 1),
     "minimum": lambda b, left, right: extreme(b, left, right, -1),

@@ -7,10 +7,10 @@ formula in `Builder.formulas`, from which a branch on it is split into simple co
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchnodev.arithmetic.functions import ScalarFunction
@@ -27,18 +27,17 @@ from torchnodev.graph.builder import (
 from torchnodev.graph.conditions import Check
 from torchnodev.graph.constants import Constant
 from torchnodev.graph.operations.arithmetic import (
+    Given,
+    Rules,
     add,
+    broadcast,
     clamp,
     common_shape,
     multiply,
-    spread,
     subtract,
 )
 from torchnodev.graph.operations.reductions import Axes, grouped
 from torchnodev.graph.refusals import LEAK_HINT, Refusal
-
-# A rule's arguments as torch has them, which show their dtypes.
-Given = tuple[Any, ...]
 
 
 def negation(builder: Builder, mask: Symbols) -> Symbols:
@@ -67,6 +66,10 @@ def _joined(builder: Builder, kind: str, *masks: Symbols) -> Symbols:
     return junction(builder, np.stack(np.broadcast_arrays(*masks), -1), kind)
 
 
+def _is_constant(builder: Builder, x: Symbols) -> NDArray[np.bool_]:
+    return is_from(x, [node for node in nodes_of(x) if builder.is_constant(node)])
+
+
 def not_finite(builder: Builder, x: Symbols, real: Tensor, test: Callable[..., Tensor]) -> Symbols:
     """A mask that `test` sets only where x is not finite.
 
@@ -74,20 +77,24 @@ def not_finite(builder: Builder, x: Symbols, real: Tensor, test: Callable[..., T
     """
     if (unit := builder.unit(x)) is not None and unit.function.name == "abs":
         x = builder.arguments(x)  # As in `torch.isfinite`.
-    is_plain = is_from(x, [node for node in nodes_of(x) if builder.is_constant(node)])
-    is_plain |= is_from(x, builder.finite_nodes) & real.isfinite().numpy(force=True)
-    if is_plain.all():
+    is_known = _is_constant(builder, x)
+    is_known |= is_from(x, builder.finite_nodes) & real.isfinite().numpy(force=True)
+    if is_known.all():
         return builder.symbols(test(real).expand(x.shape))
     result, largest = np.zeros(x.shape, np.int64), torch.finfo(real.dtype).max
-    if is_plain.any():
+    if is_known.any():
         result = builder.symbols(test(real).expand(x.shape))
-    source, function = x[~is_plain], ScalarFunction("check", (-largest, largest))
+    source, function = x[~is_known], ScalarFunction("check", (-largest, largest))
     check = Check(source.size, builder.node(source), function)
-    result[~is_plain] = builder.append(check, source.shape)
+    result[~is_known] = builder.append(check, source.shape)
     return result
 
 
 def _step(builder: Builder, x: Symbols, threshold: float, written: float, tie: int) -> Symbols:
+    """x > threshold, or ≥ if `tie` is 1. The threshold is the `written` one in the tensor's dtype.
+
+    In a field the step is set-valued at its jump, so that it holds every Filippov solution.
+    """
     if len(nodes := nodes_of(x)) == 1 and nodes[0] in builder.extremes:
         # The entries themselves have closer bounds than their maximum or minimum has.
         kind, groups = builder.extremes[nodes[0]]
@@ -103,7 +110,7 @@ def _step(builder: Builder, x: Symbols, threshold: float, written: float, tie: i
 
 
 def _holds_nan(builder: Builder, x: Symbols) -> bool:
-    constants = x[is_from(x, [node for node in nodes_of(x) if builder.is_constant(node)])]
+    constants = x[_is_constant(builder, x)]
     return bool(constants.size and builder.values(constants).isnan().any())
 
 
@@ -115,13 +122,13 @@ def _against_constant(
     rounded = written.to(dtype).double()
     if written.isnan().any() or (rounded.isinf().any() and _holds_nan(builder, x)):
         raise Refusal("it compares with NaN", "Use torch.isnan.")
-    kinds = rounded == math.inf, rounded == -math.inf, rounded.isfinite()
+    kinds = is_max, is_min, is_finite = rounded.isposinf(), rounded.isneginf(), rounded.isfinite()
     compare = partial(torch.ge if tie else torch.gt, other=limit)
-    if kinds[0].all():
+    if is_max.all():
         return not_finite(builder, x, real, compare)
-    if kinds[1].all():
+    if is_min.all():
         return negation(builder, not_finite(builder, x, real, lambda values: ~compare(values)))
-    if not kinds[2].all():
+    if not is_finite.all():
         # No number can stand for an infinite limit, so each kind of limit is compared on its own.
         result, real = np.zeros(x.shape, np.int64), real.to(dtype).expand(x.shape)
         for kind in (kind.expand(x.shape) for kind in kinds if kind.any()):
@@ -142,7 +149,7 @@ def _greater(tie: int, builder: Builder, left: Operand, right: Operand, *, given
     builder.require_room(math.prod(shape))
     if not isinstance(left, np.ndarray):
         return negation(builder, _greater(1 - tie, builder, right, left, given=given[1::-1]))
-    left = spread(left, shape)
+    left = broadcast(left, shape)
     if not dtype.is_floating_point:
         # Half-way between two counts, the rounding of their bounds does not matter.
         return _step(builder, subtract(builder, left, right), 0.5 - tie, 0.5 - tie, 0)
@@ -162,7 +169,7 @@ def _unequal(builder: Builder, left: Operand, right: Operand, *, given: Given) -
     if given[0].is_floating_point() and is_traced and np.array_equal(left, right):
         return not_finite(builder, builder.symbols(left), given[0], torch.isnan)
     if not is_traced and builder.constant(right).isinf().all():
-        x = spread(builder.symbols(left), common_shape(left, right))
+        x = broadcast(builder.symbols(left), common_shape(left, right))
         return negation(builder, not_finite(builder, x, given[0], lambda values: values == right))
     above, below = (side(0, builder, left, right, given=given) for side in (_greater, _less))
     return _joined(builder, "any", above, below)
@@ -203,9 +210,7 @@ def _reduction(
     return mask if is_empty else junction(builder, grouped(mask, dim, keepdim), kind)
 
 
-def _is_infinite(
-    test: Callable[..., Tensor], builder: Builder, x: Symbols, given: Given
-) -> Symbols:
+def _tested(test: Callable[..., Tensor], builder: Builder, x: Symbols, given: Given) -> Symbols:
     return not_finite(builder, x, given[0], test)
 
 
@@ -213,7 +218,7 @@ def _heaviside(builder: Builder, x: Operand, at_zero: Operand, *, given: Given) 
     shape = common_shape(x, at_zero)
     if not isinstance(x, np.ndarray):
         return add(builder, x > 0, multiply(builder, at_zero, x == 0))
-    x = spread(x, shape)
+    x = broadcast(x, shape)
     if not isinstance(at_zero, np.ndarray):
         for tie in (0, 1):
             if (builder.constant(at_zero) == tie).all():
@@ -243,8 +248,8 @@ def _all_close(
 ) -> Symbols:
     gap = builder.function(subtract(builder, left, right), "abs")
     size = builder.function(builder.symbols(right), "abs")
-    room = subtract(builder, multiply(builder, size, rtol), gap)
-    return junction(builder, _step(builder, room, -atol, -atol, 1).ravel(), "all")
+    margin = subtract(builder, multiply(builder, size, rtol), gap)
+    return junction(builder, _step(builder, margin, -atol, -atol, 1).ravel(), "all")
 
 
 def _scalar(builder: Builder, x: Symbols, *, given: Given) -> Symbols:
@@ -255,18 +260,17 @@ def _scalar(builder: Builder, x: Symbols, *, given: Given) -> Symbols:
 
 _AND, _OR, _XOR, _NOT = (partial(_logical, kind) for kind in ("all", "any", "xor", "not"))
 
-# Each of these rules takes `given`.
-RULES: dict[str, Callable[..., Any]] = {
+RULES: Rules = {
     "gt": partial(_greater, 0),
     "ge": partial(_greater, 1),
     "lt": partial(_less, 0),
     "le": partial(_less, 1),
     "eq": _equal,
     "ne": _unequal,
-    "isnan": partial(_is_infinite, torch.isnan),
-    "isinf": partial(_is_infinite, torch.isinf),
-    "isposinf": partial(_is_infinite, torch.isposinf),
-    "isneginf": partial(_is_infinite, torch.isneginf),
+    **{
+        name: partial(_tested, getattr(torch, name))
+        for name in ("isnan", "isinf", "isposinf", "isneginf")
+    },
     "logical_and": _AND,
     "logical_or": _OR,
     "logical_xor": _XOR,
@@ -276,8 +280,8 @@ RULES: dict[str, Callable[..., Any]] = {
     "heaviside": _heaviside,
 }
 
-# What an operation means if its result is a mask, and so are its arguments. These take `given` too.
-ON_MASKS: dict[str, Callable[..., Any]] = {
+# What an operation means if its result is a mask, and so are its arguments.
+ON_MASKS: Rules = {
     **dict.fromkeys(("bitwise_and", "mul", "minimum"), _AND),
     **dict.fromkeys(("bitwise_or", "add", "maximum"), _OR),
     "bitwise_xor": _XOR,
@@ -285,13 +289,13 @@ ON_MASKS: dict[str, Callable[..., Any]] = {
 }
 
 # Operations that raise unless a mask is set, and the rules for that mask.
-ASSERTIONS: dict[str, Callable[..., Any]] = {
+ASSERTIONS: Rules = {
     "_assert_async": lambda b, x, *message, given: truth(b, x, given[0]),
-    "_linalg_check_errors": lambda b, status, *message, **options: negation(b, status),
+    "_linalg_check_errors": lambda b, status, *message, is_matrix, given: negation(b, status),
 }
 
 # Operations that give Python a truth value or assert one, and the rules for that value as a mask.
-DECISIONS: dict[str, Callable[..., Any]] = {
+DECISIONS: Rules = {
     **ASSERTIONS,
     "_local_scalar_dense": _scalar,
     "equal": _all_equal,

@@ -12,11 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from torchnodev.graph.builder import Builder, Operand, Part, Symbols, is_from, nodes_of
+from torchnodev.graph.builder import Builder, Operand, Part, Symbols, entries_of, is_from, nodes_of
 from torchnodev.graph.constants import Constant, rounded
 from torchnodev.graph.nodes import is_relu
 from torchnodev.graph.operations.activations import hardsigmoid
 from torchnodev.graph.operations.arithmetic import (
+    Rules,
     add,
     clamp,
     divide,
@@ -44,14 +45,14 @@ def _chain_rule(derivative: Callable[..., Symbols]) -> Callable[..., Symbols]:
 def _before_relu(builder: Builder, y: Symbols) -> Symbols:
     """Entries that are above 0 exactly where those of y are.
 
-    Autograd tests a ReLU's result. That rests on the jump for as long as the unit is off, while
-    the ReLU's argument only passes through it.
+    Autograd compares a ReLU's result with 0. That is at the step's jump whenever the unit is off,
+    so the step's bounds would be [0, 1]. The ReLU's argument is at the jump only as it crosses 0.
     """
     x = y.copy()
     for index in nodes_of(y):
         if is_relu(node := builder.nodes[index]):
             places = is_from(y, [index])
-            x[places] = builder.entries(node.source)[y[places] - builder.entries(index)[0]]
+            x[places] = builder.entries(node.source)[entries_of(y[places])]
     return x
 
 
@@ -59,8 +60,8 @@ def _step(builder: Builder, x: Symbols, level: float = 0) -> Symbols:
     """1 where x > level, and 0 elsewhere."""
     if math.isinf(level):
         return scale(builder, x, 0.0, Constant(builder.constant(float(level < 0))))
-    lead = _before_relu(builder, x) if level == 0 else subtract(builder, x, level)
-    return builder.function(lead, "set_valued_step", 0)
+    excess = _before_relu(builder, x) if level == 0 else subtract(builder, x, level)
+    return builder.function(excess, "set_valued_step", 0)
 
 
 def _between(builder: Builder, x: Symbols, low: float, high: float) -> Symbols:
@@ -139,7 +140,7 @@ def _gated(builder: Builder, gate: Symbols, factor: Symbols) -> Symbols:
 
 def _gelu(builder: Builder, x: Symbols, approximate: str = "none") -> Symbols:
     def times(values: Symbols, factor: float) -> Part:
-        # No factor here has met eight roundings.
+        # At most five roundings: of π, a quotient, a root, a decimal number and a product.
         return Part(values, rounded(builder.constant(factor), 8))
 
     if approximate == "none":
@@ -192,9 +193,9 @@ def _softmax_backward(
 def _log_softmax_backward(
     builder: Builder, gradient: Operand, y: Operand, dim: int, dtype: Any
 ) -> Symbols:
-    shares = builder.function(builder.symbols(y), "exp")
+    probabilities = builder.function(builder.symbols(y), "exp")
     return subtract(
-        builder, gradient, multiply(builder, shares, _sum_along(builder, gradient, dim))
+        builder, gradient, multiply(builder, probabilities, _sum_along(builder, gradient, dim))
     )
 
 
@@ -216,7 +217,7 @@ _DERIVATIVES: dict[str, Callable[..., Symbols]] = {
     "rrelu_with_noise": _rrelu,
 }
 
-RULES: dict[str, Callable[..., Any]] = {
+RULES: Rules = {
     **{f"{name}_backward": _chain_rule(derivative) for name, derivative in _DERIVATIVES.items()},
     "elu_backward": _elu_backward,
     "glu_backward": _glu_backward,

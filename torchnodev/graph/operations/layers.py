@@ -1,7 +1,6 @@
 """Rules for matrix products and convolutions."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -9,7 +8,7 @@ from torch import Tensor
 from torchnodev.arithmetic.linear import Convolution, Dense
 from torchnodev.graph.builder import Builder, Operand, Part, Symbols
 from torchnodev.graph.constants import Constant
-from torchnodev.graph.operations.arithmetic import add, spread, weighted_sum
+from torchnodev.graph.operations.arithmetic import Rules, add, broadcast, weighted_sum
 from torchnodev.graph.refusals import Refusal
 
 Array = Symbols | Tensor
@@ -44,10 +43,10 @@ def bmm(builder: Builder, left: Array, right: Array) -> Symbols:
     first, second = left[:, :, None, :], right.swapaxes(1, 2)[:, None, :, :]
     if isinstance(first, Tensor):
         first, second = second, first
-    factors = spread(builder.symbols(first), (*shape, inner))
+    factors = broadcast(builder.symbols(first), (*shape, inner))
     if isinstance(second, Tensor):
         return builder.linear(shape, Part(factors, Constant(builder.constant(second))))
-    return builder.linear(shape, Part(builder.product(factors, spread(second, factors.shape))))
+    return builder.linear(shape, Part(builder.product(factors, broadcast(second, factors.shape))))
 
 
 def _mv(builder: Builder, matrix: Array, vector: Array) -> Symbols:
@@ -131,7 +130,7 @@ def _convolution_backward(
     return (builder.mapped(shapes[0], forward.transposed(), builder.symbols(gradient)),)
 
 
-RULES: dict[str, Callable[..., Any]] = {
+RULES: Rules = {
     "mm": _mm,
     "bmm": bmm,
     "mv": _mv,

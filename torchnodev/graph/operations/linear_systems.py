@@ -5,7 +5,6 @@ there is no bound where a pivot may vanish. Matrices are the last two axes.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,9 +16,16 @@ from torchnodev.arithmetic.inverse import inverse
 from torchnodev.arithmetic.linear import Dense
 from torchnodev.graph.builder import Builder, Part, Symbols
 from torchnodev.graph.constants import Constant
-from torchnodev.graph.operations.arithmetic import divide, multiply, spread, subtract
+from torchnodev.graph.operations.arithmetic import (
+    Given,
+    Rules,
+    broadcast,
+    divide,
+    multiply,
+    subtract,
+)
 from torchnodev.graph.operations.layers import Array
-from torchnodev.graph.operations.reductions import total, tournament
+from torchnodev.graph.operations.reductions import in_pairs, total
 from torchnodev.graph.refusals import Refusal
 
 
@@ -33,7 +39,8 @@ def _identity(builder: Builder, size: int) -> Symbols:
 
 def _over_one_batch(matrix: Symbols, right: Symbols) -> tuple[Symbols, Symbols]:
     batch = np.broadcast_shapes(matrix.shape[:-2], right.shape[:-2])
-    return spread(matrix, (*batch, *matrix.shape[-2:])), spread(right, (*batch, *right.shape[-2:]))
+    matrix, right = (broadcast(each, (*batch, *each.shape[-2:])) for each in (matrix, right))
+    return matrix, right
 
 
 def _solve_constant(builder: Builder, matrix: Tensor, right: Symbols) -> Symbols:
@@ -45,12 +52,12 @@ def _solve_constant(builder: Builder, matrix: Tensor, right: Symbols) -> Symbols
         )
     size, columns = right.shape[-2:]
     shape = *np.broadcast_shapes(matrix.shape[:-2], right.shape[:-2]), columns, size
-    vectors = spread(_transposed(right), shape)
+    vectors = broadcast(_transposed(right), shape)
     if matrix.numel() == size * size:
         linear = Dense(value.reshape(size, size), vectors.size // size, error=error.view(size, -1))
         return _transposed(builder.mapped(shape, linear, vectors))
     weight = Constant(value[..., None, :, :], error[..., None, :, :])
-    terms = spread(vectors[..., None, :], (*shape, size))
+    terms = broadcast(vectors[..., None, :], (*shape, size))
     return _transposed(builder.linear(shape, Part(terms, weight)))
 
 
@@ -127,8 +134,9 @@ def _eliminated(builder: Builder, rows: Symbols, order: NDArray[np.int64]) -> Sy
     rows = np.take_along_axis(rows, order[..., None], -2)
     for step in range(rows.shape[-2] - 1):
         top, below = rows[..., step, None, step:], rows[..., step + 1 :, step:]
-        shares = divide(builder, below[..., :1], top[..., :1])
-        below[..., 1:] = subtract(builder, below[..., 1:], multiply(builder, shares, top[..., 1:]))
+        multipliers = divide(builder, below[..., :1], top[..., :1])
+        removed = multiply(builder, multipliers, top[..., 1:])
+        below[..., 1:] = subtract(builder, below[..., 1:], removed)
         below[..., 0] = 0
     return rows
 
@@ -164,25 +172,25 @@ def _solve(
     *,
     left: bool = True,
     check_errors: bool = False,
-    like: Tensor,
+    given: Given,
 ) -> tuple[Symbols, None, None, Symbols]:
-    right = builder.symbols(right)
+    right, values = builder.symbols(right), given[0]
     if right.ndim == 1 or right.shape == tuple(matrix.shape[:-1]):
-        solved = column = _solve_general(builder, matrix, right[..., None], like)[..., 0]
+        solved = column = _solve_general(builder, matrix, right[..., None], values)[..., 0]
     elif left:
-        solved = _solve_general(builder, matrix, right, like)
+        solved = _solve_general(builder, matrix, right, values)
         column = solved[..., 0]
     else:
-        solved = _solve_general(builder, _transposed(matrix), _transposed(right), like.mT)
+        solved = _solve_general(builder, _transposed(matrix), _transposed(right), values.mT)
         solved, column = _transposed(solved), solved[..., 0]
     # Each column of the solution has been divided by every pivot.
     return solved, None, None, _status(builder, matrix, column, check_errors)
 
 
 def _inverse(
-    builder: Builder, matrix: Symbols, *, check_errors: bool = False, like: Tensor
+    builder: Builder, matrix: Symbols, *, check_errors: bool = False, given: Given
 ) -> tuple[Symbols, Symbols]:
-    solved = _solve_general(builder, matrix, _identity(builder, matrix.shape[-1]), like)
+    solved = _solve_general(builder, matrix, _identity(builder, matrix.shape[-1]), given[0])
     return solved, _status(builder, matrix, solved[..., 0], check_errors)
 
 
@@ -224,10 +232,10 @@ def _signed_pivots(builder: Builder, matrix: Symbols, values: Tensor) -> Symbols
     return multiply(builder, pivots, torch.from_numpy(signs))
 
 
-def _determinant(builder: Builder, matrix: Symbols, *, like: Tensor) -> Symbols:
+def _determinant(builder: Builder, matrix: Symbols, *, given: Given) -> Symbols:
     if matrix.shape[-1] <= 3:
         return _by_cofactors(builder, matrix)
-    return tournament(_signed_pivots(builder, matrix, like), builder.product)
+    return in_pairs(_signed_pivots(builder, matrix, given[0]), builder.product)
 
 
 def _by_cofactors(builder: Builder, matrix: Symbols) -> Symbols:
@@ -241,22 +249,17 @@ def _by_cofactors(builder: Builder, matrix: Symbols) -> Symbols:
     return builder.linear(matrix.shape[:-2], Part(terms, signs))
 
 
-def _log_determinant(builder: Builder, matrix: Symbols, *, like: Tensor) -> tuple[Symbols, Symbols]:
-    pivots = _signed_pivots(builder, matrix, like)
-    sign = tournament(builder.function(pivots, "sign"), builder.product)
+def _log_determinant(builder: Builder, matrix: Symbols, *, given: Given) -> tuple[Symbols, Symbols]:
+    pivots = _signed_pivots(builder, matrix, given[0])
+    sign = in_pairs(builder.function(pivots, "sign"), builder.product)
     return sign, total(builder, builder.function(builder.function(pivots, "abs"), "log"))
 
 
-_PIVOTING: dict[str, Callable[..., Any]] = {
+RULES: Rules = {
     "_linalg_solve_ex": _solve,
     "linalg_inv_ex": _inverse,
     "_linalg_det": _determinant,
     "_linalg_slogdet": _log_determinant,
-}
-PIVOTING = frozenset(_PIVOTING)
-
-RULES: dict[str, Callable[..., Any]] = {
-    **_PIVOTING,
     "linalg_solve_triangular": _solve_triangular,
     "triangular_solve": _triangular_solve,
     "linalg_cholesky_ex": _cholesky,

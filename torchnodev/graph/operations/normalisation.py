@@ -1,7 +1,7 @@
 """Rules for batch, layer and group norm."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,15 @@ from torch import Tensor
 from torchnodev.arithmetic.rounding import exact
 from torchnodev.graph.builder import Builder, Symbols
 from torchnodev.graph.constants import Constant, enclosing, rounded
-from torchnodev.graph.operations.arithmetic import add, multiply, power, scale, spread, subtract
+from torchnodev.graph.operations.arithmetic import (
+    Rules,
+    add,
+    broadcast,
+    multiply,
+    power,
+    scale,
+    subtract,
+)
 from torchnodev.graph.operations.layers import Array
 from torchnodev.graph.operations.reductions import centred, mean, total
 from torchnodev.graph.refusals import Refusal
@@ -75,7 +83,7 @@ def _standardised(
     gains = builder.function(variance, "power", -0.5, floor=eps)[..., None]
     # Without a positive eps the result may be undefined, or larger.
     limit = math.nextafter(math.sqrt(max(groups.shape[-1] - 1, 0)), math.inf) if eps > 0 else None
-    return builder.product(deviations, spread(gains, deviations.shape), limit), means, gains
+    return builder.product(deviations, broadcast(gains, deviations.shape), limit), means, gains
 
 
 def _rescaled(builder: Builder, x: Symbols, weight: Array | None, bias: Array | None) -> Symbols:
@@ -160,7 +168,7 @@ def _group_norm_backward(
     return by_x, *(total(builder, each.swapaxes(0, 1).reshape(x.shape[1], -1)) for each in terms)
 
 
-RULES: dict[str, Callable[..., Any]] = {
+RULES: Rules = {
     "native_batch_norm": _batch_norm,
     "cudnn_batch_norm": _batch_norm,
     "native_layer_norm": layer_norm,

@@ -1,7 +1,7 @@
 """Rules for average and max pooling, over fixed or adaptive windows."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from torchnodev.graph.builder import Builder, Part, Symbols
 from torchnodev.graph.constants import reciprocal
+from torchnodev.graph.operations.arithmetic import Rules
 from torchnodev.graph.operations.layers import per_axis
 from torchnodev.graph.operations.reductions import largest
 
@@ -117,7 +118,7 @@ def _adaptive_max_pool(axes: int, builder: Builder, x: Symbols, counts: Sizes) -
 
 
 # Torch pools one axis as two, of which one has the length 1.
-RULES: dict[str, Callable[..., Any]] = {
+RULES: Rules = {
     name.format(axes): partial(rule, axes)
     for name, rule in (
         ("avg_pool{}d", _average_pool),

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchnodev.graph.builder import Builder, Operand, Part, Symbols
-from torchnodev.graph.operations.arithmetic import spread
+from torchnodev.graph.operations.arithmetic import Rules, broadcast
 from torchnodev.graph.refusals import BRANCH_HINT, Refusal
 
 # The places of the arguments that hold entries. The others are indices, masks and sizes.
@@ -26,11 +26,6 @@ _ENTRIES: dict[str, tuple[int, ...]] = {
     **dict.fromkeys(("slice_scatter", "select_scatter", "diagonal_scatter"), (0, 1)),
     "where": (1, 2),
 }
-RESIZES = frozenset(
-    f"{name}{axes}d"
-    for name in ("upsample_nearest", "_upsample_nearest_exact")
-    for axes in (1, 2, 3)
-)
 
 
 def _moved(name: str, builder: Builder, *args: Any, **options: Any) -> Symbols:
@@ -57,38 +52,6 @@ def _on_cpu(value: Any) -> Any:
     return value.cpu() if isinstance(value, Tensor) else value
 
 
-def _mover(name: str) -> Callable[..., Symbols]:
-    return lambda builder, *args, **options: _moved(name, builder, *args, **options)
-
-
-def _resized(
-    name: str,
-    builder: Builder,
-    x: Symbols,
-    size: Sequence[int],
-    *scales: float | None,
-    like: Tensor,
-) -> Symbols:
-    """The nearest entries, as torch picks them from the tensor `like`.
-
-    It rounds their indices in a precision that depends on the dtype, the strides and the device.
-    """
-    builder.require_room(math.prod((*x.shape[:2], *size)))
-    extent = 1 + sum((n - 1) * step for n, step in zip(like.shape, like.stride(), strict=True))
-    builder.require_room(extent)  # So float32 holds every place exactly.
-    places = torch.arange(extent, device=like.device)
-    resize, layout = getattr(torch.ops.aten, name), (like.shape, like.stride())
-    picks = {
-        dtype: resize(places.to(dtype).as_strided(*layout), size, *scales).long()
-        for dtype in (torch.float32, torch.float64)
-    }
-    if not torch.equal(*picks.values()):
-        builder.deciding_dtypes.append(like.dtype)
-    symbols = np.zeros(extent, np.int64)
-    symbols[places.as_strided(*layout).numpy(force=True)] = x
-    return symbols[picks[like.dtype].numpy(force=True)]
-
-
 def _repeat(builder: Builder, x: Symbols, counts: Sequence[int]) -> Symbols:
     builder.require_room(x.size * math.prod(counts))
     return _moved("repeat", builder, x, counts)
@@ -101,7 +64,7 @@ def _pad(builder: Builder, x: Symbols, margins: Sequence[int], value: float = 0)
 
 
 def _copy(builder: Builder, target: Symbols | Tensor, source: Operand, *options: Any) -> Symbols:
-    return spread(builder.symbols(source), tuple(target.shape))
+    return broadcast(builder.symbols(source), tuple(target.shape))
 
 
 def _to_copy(builder: Builder, x: Symbols, **options: Any) -> Symbols | None:
@@ -119,7 +82,7 @@ def _accumulated(
     """x with the source added to the entries that `select` picks."""
     x = builder.symbols(x)
     rows = select(torch.arange(x.size).view(x.shape)).numpy()
-    return builder.linear(x.shape, Part(x), Part(spread(source, rows.shape), weight, rows))
+    return builder.linear(x.shape, Part(x), Part(broadcast(source, rows.shape), weight, rows))
 
 
 def _index_put(
@@ -143,9 +106,8 @@ def _scatter_add(builder: Builder, x: Operand, dim: int, index: Tensor, values: 
     return _accumulated(builder, x, lambda rows: rows.gather(dim, index.cpu()), source)
 
 
-RULES: dict[str, Callable[..., Any]] = {
-    **{name: _mover(name) for name in _ENTRIES},
-    **{name: partial(_resized, name) for name in RESIZES},
+RULES: Rules = {
+    **{name: partial(_moved, name) for name in _ENTRIES},
     # Without options: with `reduce` it would do arithmetic on the symbols.
     "scatter": lambda b, x, dim, index, values: _moved("scatter", b, x, dim, index, values),
     "repeat": _repeat,

@@ -1,4 +1,4 @@
-"""Rules that reduce axes: sums, means, extremes, norms and softmax."""
+"""Rules that reduce axes: sums, means, extremes and norms."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,14 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from torchnodev.graph.builder import Builder, Formula, Part, Symbols, nodes_of
+from torchnodev.graph.builder import Builder, Formula, Part, Symbols
 from torchnodev.graph.constants import Constant, reciprocal, rounded
-from torchnodev.graph.operations.arithmetic import add, divide, extreme, power, scale, subtract
+from torchnodev.graph.operations.arithmetic import (
+    Rules,
+    add,
+    divide,
+    extreme,
+    power,
+    subtract,
+)
 from torchnodev.graph.refusals import Refusal
 
 Axes = Sequence[int] | int | None
-# Up to this length, a softmax is written with all differences of its entries.
-PAIRWISE_SOFTMAX = 128
 
 
 def grouped(x: Symbols, dim: Axes, keepdim: bool = False) -> Symbols:
@@ -42,17 +47,17 @@ def centred(builder: Builder, groups: Symbols) -> Symbols:
     return subtract(builder, groups, mean(builder, groups)[..., None])
 
 
-def tournament(groups: Symbols, play: Callable[[Symbols, Symbols], Symbols]) -> Symbols:
+def in_pairs(groups: Symbols, combine: Callable[[Symbols, Symbols], Symbols]) -> Symbols:
     """Reduces the last axis in pairs, so that the depth is logarithmic."""
     while (half := groups.shape[-1] // 2) > 0:
-        winners = play(groups[..., :half], groups[..., half : 2 * half])
-        groups = np.concatenate([winners, groups[..., 2 * half :]], -1)
+        combined = combine(groups[..., :half], groups[..., half : 2 * half])
+        groups = np.concatenate([combined, groups[..., 2 * half :]], -1)
     return groups[..., 0]
 
 
 def largest(builder: Builder, groups: Symbols, sign: int = 1) -> Symbols:
     count = len(builder.nodes)
-    result = tournament(groups, lambda left, right: extreme(builder, left, right, sign))
+    result = in_pairs(groups, lambda left, right: extreme(builder, left, right, sign))
     last = len(builder.nodes) - 1
     if last >= count and np.array_equal(result.ravel(), builder.entries(last)):
         rows = groups.reshape(result.size, -1).copy()
@@ -88,12 +93,12 @@ def _deviation(builder: Builder, *args: Any, **options: Any) -> Symbols:
     return builder.function(_variance(builder, *args, **options), "sqrt")
 
 
-def _with_mean(spread: Callable[..., Symbols]) -> Callable[..., tuple[Symbols, Symbols]]:
+def _with_mean(measure: Callable[..., Symbols]) -> Callable[..., tuple[Symbols, Symbols]]:
     def rule(
         builder: Builder, x: Symbols, dim: Axes = None, **options: Any
     ) -> tuple[Symbols, Symbols]:
         groups = grouped(x, dim, options.get("keepdim", False))
-        return spread(builder, x, dim, **options), mean(builder, groups)
+        return measure(builder, x, dim, **options), mean(builder, groups)
 
     return rule
 
@@ -129,46 +134,22 @@ def _cumsum(builder: Builder, x: Symbols, dim: int, dtype: Any = None) -> Symbol
     return builder.linear(x.shape, Part(x.take(earlier, dim), rows=rows))
 
 
-def _log_sum_exp(builder: Builder, groups: Symbols) -> Symbols:
+def log_sum_exp(builder: Builder, groups: Symbols) -> Symbols:
     # Any shift gives the same value, and the mean keeps a common offset from overflowing.
     shift = mean(builder, groups)
     terms = builder.function(subtract(builder, groups, shift[..., None]), "exp")
     return add(builder, builder.function(total(builder, terms), "log"), shift)
 
 
-def softmax(builder: Builder, x: Symbols, dim: int, is_log: bool) -> Symbols:
-    groups = grouped(x, dim)
-    length = groups.shape[-1]
-    if length == 1:
-        # A constant, but undefined wherever its argument is.
-        return scale(builder, x, 0.0, Constant(builder.constant(0.0 if is_log else 1.0)))
-    if length <= PAIRWISE_SOFTMAX:
-        # 1 / (1 + Σ exp(x_j − x_i)) over j ≠ i stays within [0, 1] even in interval arithmetic.
-        builder.require_room(x.size * length)
-        others = groups[..., (np.arange(length)[:, None] + np.arange(1, length)) % length]
-        odds = builder.function(subtract(builder, others, groups[..., None]), "exp")
-        sums = builder.linear(groups.shape, Part(odds), bias=Constant(builder.constant(1)))
-        if is_log:
-            result = scale(builder, builder.function(sums, "log"), -1)
-        else:
-            result = builder.function(sums, "reciprocal")
-    else:
-        result = subtract(builder, groups, _log_sum_exp(builder, groups)[..., None])
-        result = result if is_log else builder.function(result, "exp")
-    if x.size == length:
-        builder.logits[nodes_of(result)[0]] = x.copy()
-    return np.moveaxis(result, -1, dim)
-
-
-RULES: dict[str, Callable[..., Any]] = {
+RULES: Rules = {
     "sum": _reduction(total),
     "mean": _reduction(mean),
-    "prod": _reduction(lambda b, groups: tournament(groups, b.product)),
+    "prod": _reduction(lambda b, groups: in_pairs(groups, b.product)),
     "max": _reduction(largest),
     "amax": _reduction(largest),
     "min": _reduction(lambda b, groups: largest(b, groups, -1)),
     "amin": _reduction(lambda b, groups: largest(b, groups, -1)),
-    "logsumexp": _reduction(_log_sum_exp),
+    "logsumexp": _reduction(log_sum_exp),
     "trace": lambda b, x: total(b, x.diagonal()),
     "cumsum": _cumsum,
     "var": _variance,
@@ -177,5 +158,4 @@ RULES: dict[str, Callable[..., Any]] = {
     "std_mean": _with_mean(_deviation),
     "linalg_vector_norm": _norm,
     "norm": _norm,
-    "_log_softmax": lambda b, x, dim, half_to_float: softmax(b, x, dim, is_log=True),
 }

@@ -10,7 +10,6 @@ which has no product, and no step either if the two sides meet at c.
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -24,17 +23,19 @@ from torchnodev.graph.builder import Builder, Operand, Part, Symbols, entries_of
 from torchnodev.graph.constants import Constant, enclosing
 from torchnodev.graph.operations import rearrangements
 from torchnodev.graph.operations.arithmetic import (
+    Given,
+    Rules,
     add,
+    broadcast,
     clamp,
     common_shape,
     extreme,
     multiply,
-    spread,
     subtract,
     weighted_sum,
 )
 from torchnodev.graph.operations.comparisons import RULES as COMPARISONS
-from torchnodev.graph.operations.comparisons import Given, negation, not_finite
+from torchnodev.graph.operations.comparisons import negation, not_finite
 from torchnodev.graph.operations.expressions import Expression, expression, is_sign, summands
 
 
@@ -58,9 +59,9 @@ class _Comparison(NamedTuple):
 
 def select(builder: Builder, mask: Symbols, chosen: Operand, other: Operand) -> Symbols:
     shape = common_shape(mask, chosen, other)
-    mask = spread(mask, shape)
+    mask = broadcast(mask, shape)
     builder.require_room(mask.size)
-    mask, a, b = (spread(builder.symbols(each), shape).ravel() for each in (mask, chosen, other))
+    mask, a, b = (broadcast(builder.symbols(each), shape).ravel() for each in (mask, chosen, other))
     for is_set, kept, dropped in ((True, a, b), (False, b, a)):
         if builder.are_constant(dropped) and not builder.values(dropped).isfinite().any():
             # As in a density that is −∞ off its support. There is a bound only on the other side.
@@ -81,17 +82,19 @@ def select(builder: Builder, mask: Symbols, chosen: Operand, other: Operand) -> 
 
 
 def _blend(builder: Builder, mask: Symbols, a: Symbols, b: Symbols) -> Symbols:
+    """b + mask · (a − b)."""
     if builder.are_constant(a) and builder.are_constant(b):
         base = Constant(builder.values(b))
         gap = Constant(builder.values(a)).ball().plus(base.times(-1).ball())
         return builder.linear(mask.shape, Part(mask, enclosing(gap)), bias=base)
     if builder.are_constant(a):
-        # The value that occurs twice had better be the constant.
+        # b occurs twice in the formula, which widens no bound if it is the constant.
         mask, a, b = negation(builder, mask), b, a
     return add(builder, b, builder.product(mask, subtract(builder, a, b)))
 
 
 def _comparison(builder: Builder, mask: Symbols) -> _Comparison | None:
+    """None unless the mask is one step or its negation. A step of u − c compares u with c."""
     rises = True
     while (parts := _negated(builder, mask)) is not None:
         mask, rises = parts, not rises
@@ -152,7 +155,7 @@ def _of_one_argument(
     parts = [Part(above.recorded(builder, high)), Part(below.recorded(builder, low))]
     jump, (centre, radius) = boxes.subtract(at_c[0], at_c[1]), at_c[0].ball()
     if ((jump.lower <= 0) & (jump.upper >= 0)).all():
-        # What rounding leaves of the jump is an error, whatever the mask.
+        # The sides meet up to rounding, so mask · jump becomes an error of the bias.
         radius = round_up(radius + jump.magnitude(), 1)
     else:
         parts.append(Part(step, enclosing(jump.ball())))
@@ -160,7 +163,7 @@ def _of_one_argument(
 
 
 def _is_a_point(box: Box) -> bool:
-    """But for rounding. It is not if a side has a jump of its own there."""
+    """Whether only rounding parts its ends. A side that jumps at c has a wider box there."""
     return bool(box.is_finite() and (box.upper - box.lower <= 1e-12 * (1 + box.magnitude())).all())
 
 
@@ -230,23 +233,19 @@ def _hardshrink(builder: Builder, x: Symbols, width: float = 0.5, *, given: Give
 
 def _nan_to_num(builder: Builder, x: Symbols, *replacements: Any, given: Given) -> Symbols:
     """It leaves a finite value as it is, and no other has a bound."""
-    is_lost = not_finite(builder, x, given[0], lambda values: ~values.isfinite())
-    if not builder.are_constant(is_lost):
-        return add(builder, x, is_lost)
+    is_replaced = not_finite(builder, x, given[0], lambda values: ~values.isfinite())
+    if not builder.are_constant(is_replaced):
+        return add(builder, x, is_replaced)
     replaced = builder.symbols(given[0].nan_to_num(*replacements))
-    return np.where(builder.values(is_lost).numpy(force=True), replaced, x)
+    return np.where(builder.values(is_replaced).numpy(force=True), replaced, x)
 
 
-# These take `given`.
-DTYPE_DEPENDENT: dict[str, Callable[..., Any]] = {
+RULES: Rules = {
+    "where": _where,
+    "masked_fill": _masked_fill,
     "index_put": _index_put,
+    "mul": _multiply,
     "threshold": _threshold,
     "hardshrink": _hardshrink,
     "nan_to_num": _nan_to_num,
-}
-RULES: dict[str, Callable[..., Any]] = {
-    "where": _where,
-    "masked_fill": _masked_fill,
-    "mul": _multiply,
-    **DTYPE_DEPENDENT,
 }

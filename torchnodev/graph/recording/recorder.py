@@ -284,8 +284,6 @@ class Recorder(TorchDispatchMode):
         options = {name: convert(value) for name, value in kwargs.items() if name != "out"}
         if not is_traced:
             return None
-        if operation.name in operations.LAYOUT_DEPENDENT:
-            options["like"] = args[0]
         self.builder.is_in_field = self.scope is not None
         try:
             if self.scope is not None:
@@ -342,7 +340,7 @@ def _record(
         return comparisons.ON_MASKS[name](builder, *operands, **options, given=args)
     if name == "_to_copy" and options.get("dtype") == torch.bool:
         return comparisons.truth(builder, operands[0], args[0])
-    if name in operations.DTYPE_DEPENDENT:
+    if name in operations.WITH_GIVEN:
         return operation.rule(builder, *operands, **options, given=args)
     result = operation.rule(builder, *operands, **options)
     if name in _FALLIBLE and isinstance(operands[0], np.ndarray):

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchnodev.graph.builder import Builder, Operand, Part, Symbols, nodes_of
 from torchnodev.graph.constants import Constant, enclosing
-from torchnodev.graph.operations.arithmetic import common_shape, divide, spread, subtract
+from torchnodev.graph.operations.arithmetic import broadcast, common_shape, divide, subtract
 from torchnodev.graph.recording.break_points import BreakPoint
 
 _ONE, _HALF = Fraction(1), Fraction(1, 2)
@@ -54,7 +54,7 @@ class Switches:
         numbers = self._builder.constant(constant).expand(shape).flatten().tolist()
         if any(map(math.isnan, numbers)):
             return None
-        return list(zip(spread(x, shape).ravel().tolist(), numbers, strict=True))
+        return list(zip(broadcast(x, shape).ravel().tolist(), numbers, strict=True))
 
     def _compare(
         self, left: Operand, right: Operand, test: Callable[..., Any]
@@ -140,7 +140,9 @@ class Switches:
         builder, shape = self._builder, common_shape(x, divisor)
         steps = builder.constant(divisor).expand(shape)
         taken = Constant(steps.new_tensor(counts).view(shape)).ball().times(Constant(-steps).ball())
-        rest = builder.linear(shape, Part(spread(builder.symbols(x), shape)), bias=enclosing(taken))
+        rest = builder.linear(
+            shape, Part(broadcast(builder.symbols(x), shape)), bias=enclosing(taken)
+        )
         images = [
             (symbol, _ONE, -count * Fraction(step))
             for (symbol, step), count in zip(pairs, counts, strict=True)
