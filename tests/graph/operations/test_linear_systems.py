@@ -85,10 +85,10 @@ def test_a_constant_that_is_nearly_singular_is_refused():
 FACTORISATIONS = [linalg.cholesky, linalg.inv, lambda matrix: linalg.solve(matrix, fixed(2))]
 
 
-def catching(factorise, pivot):
+def catching(factorise):
     def model(x):
         try:
-            factorise(torch.cat([pivot((x - 0.3).abs()).relu(), torch.ones_like(x)]).diag())
+            factorise(torch.cat([((x - 0.3).abs() - 1e-3).relu(), torch.ones_like(x)]).diag())
         except linalg.LinAlgError:
             return x + 100
         return x
@@ -98,13 +98,11 @@ def catching(factorise, pivot):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("factorise", FACTORISATIONS)
-def test_an_error_that_the_model_catches_is_a_branch(factorise):
-    box, rarely_fails = nv.Interval([0.0], [1.0]), catching(factorise, lambda gap: gap - 1e-3)
+def test_a_first_pivot_that_may_fail_leaves_no_bound_even_if_the_model_catches_that(factorise):
+    box, rarely_fails = nv.Interval([0.0], [1.0]), catching(factorise)
     assert rarely_fails(box.lower + 0.3) > 100
     assert nv.reach(rarely_fails, box).upper.isinf()
     assert nv.reach(rarely_fails, nv.Interval([0.5], [1.0])).upper < 1.01
-    with pytest.raises(nv.UnsupportedModelError):
-        nv.reach(catching(factorise, lambda gap: 1e-3 - gap), box)
 
 
 @pytest.mark.parametrize("factorise", FACTORISATIONS)
@@ -115,11 +113,6 @@ def test_a_factorisation_keeps_the_samples_of_a_batch_apart(factorise):
     inputs = fixed(3, 4)
     report = nv.evaluate(model, (inputs, model(inputs).argmax(1)), 1e-4, clip=None)
     assert report.certified == 3
-
-
-def test_errors_are_checked_by_the_plain_forms_alone():
-    with pytest.raises(nv.UnsupportedModelError, match="without `_ex`"):
-        nv.reach(lambda x: linalg.inv_ex(x, check_errors=True)[0], nv.Interval.around(EYE, 0.1))
 
 
 def misses_the_inverse():

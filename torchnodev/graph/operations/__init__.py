@@ -77,9 +77,6 @@ MOVES = frozenset(
 KEEP_MASKS = MOVES | {"copy", "where", "max", "min", "amax", "amin"}
 KEEP_COUNTS = MOVES | {"sum", "add", "sub", "rsub", "neg", "mul", "where"}
 
-# Beside their values, these give an integer status.
-WITH_STATUS = frozenset({"_linalg_solve_ex", "linalg_inv_ex", "linalg_cholesky_ex"})
-
 # They read only their argument's shape and dtype, so their results are constants.
 FACTORIES = frozenset(
     {
@@ -87,6 +84,8 @@ FACTORIES = frozenset(
         *("new_empty", "new_empty_strided", "new_full", "new_ones", "new_zeros"),
         "_has_same_storage_numel",
         "_new_zeros_with_same_feature_meta",
+        # It has no result. The recorder adds a check that the factorisation before it succeeds.
+        "_linalg_check_errors",
     }
 )
 

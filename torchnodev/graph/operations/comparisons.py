@@ -122,14 +122,14 @@ def _against_constant(
     rounded = written.to(dtype).double()
     if written.isnan().any() or (rounded.isinf().any() and _holds_nan(builder, x)):
         raise Refusal("it compares with NaN", "Use torch.isnan.")
-    kinds = is_max, is_min, is_finite = rounded.isposinf(), rounded.isneginf(), rounded.isfinite()
     compare = partial(torch.ge if tie else torch.gt, other=limit)
-    if is_max.all():
+    if rounded.isposinf().all():
         return not_finite(builder, x, real, compare)
-    if is_min.all():
+    if rounded.isneginf().all():
         return negation(builder, not_finite(builder, x, real, lambda values: ~compare(values)))
-    if not is_finite.all():
+    if rounded.isinf().any():
         # No number can stand for an infinite limit, so each kind of limit is compared on its own.
+        kinds = rounded.isposinf(), rounded.isneginf(), rounded.isfinite()
         result, real = np.zeros(x.shape, np.int64), real.to(dtype).expand(x.shape)
         for kind in (kind.expand(x.shape) for kind in kinds if kind.any()):
             places, limits = kind.numpy(force=True), written.expand(x.shape)[kind]
@@ -288,16 +288,10 @@ ON_MASKS: Rules = {
     "bitwise_not": _NOT,
 }
 
-# Operations that raise unless a mask is set, and the rules for that mask.
-ASSERTIONS: Rules = {
-    "_assert_async": lambda b, x, *message, given: truth(b, x, given[0]),
-    "_linalg_check_errors": lambda b, status, *message, is_matrix, given: negation(b, status),
-}
-
-# Operations that give Python a truth value or assert one, and the rules for that value as a mask.
+# Operations that give Python a truth value, and the rules for that value as a mask.
 DECISIONS: Rules = {
-    **ASSERTIONS,
     "_local_scalar_dense": _scalar,
+    "_assert_async": lambda b, x, *message, given: truth(b, x, given[0]),
     "equal": _all_equal,
     "allclose": _all_close,
 }

@@ -150,21 +150,6 @@ def _solve_general(builder: Builder, matrix: Array, right: Symbols, values: Tens
     return _solve_triangular(builder, rows[..., :size], rows[..., size:], upper=True)
 
 
-def _status(builder: Builder, matrix: Array, values: Symbols, check_errors: bool) -> Symbols:
-    """Torch's `info`: 0 where the values along the last axis have a bound, and undefined elsewhere.
-
-    Torch raises unless it is 0. That is a branch like any other, since a model may catch the error.
-    """
-    batch = tuple(matrix.shape[:-2])
-    if isinstance(matrix, Tensor):
-        return builder.symbols(torch.zeros(batch))
-    if check_errors:
-        raise Refusal("it has check_errors=True", "Call it without `_ex`, which checks too.")
-    rows = np.broadcast_to(np.arange(math.prod(batch)).reshape(*batch, 1), values.shape)
-    sums = builder.linear(batch, Part(values, rows=rows))
-    return builder.function(sums, "check", -math.inf, math.inf)
-
-
 def _solve(
     builder: Builder,
     matrix: Array,
@@ -173,31 +158,28 @@ def _solve(
     left: bool = True,
     check_errors: bool = False,
     given: Given,
-) -> tuple[Symbols, None, None, Symbols]:
+) -> Symbols:
     right, values = builder.symbols(right), given[0]
     if right.ndim == 1 or right.shape == tuple(matrix.shape[:-1]):
-        solved = column = _solve_general(builder, matrix, right[..., None], values)[..., 0]
-    elif left:
-        solved = _solve_general(builder, matrix, right, values)
-        column = solved[..., 0]
-    else:
-        solved = _solve_general(builder, _transposed(matrix), _transposed(right), values.mT)
-        solved, column = _transposed(solved), solved[..., 0]
-    # Each column of the solution has been divided by every pivot.
-    return solved, None, None, _status(builder, matrix, column, check_errors)
+        return _solve_general(builder, matrix, right[..., None], values)[..., 0]
+    if left:
+        return _solve_general(builder, matrix, right, values)
+    return _transposed(_solve_general(builder, _transposed(matrix), _transposed(right), values.mT))
 
 
 def _inverse(
     builder: Builder, matrix: Symbols, *, check_errors: bool = False, given: Given
-) -> tuple[Symbols, Symbols]:
-    solved = _solve_general(builder, matrix, _identity(builder, matrix.shape[-1]), given[0])
-    return solved, _status(builder, matrix, solved[..., 0], check_errors)
+) -> Symbols:
+    return _solve_general(builder, matrix, _identity(builder, matrix.shape[-1]), given[0])
 
 
 def _cholesky(
     builder: Builder, matrix: Symbols, upper: bool = False, check_errors: bool = False
 ) -> tuple[Symbols, Symbols]:
-    """Like torch, it reads only the triangle that it returns."""
+    """The factor, and a status that is 0 where it exists and has no bound elsewhere.
+
+    Like torch, it reads only the triangle that it returns.
+    """
     rest, factor = (_transposed(matrix) if upper else matrix).copy(), np.zeros_like(matrix)
     for step in range(matrix.shape[-1]):
         pivot = rest[..., :1, 0]
@@ -213,7 +195,7 @@ def _cholesky(
                     known = builder.product(column[..., rows], column[..., columns])
                     rest[..., rows, columns] = subtract(builder, rest[..., rows, columns], known)
     # The last pivot is computed from all others, so its inverse root needs them all to be positive.
-    status = _status(builder, matrix, inverse_root, check_errors)
+    status = builder.function(inverse_root[..., 0], "check", -math.inf, math.inf)
     return _transposed(factor) if upper else factor, status
 
 

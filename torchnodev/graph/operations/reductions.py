@@ -8,14 +8,7 @@ import numpy as np
 
 from torchnodev.graph.builder import Builder, Formula, Part, Symbols
 from torchnodev.graph.constants import Constant, reciprocal, rounded
-from torchnodev.graph.operations.arithmetic import (
-    Rules,
-    add,
-    divide,
-    extreme,
-    power,
-    subtract,
-)
+from torchnodev.graph.operations.arithmetic import Rules, add, divide, extreme, power, subtract
 from torchnodev.graph.refusals import Refusal
 
 Axes = Sequence[int] | int | None

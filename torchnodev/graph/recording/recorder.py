@@ -210,7 +210,7 @@ class Recorder(TorchDispatchMode):
         self, func: OpOverload, operation: _Operation, args: Any, kwargs: Any, mask: Any
     ) -> Any:
         """Runs an operation that takes a value out of torch, or asserts it."""
-        is_assertion = operation.plain in comparisons.ASSERTIONS
+        is_assertion = operation.plain == "_assert_async"
         result = None if is_assertion and mask is not None else func(*args, **kwargs)
         if isinstance(mask, Exception):
             raise Refusal(f"this form of it is not supported ({mask})") from mask
@@ -341,7 +341,7 @@ def _record(
     if name == "_to_copy" and options.get("dtype") == torch.bool:
         return comparisons.truth(builder, operands[0], args[0])
     if name in operations.WITH_GIVEN:
-        return operation.rule(builder, *operands, **options, given=args)
+        options = {**options, "given": args}
     result = operation.rule(builder, *operands, **options)
     if name in _FALLIBLE and isinstance(operands[0], np.ndarray):
         # The solution, or Cholesky's status, has a bound only where torch raises no error.
@@ -355,7 +355,7 @@ def _are_masks(args: Any) -> bool:
 
 def _is_exact(name: str, args: Any, dtype: torch.dtype) -> bool:
     """Whether a mask or a count of this dtype holds just the numbers that its rule gave."""
-    if name in comparisons.RULES or name in operations.WITH_STATUS:
+    if name in comparisons.RULES or name == "linalg_cholesky_ex":
         return True
     if name == "_to_copy" and dtype == torch.bool:
         return True

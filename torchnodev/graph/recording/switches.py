@@ -140,9 +140,8 @@ class Switches:
         builder, shape = self._builder, common_shape(x, divisor)
         steps = builder.constant(divisor).expand(shape)
         taken = Constant(steps.new_tensor(counts).view(shape)).ball().times(Constant(-steps).ball())
-        rest = builder.linear(
-            shape, Part(broadcast(builder.symbols(x), shape)), bias=enclosing(taken)
-        )
+        dividends = Part(broadcast(builder.symbols(x), shape))
+        rest = builder.linear(shape, dividends, bias=enclosing(taken))
         images = [
             (symbol, _ONE, -count * Fraction(step))
             for (symbol, step), count in zip(pairs, counts, strict=True)
