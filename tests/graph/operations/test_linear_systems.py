@@ -9,6 +9,7 @@ import torchnodev as nv
 from tests.graph.operations.operands import fixed
 from tests.graph.operations.test_rules import assert_same_function
 from torchnodev.arithmetic import inverse as inversion
+from torchnodev.graph.operations import linear_systems
 
 EYE = torch.eye(4, dtype=torch.float64)
 CONSTANT = fixed(2, 4, 4) + 3 * EYE
@@ -64,6 +65,17 @@ def test_a_matrix_that_may_be_singular_has_no_bound():
     assert nv.reach(lambda x: linalg.inv(x.view(1, 2, 2)), box).radius.isinf().all()
     determinant = nv.reach(lambda x: x.view(1, 2, 2).det(), box)
     assert [determinant.lower.item(), determinant.upper.item()] == pytest.approx([-0.5, 1])
+
+
+@pytest.mark.parametrize("ranks", [[3, 3, 0, 9], [torch.nan, 1, 1, -1]])
+def test_any_ranks_of_the_rows_give_the_same_function(ranks, monkeypatch):
+    monkeypatch.setattr(linear_systems, "row_ranks", lambda values: torch.tensor(ranks))
+
+    def model(x):
+        matrix = CONSTANT[0] + fixed(4, 4).exp().square() + x.sin() / 100
+        return linalg.solve(matrix, x[0]) + matrix.det() / 100
+
+    assert_same_function(model, (4, 4))
 
 
 def test_a_mass_matrix_keeps_its_rows_in_order():

@@ -176,6 +176,21 @@ def _clamp_between(builder: Builder, x: Symbols, low: float, high: float) -> Sym
     return builder.function(x, "clamp", low, high)
 
 
+def _times_logarithm(builder: Builder, x: Operand, y: Operand, name: str) -> Symbols:
+    """Where x is the constant 0, so is the result, whatever the sign of y."""
+    shape = common_shape(x, y)
+    arguments = broadcast(builder.symbols(y), shape)
+    if isinstance(x, np.ndarray):
+        return multiply(builder, x, builder.function(arguments, name))
+    factors = builder.constant(x).expand(shape)
+    is_read = (factors != 0).numpy(force=True)
+    result = np.array(scale(builder, arguments, 0.0))
+    if is_read.any():
+        logarithms = builder.function(arguments[is_read], name)
+        result[is_read] = multiply(builder, logarithms, factors[factors != 0])
+    return result
+
+
 def _lerp(builder: Builder, start: Operand, end: Operand, weight: Operand) -> Symbols:
     return add(builder, start, multiply(builder, subtract(builder, end, start), weight))
 
@@ -234,6 +249,8 @@ RULES: Rules = {
     "addcdiv": lambda b, x, left, right, value=1: add(b, x, divide(b, left, right), value),
     "lerp": _lerp,
     "pow": power,
+    "xlogy": lambda b, x, y: _times_logarithm(b, x, y, "log"),
+    "special_xlog1py": lambda b, x, y: _times_logarithm(b, x, y, "log1p"),
     "hypot": _hypot,
     "atan2": _atan2,
     "linalg_cross": _cross,

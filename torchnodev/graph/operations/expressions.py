@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.functions import ScalarFunction
@@ -146,9 +147,7 @@ def is_sign(weight: Constant) -> bool:
     return weight.error is None and bool((weight.value.abs() == 1).all())
 
 
-def _coefficients(
-    linear: LinearMap, rows: torch.Tensor
-) -> tuple[torch.Tensor, torch.Tensor] | None:
+def _coefficients(linear: LinearMap, rows: Tensor) -> tuple[Tensor, Tensor] | None:
     """The place among the weights, and the column, of each row's one coefficient."""
     if isinstance(linear, Diagonal):
         return rows, rows

@@ -25,6 +25,7 @@ from torchnodev.graph.operations.arithmetic import (
     subtract,
 )
 from torchnodev.graph.operations.layers import Array
+from torchnodev.graph.operations.pivots import row_ranks
 from torchnodev.graph.operations.reductions import in_pairs, total
 from torchnodev.graph.refusals import Refusal
 
@@ -117,15 +118,8 @@ def _triangular_solve(
 
 
 def _pivot_order(values: Tensor) -> NDArray[np.int64]:
-    """The order in which to eliminate the rows, from the matrix at the traced point.
-
-    Any order is sound. A positive definite matrix, such as a mass matrix, keeps its own, since
-    then no pivot vanishes for as long as it stays so.
-    """
-    values = values.detach().cpu().double()
-    is_definite = torch.linalg.cholesky_ex(values + values.mT).info == 0
-    order = torch.linalg.lu(values).P.argmax(-2)
-    return torch.where(is_definite[..., None], torch.arange(values.shape[-1]), order).numpy()
+    """Sorting gives a permutation of the rows, whatever ranks are proposed."""
+    return row_ranks(values).argsort(-1).numpy()
 
 
 def _eliminated(builder: Builder, rows: Symbols, order: NDArray[np.int64]) -> Symbols:

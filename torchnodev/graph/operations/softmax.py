@@ -1,4 +1,4 @@
-"""Rules for the softmax, also of scores that a constant mask has lowered."""
+"""Rules for the softmax, also of scores that a constant mask has lowered, and cross entropy."""
 
 import math
 from dataclasses import replace
@@ -6,11 +6,19 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from torchnodev.graph.builder import Builder, Part, Symbols, entries_of, is_from, nodes_of
+from torchnodev.graph.builder import Builder, Operand, Part, Symbols, entries_of, is_from, nodes_of
 from torchnodev.graph.constants import Constant
 from torchnodev.graph.nodes import Affine
-from torchnodev.graph.operations.arithmetic import Rules, broadcast, scale, subtract
-from torchnodev.graph.operations.reductions import grouped, log_sum_exp
+from torchnodev.graph.operations.arithmetic import (
+    Rules,
+    add,
+    broadcast,
+    multiply,
+    scale,
+    subtract,
+    weighted_sum,
+)
+from torchnodev.graph.operations.reductions import grouped, log_sum_exp, mean, total
 from torchnodev.graph.refusals import Refusal
 
 # Up to this length, a softmax is written with all differences of its entries.
@@ -111,8 +119,29 @@ def _weights(
     return builder.function(totals, "reciprocal")
 
 
+def _cross_entropy(
+    builder: Builder,
+    logits: Operand,
+    target: Operand,
+    weight: Operand | None = None,
+    positive_weight: Operand | None = None,
+    reduction: int = 1,
+) -> Symbols:
+    """p · y · softplus(−x) + (1 − y) · softplus(x), with softplus(x) = x + softplus(−x)."""
+    x = builder.symbols(logits)
+    of_positive = builder.function(scale(builder, x, -1), "softplus")
+    loss = add(builder, of_positive, subtract(builder, x, multiply(builder, x, target)))
+    if positive_weight is not None:
+        positive = multiply(builder, of_positive, target)
+        weighted = multiply(builder, positive, positive_weight)
+        loss = weighted_sum(builder, (loss, 1), (weighted, 1), (positive, -1))
+    loss = loss if weight is None else multiply(builder, loss, weight)
+    return loss if reduction == 0 else (mean, total)[reduction - 1](builder, loss.ravel())
+
+
 RULES: Rules = {
     "_softmax": lambda b, x, dim, half_to_float: masked_softmax(b, x, dim, is_safe=False),
-    "_safe_softmax": lambda b, x, dim, dtype=None: masked_softmax(b, x, dim, is_safe=True),
+    "_safe_softmax": lambda b, x, dim, *dtype: masked_softmax(b, x, dim, is_safe=True),
+    "binary_cross_entropy_with_logits": _cross_entropy,
     "_log_softmax": lambda b, x, dim, half_to_float: _softmax(b, x, dim, is_log=True),
 }
