@@ -77,6 +77,11 @@ def at_nodes(polynomial: Tensor, count: int) -> Tensor:
     return transform(evaluation(count, len(polynomial), polynomial.device), polynomial)
 
 
+def node_rounding(terms: int) -> float:
+    """The error of `at_nodes` over the norm: one rounding a term, and those of a cosine."""
+    return gamma(terms + ENTRY_ROUNDINGS)
+
+
 def through(values: Tensor) -> Tensor:
     """The polynomial that has these values at the nodes."""
     return transform(interpolation(len(values), values.device), values)
@@ -112,6 +117,11 @@ def derivative(polynomial: Tensor) -> Tensor:
     return transform(_derivative(len(polynomial), polynomial.device), polynomial)
 
 
+def derivative_error(polynomial: Tensor) -> Tensor:
+    """The norm of the rounding error of `derivative`, whose weights are exact and not negative."""
+    return norm(derivative(polynomial.abs())) * gamma(len(polynomial))
+
+
 @constant
 def _integral(terms: int) -> list[list[float]]:
     return [[0 if k % 2 else 2 / (1 - k * k) for k in range(terms)]]
@@ -140,6 +150,11 @@ def _ends(terms: int) -> list[list[int]]:
 def at_ends(polynomial: Tensor) -> Tensor:
     """The values at −1 and at 1."""
     return transform(_ends(len(polynomial), polynomial.device), polynomial)
+
+
+def end_rounding(terms: int) -> float:
+    """The error of `at_ends` over the norm. Each end is a sum of the terms, with signs."""
+    return gamma(terms)
 
 
 def at_points(polynomial: Tensor, points: Tensor) -> Tensor:

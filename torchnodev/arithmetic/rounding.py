@@ -55,6 +55,16 @@ def with_rounding(radius: Tensor, size: Tensor, roundings: int) -> Tensor:
     return torch.add(radius, size.clamp_min(TINY), alpha=gamma(roundings))
 
 
+def plus_rounding(radius: Tensor, result: Tensor) -> Tensor:
+    """The radius, plus the error of the one operation that gave `result`. It needs `outward`."""
+    return torch.add(radius, result.abs(), alpha=gamma(1))
+
+
+def matmul_error(sizes: Tensor, matrix: Tensor) -> Tensor:
+    """The summed errors of rows @ matrix, for rows whose magnitudes add up to at most `sizes`."""
+    return outward((sizes @ matrix.abs()) * gamma(matrix.shape[-2]))
+
+
 def moderate(magnitude: Tensor) -> Tensor:
     """NaN where a value is so large that an underflow in its coefficient could lose over `TINY`."""
     return magnitude.masked_fill(magnitude > 1e100, math.nan)

@@ -8,7 +8,8 @@ from torchnodev.arithmetic.monomials import Monomials
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.flows.affine import solve_affine_flows
 from torchnodev.bounds.flows.relaxed.march import RelaxedFlow
-from torchnodev.bounds.flows.relaxed.plan import efforts, is_wide
+from torchnodev.bounds.flows.relaxed.proposals.plan import is_wide
+from torchnodev.bounds.flows.relaxed.wide.proposals import efforts
 from torchnodev.bounds.flows.subspace import reduce_flows
 from torchnodev.bounds.limits import CHUNK_ENTRIES, require_entries
 from torchnodev.bounds.method import Bounds, Goal, Method, concatenate, escalate

@@ -3,11 +3,12 @@
 import torch
 
 from torchnodev.arithmetic import monomials
-from torchnodev.bounds.flows.relaxed import linearisation, march
-from torchnodev.bounds.flows.relaxed.control import TICKS, Control
+from torchnodev.bounds.flows.relaxed import ticks
 from torchnodev.bounds.flows.relaxed.layer_units import LayerUnits
 from torchnodev.bounds.flows.relaxed.linearisation import Linearisation
-from torchnodev.bounds.flows.relaxed.plan import Plan
+from torchnodev.bounds.flows.relaxed.proposals import window
+from torchnodev.bounds.flows.relaxed.proposals.control import TICKS, Control
+from torchnodev.bounds.flows.relaxed.proposals.plan import Plan
 
 
 def changed(owner, name, change):
@@ -41,12 +42,12 @@ def linearised(name, change=torch.zeros_like):
 
 
 def path(change):
-    return changed(march, "reference_path", change)
+    return changed(window, "reference_path", change)
 
 
 def transition(name, change):
     return changed(
-        linearisation,
+        window,
         "transitions",
         lambda found: found._replace(**{name: change(getattr(found, name))}),
     )
@@ -78,23 +79,50 @@ def windows(*shares):
     """Windows of these shares of the span, in turn. Each that closes is taken, however poor."""
 
     def patch(monkeypatch):
-        start, ticks = Control.start, []
+        start, wanted = Control.start, []
 
         def first(self, *args):
-            clocks = start(self, *args)
-            ticks[:] = [share * TICKS for share in shares]
-            return clocks._replace(wanted=torch.full_like(clocks.wanted, ticks[0]))
+            lengths = start(self, *args)
+            wanted[:] = [share * TICKS for share in shares]
+            return lengths._replace(wanted=torch.full_like(lengths.wanted, wanted[0]))
 
-        def after(self, clocks, length, window, *args):
-            ticks.append(ticks.pop(0))
-            moves = window.is_closed
-            wanted = moves.double() * ticks[0]
-            return clocks._replace(now=clocks.now + length * moves, wanted=wanted), moves
+        def after(self, lengths, length, is_closed, *args):
+            wanted.append(wanted.pop(0))
+            return lengths._replace(wanted=is_closed.double() * wanted[0]), is_closed
 
         monkeypatch.setattr(Control, "start", first)
         monkeypatch.setattr(Control, "after", after)
 
     return patch
+
+
+def stubborn(share, accepts):
+    """A control that wants one length, and accepts all windows or none, closed or not."""
+
+    def patch(monkeypatch):
+        windows(share)(monkeypatch)
+        monkeypatch.setattr(ticks, "_SPARE_TRIES", 3)
+        monkeypatch.setattr(
+            Control,
+            "after",
+            lambda self, lengths, length, *args: (lengths, (length > 0) == accepts),
+        )
+
+    return patch
+
+
+def assuming(owner, change):
+    """Changes the ranges that a window or a step is asked to check."""
+
+    def patch(monkeypatch):
+        check = owner.check
+        monkeypatch.setattr(owner, "check", lambda self, assumed: check(self, change(assumed)))
+
+    return patch
+
+
+def both(*patches):
+    return lambda monkeypatch: [patch(monkeypatch) for patch in patches]
 
 
 def plus(*coefficients):

@@ -8,8 +8,10 @@ import torch
 from torchdiffeq import odeint
 
 import torchnodev as nv
+from tests.bounds.flows.tampering import changed, windows
 from tests.sampling import contains, points
-from torchnodev.bounds.flows.relaxed import crossings, singular
+from torchnodev.bounds.flows.relaxed import crossings, march, singular
+from torchnodev.bounds.flows.relaxed.proposals import jumps
 
 
 def flow(field, end):
@@ -149,16 +151,46 @@ def test_crossings_leave_little_noise(times):
 
 
 def test_without_the_contraction_the_noise_stays(monkeypatch):
-    monkeypatch.setattr(crossings, "_MOST_JUMPS", 0)
+    monkeypatch.setattr(jumps, "_MOST_JUMPS", 0)
     escape, ratio = relay_escape([0, 6])
     assert escape < 1e-14 and ratio > 5
 
 
 def test_any_gain_is_sound(monkeypatch):
-    gain = crossings._gain
-    monkeypatch.setattr(crossings, "_gain", lambda *parts: 0.9 * gain(*parts) + 0.01)
+    gain = march.regression_gain
+    monkeypatch.setattr(march, "regression_gain", lambda *parts: 0.9 * gain(*parts) + 0.01)
     escape, ratio = relay_escape([0, 6])
     assert escape < 1e-14 and ratio < 1e3
+
+
+@pytest.mark.parametrize("value", [math.nan, math.inf, 0.0, -1.0, 1e200])
+def test_an_absurd_gain_gives_no_wrong_bound(value, monkeypatch):
+    changed(march, "regression_gain", lambda gain: torch.full_like(gain, value))(monkeypatch)
+    windows(0.25)(monkeypatch)
+    assert relay_escape([0, 2])[0] < 1e-14
+
+
+@pytest.mark.parametrize("value", [math.nan, math.inf, 0.0, -1.0, 1e200])
+def test_an_absurd_slope_through_a_jump_gives_no_wrong_bound(value, monkeypatch):
+    changed(singular.Steepness, "limited", lambda slope: torch.full_like(slope, value))(monkeypatch)
+    windows(0.25)(monkeypatch)
+    found = bound(flow(lambda y: -y.sign(), 0.5), box([-0.1], [0.6]))
+    assert found.lower <= 0 and found.upper >= 0.1
+
+
+def test_a_slide_is_enclosed_even_if_its_jumps_get_states(monkeypatch):
+    """On x = 0 the product of the two signs is 1, which no single value of the jump gives."""
+    monkeypatch.setattr(jumps, "_moves_itself", lambda *args: False)
+    windows(0.05)(monkeypatch)
+
+    def field(y):
+        x, other = y[:, 0], (2 * y[:, 0]).sign()
+        return torch.stack([4 * (y[:, 2] - 0.5).relu() - other, x.sign() * other, 1 + 0 * x], 1)
+
+    # x sticks at 0 until t = 3/4, and is 2 (t − 3/4)² from then on.
+    found = bound(flow(field, 1.5), box([0, 0, 0], [0, 0, 0]))
+    assert contains(found, torch.tensor([[1.125, 1.5, 1.5]], dtype=torch.float64), 0)
+    assert (found.upper - found.lower).isfinite().all()
 
 
 def test_solutions_escape_a_contraction_by_a_wrong_identity(monkeypatch):
@@ -169,7 +201,7 @@ def test_solutions_escape_a_contraction_by_a_wrong_identity(monkeypatch):
         return replace(found, centre=found.centre + found.centre.new_tensor([0, 0, 0.05]))
 
     monkeypatch.setattr(crossings.Crossings, "with_start", shifted)
-    monkeypatch.setattr(crossings, "_gain", lambda state, rows, slip: rows.mT / 2)
+    monkeypatch.setattr(march, "regression_gain", lambda state, rows, error: rows.mT / 2)
     assert relay_escape([0, 1])[0] > 0.01
 
 

@@ -84,5 +84,5 @@ def test_a_restart_forgets_the_windows_of_its_cells_alone():
 def test_the_rounding_of_the_products_is_enclosed_and_is_needed(monkeypatch):
     histories = [cancelling() for _ in range(10)]
     assert all(history.is_enclosed() for history in histories)
-    monkeypatch.setattr(noise, "gamma", lambda roundings: 0.0)
+    monkeypatch.setattr(noise, "matmul_error", lambda sizes, matrix: 0 * sizes)
     assert not all(history.is_enclosed() for history in histories)

@@ -1,6 +1,7 @@
 """Paths, transitions, slopes and steps are trusted with nothing: wrong ones only cost width."""
 
 import math
+from contextlib import suppress
 
 import pytest
 import torch
@@ -8,16 +9,20 @@ import torch
 import torchnodev as nv
 from tests.bounds.flows.exact import KINK, PENDULUM, SHEAR, evenly
 from tests.bounds.flows.tampering import (
+    assuming,
+    both,
     changed,
     guess,
     no_monomials,
     path,
     plan,
+    stubborn,
     transition,
     windows,
 )
 from torchnodev.arithmetic.functions import ScalarFunction
-from torchnodev.bounds.flows.relaxed import units
+from torchnodev.bounds.flows.relaxed import ticks, units
+from torchnodev.bounds.flows.relaxed.window import Window
 
 TIMES = evenly(1.0, 7)
 FLOWS = [(PENDULUM, [0.3, 0.8]), (SHEAR, [0.3, 0.4]), (KINK, [0.3])]
@@ -87,7 +92,36 @@ HOPELESS = {
     "windows of no length": windows(0),
     "windows of a negative length": windows(0.5, -0.25),
     "windows of the length NaN": windows(0.5, math.nan),
+    "windows of an infinite length": windows(math.inf),
+    "a control that creeps": stubborn(1e-12, accepts=True),
+    "a control that accepts nothing": stubborn(0.5, accepts=False),
+    "ranges of NaN": assuming(Window, spoilt(math.nan)),
+    "negative ranges": assuming(Window, torch.neg),
+    "infinite ranges": assuming(Window, spoilt(math.inf)),
+    "ranges of zero, and a control that accepts them": both(
+        assuming(Window, torch.zeros_like), stubborn(1, accepts=True)
+    ),
 }
+ABSURD_PLANS = {
+    "steps": [0, -1, 3, 64, math.nan],
+    "slope_terms": [0, -1, 40],
+    "transition_terms": [0, 1, 40],
+    "finest": [0, -1, math.nan],
+    "kept": [-1],
+    "kept_in_step": [-1],
+    "kept_at_end": [0, -1],
+    "cells": [0, -1],
+    "remembered": [0, -1],
+}
+FAULTS = (
+    AssertionError,
+    AttributeError,
+    ArithmeticError,
+    LookupError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
 
 
 @pytest.mark.parametrize("name", [*POOR, *HOPELESS])
@@ -100,3 +134,22 @@ def test_no_trajectory_escapes(name, monkeypatch):
         for box, enclosure in zip(boxes, flow.enclose(boxes, TIMES), strict=True):
             assert not flow.escapes(box, TIMES, enclosure)
             assert name in HOPELESS or enclosure.radius.isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [(name, value) for name, values in ABSURD_PLANS.items() for value in values]
+)
+def test_an_absurd_plan_raises_or_gives_a_true_bound(name, value, monkeypatch):
+    plan(**{name: value})(monkeypatch)
+    monkeypatch.setattr(ticks, "_SPARE_TRIES", 3)
+    box, times, enclosure = nv.Interval.around([0.3, 0.8], 0.03), evenly(0.1, 1), None
+    with suppress(*FAULTS):
+        enclosure = PENDULUM.enclose(box, times)
+    assert enclosure is None or not PENDULUM.escapes(box, times, enclosure)
+
+
+@pytest.mark.parametrize("choice", [{"steps": 64}, {"transition_terms": 12}])
+def test_a_plan_beyond_the_share_for_rounding_is_refused(choice, monkeypatch):
+    plan(**choice)(monkeypatch)
+    with pytest.raises(AssertionError):
+        PENDULUM.enclose(nv.Interval.around([0.3, 0.8], 0.03), [0.1])

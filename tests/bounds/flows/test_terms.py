@@ -168,7 +168,7 @@ CASES = {
     "a product's curvature": Case(gap("curvature"), SHEAR, around(0.3, 0.8, radius=0.01), [1.0]),
     "a function's remainder": Case(gap("remainder"), integrating(cube, cube), STILL, [1.0]),
     "a function's range, if the set has no monomials": Case(
-        changed(units, "_steady_values", torch.zeros_like),
+        changed(units, "_deviation_values", torch.zeros_like),
         integrating(torch.cos, mp.cos),
         STILL,
         [1.0],

@@ -17,7 +17,7 @@ def test_a_step_that_underflows_gives_no_wrong_bound():
     assert enclosure.lower.item() <= 1e-20 * math.exp(1.1) <= enclosure.upper.item()
 
 
-def test_cells_with_clocks_of_their_own_all_reach_the_end():
+def test_cells_with_windows_of_their_own_all_reach_the_end():
     starts = torch.linspace(0.1, 0.9, 5, dtype=torch.float64)[:, None]
     boxes = nv.Interval.around(starts, 0.01)
     enclosure = enclose(nv.ODEBlock(lambda x: x * (1 - x), 2.0), boxes)

@@ -47,14 +47,14 @@ def test_the_iteration_limit_leaves_the_box_covered():
 
 def test_the_timeout_is_honoured_inside_one_call(monkeypatch):
     # A clock that advances only inside the flow's windows.
-    now, close = [time.monotonic()], Window.close
+    now, finish = [time.monotonic()], Window.finish
     monkeypatch.setattr(Deadline, "remaining", property(lambda self: self._end - now[0]))
 
     def slow(*arguments):
         now[0] += 300
-        return close(*arguments)
+        return finish(*arguments)
 
-    monkeypatch.setattr(Window, "close", slow)
+    monkeypatch.setattr(Window, "finish", slow)
     result = nv.verify(
         nv.ODEBlock(SpiralNonlinear(), 10.0), SPIRAL_BOX, nv.Inside(-9, 9), timeout=450
     )

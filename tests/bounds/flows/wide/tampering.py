@@ -3,8 +3,8 @@
 import math
 
 from tests.bounds.flows.tampering import changed
-from torchnodev.bounds.flows.relaxed.plan import WidePlan
-from torchnodev.bounds.flows.relaxed.wide import march, noise, step
+from torchnodev.bounds.flows.relaxed.wide import noise, proposals
+from torchnodev.bounds.flows.relaxed.wide.proposals import Proposer, WidePlan
 from torchnodev.bounds.flows.relaxed.wide.tangent import Tangent
 
 
@@ -27,7 +27,7 @@ def setting(owner, name, value):
 
 
 def path(change):
-    return changed(march, "reference_path", change)
+    return changed(proposals, "reference_path", change)
 
 
 def guess(change):
@@ -38,7 +38,18 @@ def hints(**changes):
     def change(found):
         return found._replace(**{name: f(getattr(found, name)) for name, f in changes.items()})
 
-    return given(step.Step, "__init__", 4, change)
+    def patch(monkeypatch):
+        truncation = Proposer.truncation
+
+        def changed_first(self, length):
+            self._hints = change(self._hints)
+            return truncation(self, length)
+
+        monkeypatch.setattr(Proposer, "truncation", changed_first)
+        if "tolerance" in changes:
+            monkeypatch.setattr(proposals, "_WIDTH_SHARE", 0.0)
+
+    return patch
 
 
 def plan(**choices):
@@ -47,7 +58,7 @@ def plan(**choices):
 
 def short_series(monkeypatch):
     """Each series has as few terms as it may."""
-    monkeypatch.setattr(step, "_RANGE_SHARE", math.inf)
+    monkeypatch.setattr(proposals, "_RANGE_SHARE", math.inf)
     monkeypatch.setattr(noise, "_RESIDUAL_SHARE", math.inf)
     hints(tolerance=lambda _: math.inf)(monkeypatch)
 

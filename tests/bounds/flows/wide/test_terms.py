@@ -27,7 +27,14 @@ from torchnodev.arithmetic import chebyshev, ellipsoid
 from torchnodev.arithmetic.linear import LinearMap
 from torchnodev.bounds import zonotope_walk
 from torchnodev.bounds.flows.relaxed import units
-from torchnodev.bounds.flows.relaxed.wide import dense_output, noise, reduction, step, tangent
+from torchnodev.bounds.flows.relaxed.wide import (
+    dense_output,
+    noise,
+    proposals,
+    reduction,
+    step,
+    tangent,
+)
 from torchnodev.bounds.flows.relaxed.wide.field import WideField
 from torchnodev.bounds.flows.relaxed.wide.noise import Noise
 from torchnodev.bounds.flows.relaxed.wide.series import Series
@@ -39,14 +46,14 @@ def unread(is_chosen):
     """The chosen passes move no reading."""
 
     def patch(monkeypatch):
-        push = Tangent.push
+        forward = Tangent.forward
 
         def weaker(self, columns, order=1, first=0):
-            image = push(self, columns, order, first)
+            image = forward(self, columns, order, first)
             is_correction = columns.shape[1] == len(self.values[0]) + 1
             return zeroed("reading")(image) if is_chosen(order, first, is_correction) else image
 
-        monkeypatch.setattr(Tangent, "push", weaker)
+        monkeypatch.setattr(Tangent, "forward", weaker)
 
     return patch
 
@@ -127,7 +134,7 @@ def leaving_a_band(edge, from_noise=False):
 
     flow = Solved(lambda t, x, y: [x, (x - edge).relu()], solution)
     flow = FromNoise(flow) if from_noise else flow
-    flat, narrow = guess(torch.zeros_like), setting(step, "_RANGE_SHARE", 0.0)
+    flat, narrow = guess(torch.zeros_like), setting(proposals, "_RANGE_SHARE", 0.0)
     return (
         flow,
         around(0, 0, radius=1),
@@ -210,13 +217,13 @@ CASES = {
         unread(lambda order, *_: order == 2), GROWTH, ABOUT_ONE, evenly(0.25, 8), SHORT
     ),
     "the reading at the line's other end": Case(
-        changed(Tangent, "push_ends", without_the_ends_reading), *leaving_a_band(1.1)
+        changed(Tangent, "forward_ends", without_the_ends_reading), *leaving_a_band(1.1)
     ),
     "the readings of the later terms": Case(
         changed(Series, "extended", without_later_readings), *leaving_a_band(1.58)
     ),
     "the readings of the ellipsoid": Case(
-        changed(Tangent, "push_ends", without_the_ends_reading),
+        changed(Tangent, "forward_ends", without_the_ends_reading),
         *leaving_a_band(1.1, from_noise=True),
     ),
     "the ellipsoid's series": Case(
@@ -265,7 +272,7 @@ CASES = {
         [*ONE_STEP, UNPOOLED, FLAT_SIGN],
     ),
     "a tilt times the change between the passes": Case(
-        changed(Tangent, "push_ends", zeroed("change")),
+        changed(Tangent, "forward_ends", zeroed("change")),
         TILTED,
         around(0, 0, 0, radius=1),
         [1.0],
@@ -285,8 +292,10 @@ CASES = {
         evenly(0.25, 8),
         LOW_PATH,
     ),
-    "the echo": Case(without_fresh_columns, GROWTH, around(1), [0.25], LOW_PATH),
-    "the echo, backwards": Case(backwards_without("box"), GROWTH, around(1), [0.25], LOW_PATH),
+    "the correction's image": Case(without_fresh_columns, GROWTH, around(1), [0.25], LOW_PATH),
+    "the correction's image, backwards": Case(
+        backwards_without("box"), GROWTH, around(1), [0.25], LOW_PATH
+    ),
     "the unevenness, as columns": Case(setting(step, "_UNEVENNESS", 0.24), *switching(20)),
     "the unevenness, in the ball": Case(setting(step, "_UNEVENNESS", 0.0), *switching(0)),
     "a kink's gap": Case(gap("remainder"), ABS, STILL, [1.0]),
@@ -364,14 +373,14 @@ CASES = {
         [*FOUR_STEPS, plan(kept=0)],
     ),
     "the gaps, backwards": Case(
-        changed(tangent, "_met", lambda met: met / 2),
+        changed(tangent, "_weighted", lambda met: met / 2),
         CUBE_AND_GROWTH,
         around(0, 0, radius=1),
         [1.0],
         [*FOUR_STEPS, UNPOOLED, long_series],
     ),
     "the forward series' last term, backwards": Case(
-        backwards_without("passed"),
+        backwards_without("tangent_box"),
         GROWTH,
         ABOUT_ONE,
         [0.25],

@@ -6,7 +6,7 @@ state, w gathers the same noise. Once the set is on one side, w − y z = 0 is l
 Any multiple of it may be subtracted from each entry, and the right one cancels that noise.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -14,50 +14,33 @@ from torch.nn.functional import pad
 
 from torchnodev.arithmetic import ellipsoid
 from torchnodev.arithmetic.linear import Dense
-from torchnodev.arithmetic.rounding import Ball, Box, gamma, outward
+from torchnodev.arithmetic.rounding import Ball, Box, exact, matmul_error, outward
 from torchnodev.arithmetic.zonotope import Zonotope, combination, join
 from torchnodev.bounds.affine import zonotope_image
 from torchnodev.bounds.flows.relaxed.noise import Added
 from torchnodev.bounds.flows.relaxed.state import State, metric_of, read
 from torchnodev.bounds.forms import forward_forms
-from torchnodev.graph.evaluation import output_value
 from torchnodev.graph.nodes import Affine, Elementwise, Graph, Input, Node, Product, Term
 from torchnodev.graph.pruning import renumbered
 
-_MOST_JUMPS, _MOST_STATES = 8, 24  # More would cost more than splitting.
+Gain = Callable[[State, Tensor, Tensor], Tensor]  # From the set, the rows and their error.
 
 
 class Crossings:
     """A field's jumps whose arguments are affine in the state. `field` has their w as states."""
 
-    def __init__(self, field: Graph, jumps: dict[int, Elementwise], forms: Ball) -> None:
-        """`forms` have a column for each argument, a row for each state, and then one for 1."""
-        self._jumps, self._states = list(jumps.values()), field.input_size
-        (weight, bias), (error, bias_error) = (part.split(self._states) for part in forms)
+    def __init__(self, field: Graph, places: list[int], like: Tensor) -> None:
+        self._states, nodes = field.input_size, [field.nodes[place] for place in places]
+        self._jumps = [n for n in nodes if isinstance(n, Elementwise) and n.function.is_jump]
+        assert len(self._jumps) == len(places)
+        # A form has a column for each argument, a row for each state, and then one for 1.
+        forms = forward_forms(field.nodes, [0], like)
+        parts = zip(*(forms[node.source] for node in self._jumps), strict=True)
+        (weight, bias), (error, bias_error) = (torch.cat(p, 1).split(self._states) for p in parts)
         self._linear = Dense(weight.T, error=error.T)
         self._arguments = Affine(len(bias[0]), (Term(0, self._linear),), bias[0], bias_error[0])
         self._weight, self._bias, self._error, self._bias_error = weight, bias, error, bias_error
-        self.field = self._with_states(field, list(jumps))
-
-    @classmethod
-    def of(cls, field: Graph, like: Tensor) -> "Crossings | None":
-        jumps = {
-            index: node
-            for index, node in enumerate(field.nodes)
-            if isinstance(node, Elementwise) and node.function.is_jump
-        }
-        if not jumps or field.input_size > _MOST_STATES:
-            return None
-        forms = forward_forms(field.nodes, [0], like)
-        jumps = {
-            index: node
-            for index, node in jumps.items()
-            if node.source in forms and not _moves_itself(field, index, forms[node.source].centre)
-        }
-        if not 0 < sum(node.size for node in jumps.values()) <= _MOST_JUMPS:
-            return None
-        parts = zip(*(forms[node.source] for node in jumps.values()), strict=True)
-        return cls(field, jumps, Ball(*(torch.cat(part, 1) for part in parts)))
+        self.field = self._with_states(field, places)
 
     def _with_states(self, field: Graph, jumps: list[int]) -> Graph:
         count = self._arguments.size
@@ -101,51 +84,30 @@ class Crossings:
             *(p.unflatten(-1, (-1, size))[..., : self._states].flatten(-2) for p in parts)
         )
 
-    def contracted(self, cells: Tensor, state: State) -> tuple[State, Added]:
+    def contracted(self, cells: Tensor, state: State, propose: Gain) -> tuple[State, Added]:
         """Another set that holds the same solutions, and what it made of the noise."""
         size, count, hull = self.field.input_size, self._arguments.size, state.hull()
         sizes, weight = outward(state.centre.abs() + hull), pad(self._weight, (0, 0, 0, count))
-        # How far the exact arguments are from the computed map's, its rounding included.
-        slip = sizes[..., : self._states] @ self._error + self._bias_error
-        slip = outward(slip + (sizes @ weight.abs() + self._bias.abs()) * gamma(4 * size + 8))
-        radius = read(torch.cat(state[1:3], 1), weight.expand(len(hull), -1, -1))
-        radius = radius + state.noise_radii(weight.expand(len(hull), -1, -1))
-        middle = state.centre @ weight + self._bias
-        value, spread = self._values(Ball(middle, outward(radius + slip)))
-        # Each solution has |x @ rows + offset| ≤ slip. These are exact, as a value is 0 or ±1.
+        # How far the exact arguments are from what the stored weight and bias give.
+        weight_error = outward(sizes[..., : self._states] @ self._error + self._bias_error)
+        middle, rounding = exact(state.centre).matmul(exact(weight)).plus(exact(self._bias))
+        argument_error = weight_error + rounding + matmul_error(hull, weight)
+        columns = weight.expand(len(hull), -1, -1)
+        radius = read(torch.cat(state[1:3], 1), columns) + state.noise_radii(columns)
+        value, spread = self._values(Ball(middle, outward(radius + argument_error)))
+        # Each solution has x @ rows = target ± weight_error. Both are exact: a value is 0 or ±1.
         is_known, identity = spread == 0, torch.eye(size).to(hull)
         rows = (identity[:, self._states :] - weight * value) * is_known
-        offset = -self._bias * value * is_known
-        gain = _gain(state, rows, slip)
-        transition = identity - rows @ gain
-        terms = sizes + (sizes @ rows.abs() + offset.abs()) @ gain.abs()
-        error = outward(slip @ gain.abs() + terms * gamma(2 * size + 8))[:, 0].diag_embed()
-        centre, generators, curved, kept = (part @ transition for part in state[:4])
+        target = Ball(self._bias * value * is_known, weight_error)
+        # So x = x @ (I − rows @ gain) + target @ gain.
+        gain = exact(propose(state, rows, argument_error))
+        matrix = exact(identity).plus(exact(-rows).matmul(gain))
+        centre, error = exact(state.centre).matmul(matrix).plus(target.matmul(gain))
+        transition = matrix.centre
+        error = error + hull @ matrix.radius + matmul_error(hull, transition)
+        error = outward(error)[:, 0].diag_embed()
+        generators, curved, kept = (part @ transition for part in state[1:4])
         metric = metric_of(hull)
         shapes = ellipsoid.image(state.shape, transition), ellipsoid.around(error, metric)
-        end = State(
-            centre - offset @ gain, generators, curved, kept, ellipsoid.total(shapes, metric)
-        )
+        end = State(centre, generators, curved, kept, ellipsoid.total(shapes, metric))
         return end, Added(cells, transition, error, hull)
-
-
-@torch.no_grad()
-def _moves_itself(field: Graph, jump: int, form: Tensor) -> bool:
-    """Whether z' seems to jump too. Then y z' has noise of its own, and little is gained."""
-    points = torch.arange(4 * field.input_size).to(form).cos().view(4, -1)
-    nodes, size, rates = list(field.nodes), field.nodes[jump].size, []
-    for values in form.new_zeros(size), torch.arange(size).to(form).cos():
-        nodes[jump] = Affine(size, (), values)
-        rates.append(output_value(replace(field, nodes=tuple(nodes)), points) @ form[:-1])
-    return not torch.allclose(rates[0], rates[1], rtol=1e-6, atol=0, equal_nan=True)
-
-
-@torch.no_grad()
-def _gain(state: State, rows: Tensor, slip: Tensor) -> Tensor:
-    """The regression of the noise on its readings by the rows. Any finite gain is sound."""
-    kept = state.kept
-    covariance = state.shape + ellipsoid.around(kept, metric_of(state.hull()))
-    mixed = rows.mT @ covariance
-    floor = 1e-12 * (rows.abs().mT @ covariance.abs() @ rows.abs()).diagonal(dim1=1, dim2=2)
-    variance = mixed @ rows + (floor + (100 * slip[:, 0]).square() + 1e-200).diag_embed()
-    return torch.linalg.solve_ex(variance, mixed).result.nan_to_num(0.0, 0.0, 0.0)

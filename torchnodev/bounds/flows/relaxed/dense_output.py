@@ -19,8 +19,8 @@ from torchnodev.arithmetic.linear import Dense
 from torchnodev.arithmetic.rounding import Ball, Box, gamma, outward
 from torchnodev.arithmetic.zonotope import Zonotope
 from torchnodev.bounds.conditions import Form
-from torchnodev.bounds.flows.relaxed.clock import TICKS
 from torchnodev.bounds.flows.relaxed.state import read, spread
+from torchnodev.bounds.flows.relaxed.ticks import TICKS
 from torchnodev.bounds.flows.relaxed.window import Window, side_by_side
 from torchnodev.bounds.monitor import Monitor
 from torchnodev.bounds.pieces import Pieces, Section
@@ -84,6 +84,7 @@ def read_stops(
     )
     slack = slack + state.noise_radii(matrix) + read(within.fresh[steps], matrix)
     sizes = torch.baddbmm(norm(path), within.hull[steps], norm(inverse))
+    # Beyond the polynomials' values: the product with the matrix, the motion's two, and a sum.
     slack = torch.add(slack, sizes, alpha=chebyshev.point_rounding(len(path)) + gamma(size + 3))
     centre = torch.addcmul(state.centre, times, within.motion[steps])
     centre = torch.baddbmm(at_points(path, times), centre, matrix)
@@ -99,12 +100,8 @@ class Tube:
     ) -> None:
         assert _PIECES % window.steps == 0
         self._monitor, self._window, self._steps = monitor, window, window.steps
-        linear, within, watch, states = (
-            window.linear,
-            window.within,
-            monitor.watch,
-            window.field.states,
-        )
+        linear, within, watch = window.linear, window.within, monitor.watch
+        states = window.field.states
         size, inputs = watch.weight.shape[1], window.monomials.inputs
         weight = torch.cat([watch.weight.new_ones(size).diag(), watch.weight])
         reading, bias = Dense(pad(weight, (0, states - size))), pad(watch.bias, (size, 0))
@@ -119,19 +116,19 @@ class Tube:
         slack = reading.deviation(sizes, window.disturbance.direct[..., :states])
 
         pieces, device = _PIECES // window.steps, path.device
-        shares, (marks, bend) = _marks(pieces, device), along_pieces(path, pieces)
-        marks = marks + torch.lerp(centre[0], centre[1], shares) + bias
+        shares, (knots, chord_error) = _knots(pieces, device), along_pieces(path, pieces)
+        knots = knots + torch.lerp(centre[0], centre[1], shares) + bias
         widths = torch.lerp(radius[0], radius[1], shares)
-        slack = slack + within.slack_of(rows) + bend
+        slack = slack + within.slack_of(rows) + chord_error
         sizes = norm(path) + norm(centre) + norm(radius) + bias.abs()
         slack = torch.add(slack, sizes, alpha=chebyshev.point_rounding(len(path)))
-        box = Box(*(end[:, :, 0] for end in Ball(marks, outward(widths + slack)).box()))
-        sharp_box = Box((marks - widths)[:, :, 0], (marks + widths)[:, :, 0])
+        box = Box(*(end[:, :, 0] for end in Ball(knots, outward(widths + slack)).box()))
+        sharp_box = Box((knots - widths)[:, :, 0], (knots + widths)[:, :, 0])
         form = sharp_form = None
         if watch.function is not None:
             centres, noises, slacks = (
-                part.expand_as(marks)[:, :, 0, :size]
-                for part in (marks, outward(torch.lerp(noise[0], noise[1], shares)), outward(slack))
+                part.expand_as(knots)[:, :, 0, :size]
+                for part in (knots, outward(torch.lerp(noise[0], noise[1], shares)), outward(slack))
             )
             generators = torch.lerp(on_inputs[0], on_inputs[1], shares)[..., :size]
             form = Form(centres, generators, noises, slacks)
@@ -159,7 +156,7 @@ class Tube:
         radii = torch.add(radii, sizes, alpha=self._window.field.rounding)
         start, end = radii[:, :, 0].unflatten(2, (pieces, count)).transpose(1, 2)
         # The bound is a line in time, so it is greatest at one of a piece's ends.
-        shares = _marks(pieces, start.device)[..., 0]
+        shares = _knots(pieces, start.device)[..., 0]
         ends = (torch.lerp(start, end, share) for share in (shares[:-1], shares[1:]))
         return self._in_order(outward(torch.maximum(*ends)))
 
@@ -174,23 +171,23 @@ class Tube:
 
 def along_pieces(path: Tensor, pieces: int) -> tuple[Tensor, Tensor]:
     """A polynomial at the ends of equal pieces, and how far it is from the chords between them."""
-    marks = transform(_at_marks(len(path), pieces, path.device), path)
-    # Between marks that are h apart, a function leaves its chord by at most h² |f''| / 8.
-    bend = chebyshev.taylor_bounds(path)[1] / pieces**2
-    return marks, torch.add(bend, norm(path), alpha=chebyshev.point_rounding(len(path)))
+    knots = transform(_at_knots(len(path), pieces, path.device), path)
+    # Between knots that are h apart, a function leaves its chord by at most h² |f''| / 8.
+    chord_error = chebyshev.taylor_bounds(path)[1] / pieces**2
+    return knots, torch.add(chord_error, norm(path), alpha=chebyshev.point_rounding(len(path)))
 
 
 def piece_times(now: Tensor, length: Tensor, pieces: int) -> Tensor:
     """The (pieces + 1, cells) ends of the windows' pieces, as shares of the flow's span."""
-    return (now + _marks(pieces, now.device)[:, 0, 0] * length) / TICKS
+    return (now + _knots(pieces, now.device)[:, 0, 0] * length) / TICKS
 
 
 @constant
-def _marks(pieces: int) -> np.ndarray:
+def _knots(pieces: int) -> np.ndarray:
     """The pieces' ends, as shares of the whole."""
     return (np.arange(pieces + 1) / pieces)[:, None, None, None]
 
 
 @constant
-def _at_marks(terms: int, pieces: int) -> np.ndarray:
+def _at_knots(terms: int, pieces: int) -> np.ndarray:
     return series.chebvander(2 * np.arange(pieces + 1) / pieces - 1, terms - 1)

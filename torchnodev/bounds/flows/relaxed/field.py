@@ -22,6 +22,9 @@ from torchnodev.graph.nodes import Affine, Elementwise, Graph, Product
 from torchnodev.graph.ranges import node_ranges
 
 SQUARE = ScalarFunction("power", (2,))
+# `Field.rounding` holds for so many steps in a window, and terms in a product of polynomials.
+MOST_STEPS, MOST_TERMS = 32, 16
+LARGEST = 1e60  # Keeps what an underflow can lose, times any magnitude in a step, below TINY.
 
 
 class Weights:
@@ -30,7 +33,8 @@ class Weights:
     def __init__(self, terms: list[tuple[int, LinearMap]], bias: Ball) -> None:
         self.terms, self.bias = terms, bias.centre
         self._transposed = [(block, linear.transposed()) for block, linear in terms]
-        # Beyond the sum's own: two for a ReLU's line, or five for the length of a step.
+        # Each map has a rounding a term, and one to add it. Six more cover what is done with the
+        # result: two in a line's slope · argument, or five in a step's length and its product.
         self.rounding = gamma(sum(linear.fan_in + 1 for _, linear in terms) + 6)
         self._bias_size = self._size(*bias)
         self._sizes = [self._size(linear.weight, linear.error) for _, linear in terms]
@@ -162,14 +166,10 @@ class Field:
             not layer.products and all(f.is_piecewise_linear for f, _ in layer.functions)
             for layer in self.layers
         )
-        used = [function for layer in self.layers for function, _ in layer.functions]
-        # A plain root can draw the set in too, if a kink brings it arguments from both sides.
-        has_kink = any(function.is_piecewise_linear for function in used)
-        self.can_slide = any(f.can_slide or (f.is_root and has_kink) for f in used)
         # The blocks that some layer reads.
         self.inner = {block for layer in self.layers for block, _ in layer.weights.terms}
         # For errors in proportion to the set's width, one generous share serves: it covers a linear
-        # map and a product of polynomials of 16 terms, or a product of 32 matrices, twice over.
+        # map and a product of two polynomials, or a product of `MOST_STEPS` matrices, twice over.
         self.rounding = gamma(128 * (self.readings + 64))
 
     def __call__(self, states: Tensor) -> Tensor:

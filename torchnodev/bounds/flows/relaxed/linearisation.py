@@ -5,6 +5,7 @@ at the step's end. To first order v stands still: only the units' gaps, the refe
 small residuals move it. Tensors have the axes (steps · cells, rows, columns), and vectors one row.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -12,15 +13,32 @@ from torch import Tensor
 
 from torchnodev.arithmetic import chebyshev
 from torchnodev.arithmetic.chebyshev import Line, at_ends, norm
-from torchnodev.arithmetic.rounding import Box, gamma, outward
-from torchnodev.bounds.flows.relaxed.field import Field, join
+from torchnodev.arithmetic.rounding import Box, outward
+from torchnodev.bounds.flows.relaxed.field import MOST_TERMS, Field, join
 from torchnodev.bounds.flows.relaxed.layer_units import LayerUnits
-from torchnodev.bounds.flows.relaxed.plan import Plan
-from torchnodev.bounds.flows.relaxed.proposal import transitions
 from torchnodev.bounds.flows.relaxed.singular import Steepness
 from torchnodev.bounds.flows.relaxed.units import Gap, join_gaps
 
 _INVERSE_TERMS = 4  # Φ only serves the ranges, which need no more.
+
+
+class Transitions(NamedTuple):
+    """Polynomials with the axes (terms, steps · cells, states, states), near I at a step's end."""
+
+    adjoint: Tensor  # Ψ(s), which takes a deviation at s to the step's end, as a column.
+    inverse: Tensor  # Φ(s), which takes it back, as a row.
+    jacobian: Tensor  # For the step control: in the middle of each step, transposed.
+
+
+class Proposal(NamedTuple):
+    """What a window is proved against. Whatever it misses is bounded, and becomes noise."""
+
+    path: Tensor  # The reference x̂(s).
+    guess: Tensor  # About the radius of each reading, for which the slopes are chosen.
+    steepness: Steepness
+    transitions: Callable[[list[Tensor]], Transitions]  # From the slopes of each layer.
+    slope_terms: int
+    has_sensitivities: bool  # Whether a gap's effect on later layers is followed with its signs.
 
 
 class Disturbance(NamedTuple):
@@ -38,39 +56,33 @@ class Disturbance(NamedTuple):
 
 class Linearisation:
     def __init__(
-        self,
-        field: Field,
-        centre: Tensor,
-        path: Tensor,
-        half: Tensor,
-        guess: Tensor,
-        plan: Plan,
-        is_curved: bool,
-        steepness: Steepness,
+        self, field: Field, centre: Tensor, half: Tensor, proposal: Proposal, is_curved: bool
     ) -> None:
         """`centre` is the (cells, 1, states) point that deviations are from at the window's start.
 
-        `half` is half of each step's length, and `guess` about the radius of each reading.
+        `half` is half of each step's length.
         """
-        self.field, self.path, self._half = field, path, half
-        derivative = self._follow(guess, plan.slope_terms, is_curved, steepness)
+        self.field, self.path, self._half = field, proposal.path, half
+        derivative = self._follow(proposal, is_curved)
         slopes = [units.slope for units in self._units]
-        adjoint, inverse, self.jacobian = transitions(field, slopes, half, plan.transition_terms)
+        adjoint, inverse, self.jacobian = proposal.transitions(slopes)
+        assert len(adjoint) + max(map(len, [self.path, *slopes])) - 1 <= MOST_TERMS
         self.inverse = inverse[:_INVERSE_TERMS]
         self._adjoint_size = norm(adjoint).mT
         start, end = at_ends(adjoint)
         self.step = start.mT  # A deviation at the step's start, times this, is v(−1).
         self._read_forwards(adjoint)
-        self._crossings = self._cross() if plan.crosses_layers else None
+        self._sensitivities = self._layer_sensitivities() if proposal.has_sensitivities else None
         self._read_backwards(adjoint, end)
         self._measure_defect(centre, derivative, adjoint)
 
-    def _follow(self, guess: Tensor, terms: int, is_curved: bool, steepness: Steepness) -> Tensor:
+    def _follow(self, proposal: Proposal, is_curved: bool) -> Tensor:
         """The reference through the layers, and the derivative that comes out."""
         field, values, sizes = self.field, [self.path], [norm(self.path)]
         self._units, self._slope_sizes, self._errors = [], [], []
         self._farthest: list[Tensor | None] = []
-        guesses, steep = guess.split(field.parts, -1), steepness.split(field.parts)
+        guesses, terms = proposal.guess.split(field.parts, -1), proposal.slope_terms
+        steep = proposal.steepness.split(field.parts)
         for place, layer in enumerate(field.layers, 1):
             argument = layer.weights.polynomial(values)
             units = LayerUnits(layer, argument, guesses[place], terms, is_curved, steep[place])
@@ -100,7 +112,7 @@ class Linearisation:
         round_trip[0].diagonal(dim1=1, dim2=2).sub_(1)
         self._mismatch, self._inverse_size = norm(round_trip), norm(self.inverse)
 
-    def _cross(self) -> list[Tensor]:
+    def _layer_sensitivities(self) -> list[Tensor]:
         """For each layer, how far a change of the state or of a unit moves its arguments.
 
         It follows the slopes' constant terms with their signs, as a box would wrap in each layer.
@@ -108,13 +120,13 @@ class Linearisation:
         field, like = self.field, self.path
         identity = torch.eye(field.states + field.units, dtype=like.dtype, device=like.device)
         own = identity.split([field.states, *(u.value.shape[-1] for u in self._units)], 1)
-        blocks, crossings, rows = [own[0]], [], field.states
+        blocks, sensitivities, rows = [own[0]], [], field.states
         for layer, units, added in zip(field.layers, self._units, own[1:], strict=True):
             arguments = layer.weights.linear(blocks)
-            crossings.append(arguments[..., :rows, :].abs())
+            sensitivities.append(arguments[..., :rows, :].abs())
             blocks.append(layer.merge(arguments * units.slope[0]) + added)
             rows += added.shape[1]
-        return crossings
+        return sensitivities
 
     def _read_backwards(self, adjoint: Tensor, end: Tensor) -> None:
         """How each unit's output moves v, and what is left of the deviation's own effect on it."""
@@ -138,19 +150,18 @@ class Linearisation:
 
     def _measure_defect(self, centre: Tensor, derivative: Tensor, adjoint: Tensor) -> None:
         """The reference misses its equation by a known polynomial, which moves the centre of v."""
-        path, terms = self.path, len(self.path)
+        path = self.path
         defect = derivative * self._half - chebyshev.derivative(path)
         moving = chebyshev.product(defect, adjoint.mT, torch.matmul)
         self.drift, self.drift_unevenness = chebyshev.integral(moving), norm(moving[1:])
         start, end = at_ends(path)
         self.end = end[-len(centre) :]
         before = torch.cat([centre, end[: -len(centre)]])
-        # A step starts where the one before it ended, but for this.
-        self.end_error = self._path_size * gamma(terms)
+        self.end_error = self._path_size * chebyshev.end_rounding(len(path))
         earlier = torch.cat([torch.zeros_like(centre), self.end_error[: -len(centre)]])
+        # A step starts where the one before it ended, but for this.
         jump = (start - before).abs() + self.end_error + earlier
-        differentiation = norm(chebyshev.derivative(path.abs())) * gamma(terms)
-        error = self._derivative_error * self._half + differentiation
+        error = self._derivative_error * self._half + chebyshev.derivative_error(path)
         self._reference_error = jump + 2 * (error + self.field.rounding * norm(defect))
 
     def is_steep(self) -> Tensor:
@@ -167,26 +178,21 @@ class Linearisation:
         """`assumed` bounds |e|, and then |v @ readings| for each argument."""
         field, rounding = self.field, self.field.rounding
         state, *arguments = assumed.split(field.parts, -1)
-        moved = state @ self._adjoint_size  # Bounds |v|.
-        # Each block has two bounds: on its deviation less v times its polynomial, and on every term
-        # of either, to which rounding is relative.
-        size = torch.baddbmm(state, moved, self._inverse_size)
+        v_size = state @ self._adjoint_size
+        # Each block has three bounds: on its deviation less v times its polynomial, on every term
+        # of either (to which rounding is relative), and on the first one's avoidable part.
+        size = torch.baddbmm(state, v_size, self._inverse_size)
         direct = [torch.baddbmm(size * rounding, state, self._mismatch)]
-        blocks, radii, gaps, gap_sizes, errors = (
-            [torch.cat([direct[0], size, direct[0]], 1)],
-            [state],
-            [],
-            [],
-            [],
-        )
+        blocks, radii = [torch.cat([direct[0], size, direct[0]], 1)], [state]
+        gaps, gap_sizes, errors = [], [], []
         avoidable, changes = [direct[0]], [direct[0]]
         first = 0
         for place, layer in enumerate(field.layers):
-            own, size, lag = layer.weights.magnitude(blocks).chunk(3, 1)
-            if self._crossings is not None and place > 1:
-                own = own.minimum(join(changes) @ self._crossings[place])
-                lag = lag.minimum(own)
-            avoidable.append(lag)
+            own, size, reducible = layer.weights.magnitude(blocks).chunk(3, 1)
+            if self._sensitivities is not None and place > 1:
+                own = own.minimum(join(changes) @ self._sensitivities[place])
+                reducible = reducible.minimum(own)
+            avoidable.append(reducible)
             error = outward(torch.add(self._errors[place], size, alpha=rounding))
             direct.append(own + error)
             radius, farthest = outward(arguments[place] + direct[-1]), self._farthest[place]
@@ -197,13 +203,14 @@ class Linearisation:
             span = span * (1 - field.is_square[units] / 2)
             gap_size = torch.addcmul(norm(gap.offset) + gap.remainder, norm(gap.curvature), span)
             carried = layer.merge(
-                torch.cat([direct[-1], size + error, lag, error], 1) * self._slope_sizes[place]
+                torch.cat([direct[-1], size + error, reducible, error], 1)
+                * self._slope_sizes[place]
             )
             block = carried[:, :3] + torch.cat([gap_size, gap_size, gap.truncation + gap.sweep], 1)
             tail = self._forward_tails[place]
-            cut = 0.0 if tail is None else moved @ tail
+            cut = 0.0 if tail is None else v_size @ tail
             blocks.append(block + cut)
-            if self._crossings is not None:
+            if self._sensitivities is not None:
                 varying = layer.merge(norm(self._units[place].slope[1:]) * direct[-1])
                 changes.append(varying + carried[:, 3:] + gap_size + cut)
             gaps.append(gap)
@@ -216,8 +223,8 @@ class Linearisation:
         residual = radius @ self._residuals
         box = torch.baddbmm(residual, gap_size + error, self.influence.rest, alpha=2)
         box = torch.baddbmm(box, error, self.influence_size)
-        slip = torch.add(self._reference_error, state + speed, alpha=rounding)
-        box = outward(torch.baddbmm(box, slip, self._adjoint_size))
+        rate_error = torch.add(self._reference_error, state + speed, alpha=rounding)
+        box = outward(torch.baddbmm(box, rate_error, self._adjoint_size))
         sizes = self._value_sizes, join(blocks)[:, 1:2], speed, self._adjoint_size.amax(1, True)
         largest = join(sizes).amax(-1, keepdim=True)
         two = nothing.expand(2, -1, -1, -1)

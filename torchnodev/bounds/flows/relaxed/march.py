@@ -1,7 +1,7 @@
 """A batch of cells through one flow, window by window.
 
-Each cell has a clock of its own. So a hard cell does not slow the others, and but for rounding a
-cell's bound is the same in any batch.
+Each cell has windows of its own lengths. So a hard cell does not slow the others, and but for
+rounding a cell's bound is the same in any batch.
 """
 
 import math
@@ -15,25 +15,26 @@ from torch import Tensor
 
 from torchnodev.arithmetic.monomials import Monomials
 from torchnodev.arithmetic.zonotope import Zonotope, join
-from torchnodev.bounds.flows.relaxed.clock import TICKS, Clocks, half_step
-from torchnodev.bounds.flows.relaxed.control import Control, review, spectral_radius
 from torchnodev.bounds.flows.relaxed.crossings import Crossings
 from torchnodev.bounds.flows.relaxed.dense_output import Stops, Tube, read_stops
 from torchnodev.bounds.flows.relaxed.field import Field
 from torchnodev.bounds.flows.relaxed.linearisation import Linearisation
 from torchnodev.bounds.flows.relaxed.noise import Added, Noise
-from torchnodev.bounds.flows.relaxed.plan import Plan
-from torchnodev.bounds.flows.relaxed.proposal import Radii, reference_path, tangent
-from torchnodev.bounds.flows.relaxed.singular import Steepness
-from torchnodev.bounds.flows.relaxed.sliding import Sliding
+from torchnodev.bounds.flows.relaxed.proposals.control import Control, Lengths, spectral_radius
+from torchnodev.bounds.flows.relaxed.proposals.jumps import crossed_jumps, regression_gain
+from torchnodev.bounds.flows.relaxed.proposals.reference import Radii, tangent
+from torchnodev.bounds.flows.relaxed.proposals.window import (
+    plan_for,
+    propose,
+    review,
+    search_ranges,
+)
 from torchnodev.bounds.flows.relaxed.state import State
+from torchnodev.bounds.flows.relaxed.ticks import TICKS, half_step, have_stopped, window_length
 from torchnodev.bounds.flows.relaxed.window import Window
 from torchnodev.bounds.monitor import Monitor
 from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Graph
-
-# Over the horizon, the first steps are at least this many, and turn the state by at most this much.
-_LEAST_STEPS, _TURN = 128, 0.2
 
 
 class Flowed(NamedTuple):
@@ -47,15 +48,11 @@ class RelaxedFlow:
     """Flows of one field, in a model whose `flows` take `horizon` in all."""
 
     def __init__(self, field: Graph, horizon: float, flows: int, like: Tensor) -> None:
-        self.crossings = Crossings.of(field, like)
+        jumps = crossed_jumps(field, like)
+        self.crossings = Crossings(field, jumps, like) if jumps else None
         field = self.crossings.field if self.crossings else field
         self.field, self.horizon = Field(field, like), horizon
-        # A loop's short periods need few steps each. The origin stands in for the cells, since a
-        # cell's bound must not depend on its batch.
-        with torch.no_grad():
-            origin = like.new_zeros(1, 1, field.input_size)
-            rate = float(spectral_radius(tangent(self.field, origin, origin)[1]))
-        self.plan = Plan.of(self.field, max(rate * horizon / _TURN, _LEAST_STEPS) / flows)
+        self.plan = plan_for(self.field, horizon, flows, like)
 
     def __call__(
         self,
@@ -90,13 +87,16 @@ class _Running(NamedTuple):
 
     cells: Tensor
     state: State
-    clocks: Clocks
+    now: Tensor  # In ticks.
+    lengths: Lengths
     radii: Radii
 
     def take(self, chosen: Tensor) -> "_Running":
-        clocks = Clocks(*(part[chosen] for part in self.clocks))
+        lengths = Lengths(*(part[chosen] for part in self.lengths))
         radii = Radii(*(part[chosen] for part in self.radii))
-        return _Running(self.cells[chosen], self.state.take(chosen), clocks, radii)
+        return _Running(
+            self.cells[chosen], self.state.take(chosen), self.now[chosen], lengths, radii
+        )
 
 
 class _March:
@@ -114,24 +114,28 @@ class _March:
         self.crossings = flow.crossings
         self.members, self.monitor, self.duration = members, monitor, float(times[-1])
         portion, self.is_curved = self.duration / flow.horizon, monomials.count > 0
-        self.control = Control(flow.plan, self.duration, portion, self.is_curved)
+        self.control = Control(
+            self.duration, portion, flow.plan.finest, flow.plan.steps, self.is_curved
+        )
         self.stops = Stops(times, flow.plan.steps, members.device) if len(times) > 2 else None
 
     def run(self, start: Zonotope, deadline: Deadline) -> Flowed:
         state = State.of(start, self.monomials)
         radii, jacobian = tangent(self.field, state.centre, torch.cat(state[1:4], 1))
         cells = torch.arange(len(self.members), device=self.members.device)
-        clocks = self.control.start(spectral_radius(jacobian))
-        running, ended = _Running(cells, state, clocks, radii), []
+        lengths = self.control.start(spectral_radius(jacobian))
+        running, ended = _Running(cells, state, torch.zeros_like(cells), lengths, radii), []
         self.noise = Noise(cells, state)
         self.blame = start.centre.new_zeros(len(cells), self.monomials.inputs)
         for tries in count(1):
             running = self._try_window(running, deadline)
             if self.crossings:
-                state, added = self.crossings.contracted(running.cells, running.state)
+                state, added = self.crossings.contracted(
+                    running.cells, running.state, regression_gain
+                )
                 running = running._replace(state=state)
                 self.noise.windows.append(added)
-            done = running.clocks.have_stopped(tries)
+            done = have_stopped(running.now, running.lengths.wanted, tries)
             if done.all():
                 break
             if done.any():
@@ -149,35 +153,28 @@ class _March:
 
     def _try_window(self, running: _Running, deadline: Deadline) -> _Running:
         """Cells whose window does not close, or is far over budget, stay put."""
-        cells, state, clocks, radii = running
-        field, steps, length = self.field, self.plan.steps, clocks.length()
-        half = half_step(length, steps, self.duration)
-        sliding = Sliding(field, state.centre, radii.now, half, steps) if field.can_slide else None
-        path = reference_path(sliding or field, state.centre, half, steps, radii)
-        guess = radii.ahead(half, steps)
-        halves = half.repeat(steps, 1, 1)
-        steepness = Steepness(sliding.steepest if sliding else None, self.duration / halves)
-        linear = Linearisation(
-            field, state.centre, path, halves, guess, self.plan, self.is_curved, steepness
-        )
-        window = Window(linear, state, self.monomials, self.plan)
-        window.close(deadline)
-        end, noise = window.finish()
-        found, blame = review(window)
-        if sliding:
-            found = found._replace(finer=sliding.finer(window.by_step(linear.is_steep()).any(0)))
+        cells, state, now, lengths, radii = running
+        field, plan, length = self.field, self.plan, window_length(now, lengths.wanted)
+        half = half_step(length, plan.steps, self.duration)
+        proposal, sliding = propose(field, plan, state.centre, radii, half, self.duration)
+        halves = half.repeat(plan.steps, 1, 1)
+        linear = Linearisation(field, state.centre, halves, proposal, self.is_curved)
+        window = Window(linear, state, self.monomials, plan.kept_in_step)
+        search_ranges(window, deadline)
+        end, noise = window.finish(plan.kept)
+        found, blame = review(window, sliding)
         tube = None
         if self.monitor is not None:
-            tube = Tube(window, self.monitor, self.members[cells], clocks.now, length)
+            tube = Tube(window, self.monitor, self.members[cells], now, length)
         is_blurred = None if tube is None else tube.is_blurred()
-        choice = self.control.after(clocks, length, window, found, is_blurred)
-        later, moves = clocks.past(length, window.is_closed, choice)
+        later, accepts = self.control.after(lengths, length, window.is_closed, found, is_blurred)
+        moves = accepts & window.is_closed
         if not moves.any():
-            return running._replace(clocks=later)
+            return running._replace(lengths=later)
         if tube is not None:
             tube.report(moves)
         if self.stops is not None:
-            read_stops(self.stops, window, cells, clocks.now, length, moves)
+            read_stops(self.stops, window, cells, now, length, moves)
         added = Added(cells, window.transition, noise, window.hull)
         grown = radii.after(window.by_step(window.final.radii), half)
         if not moves.all():
@@ -188,12 +185,10 @@ class _March:
             end, grown = State(*parts[: len(end)]), Radii(*parts[len(end) :])
         self.noise.windows.append(added)
         self.blame.index_add_(0, added.cells, blame)
-        return _Running(cells, end, later, grown)
+        return _Running(cells, end, now + length * moves, later, grown)
 
     def _end(self, ended: list[_Running]) -> Zonotope:
-        parts = [
-            (e.cells, e.clocks.now, e.state.centre, e.state.symbols(self.monomials)) for e in ended
-        ]
+        parts = [(e.cells, e.now, e.state.centre, e.state.symbols(self.monomials)) for e in ended]
         cells, now, centre, generators = parts[0]
         if len(parts) > 1:
             cells, *columns = map(torch.cat, zip(*parts, strict=True))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic import ellipsoid
-from torchnodev.arithmetic.rounding import gamma, outward
+from torchnodev.arithmetic.rounding import matmul_error, outward
 from torchnodev.bounds.flows.relaxed.state import State, spread
 
 
@@ -48,13 +48,11 @@ class Noise:
         for cells, transition, generators, hull in reversed(self.windows):
             own = later[cells]
             # Both products below round in proportion to this.
-            sizes = torch.baddbmm(spread(generators), hull, transition.abs()) @ own.abs()
-            error, later = (
-                error.index_add(0, cells, sizes),
-                later.index_copy(0, cells, transition @ own),
-            )
+            sizes = torch.baddbmm(spread(generators), hull, transition.abs())
+            error = error.index_add(0, cells, matmul_error(sizes, own))
+            later = later.index_copy(0, cells, transition @ own)
             parts.append(generators @ own)
             if len(cells) < self._count:
                 blank = like.new_zeros(self._count, *parts[-1].shape[1:])
                 parts[-1] = blank.index_copy(0, cells, parts[-1])
-        return torch.cat([*parts, outward(error * gamma(size))[:, 0].diag_embed()], 1)
+        return torch.cat([*parts, outward(error)[:, 0].diag_embed()], 1)

@@ -15,8 +15,8 @@ from torchnodev.arithmetic.functions.lines import Relaxation
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.flows.relaxed.units import Gap, Kinked, Smooth, padded
 
-# A root counts as near 0 if its argument is below the first of these, or would get there within the
-# second, as a share of the flow. Otherwise ever shorter steps would never pass that point.
+# A root counts as near 0 if its argument is below `_ZERO`, or would reach 0 within the share
+# `_INSTANT` of the flow. Otherwise ever shorter steps would never pass that point.
 _ZERO, _INSTANT = 1e-30, 2.0**-12
 _STEEP = 4.0  # A root's chord says little where its derivative reaches this many times as much.
 _SWEEP = 3.0  # At a third of the steepest slope, all of a gap is due to the step's length.

@@ -18,14 +18,14 @@ from torchnodev.arithmetic.chebyshev import at_nodes, constant, norm, transform
 from torchnodev.arithmetic.functions import ScalarFunction
 from torchnodev.arithmetic.functions.accuracy import allowance
 from torchnodev.arithmetic.functions.lines import Relaxation
-from torchnodev.arithmetic.rounding import Ball, Box, gamma, outward
+from torchnodev.arithmetic.rounding import Ball, Box, gamma, outward, plus_rounding
 from torchnodev.bounds.flows.relaxed.field import join
 
 # The gap of a smooth function is interpolated on a grid of this many times and deviations.
 _TIMES, _DEVIATIONS = 10, 6
 _MAGNIFICATION = chebyshev.lebesgue(_TIMES) * chebyshev.lebesgue(_DEVIATIONS)
 _KEPT = [(0, 0), (1, 0), (0, 2), (1, 2)]  # The degrees in s and in d of the offset and curvature.
-_STEADY = [(0, degree) for degree in range(1, _DEVIATIONS)]  # The terms in d alone.
+_IN_DEVIATION = [(0, degree) for degree in range(1, _DEVIATIONS)]  # The terms in d alone.
 _FINE = 64  # The deviations at which their range is read.
 _SHORTEST = 1e-6  # A guessed radius below this share of a function's scale would give no slope.
 
@@ -68,9 +68,9 @@ class Products:
         self.value, self.slope = whole[: len(argument)], other[:terms]
         self._value_tail, self._slope_tail = norm(whole[len(argument) :]), norm(other[terms:])
         size = torch.mul(*norm(argument).chunk(2, -1))
-        # A square's two factors may have been rounded apart, so that d₁ d₂ can dip below zero.
-        dip = norm(left - right).square() * self._half_if_square
-        self._rounding = size * chebyshev.product_rounding(len(whole)) + dip
+        # A square's two factors may have been rounded apart, so that d₁ d₂ can fall below zero.
+        negative = norm(left - right).square() * self._half_if_square
+        self._rounding = size * chebyshev.product_rounding(len(whole)) + negative
         self._zero = torch.zeros_like(whole[:2])
         self._one = padded(torch.ones_like(whole[:1]), 2)
 
@@ -99,7 +99,7 @@ class Kinked:
     def gap(self, radius: Tensor) -> Gap:
         _, offset, remainder = self._function.band(self._swept(radius), self.slope[0])
         # The value's rounding is this, and a share of slope · argument that `Weights` covers.
-        remainder = torch.add(remainder, self._offset.abs(), alpha=gamma(1))
+        remainder = plus_rounding(remainder, self._offset)
         offset, zero = padded((offset - self._offset)[None], 2), self._zero
         return Gap(offset, zero, remainder, zero[0], _swept_part(remainder, radius, self._motion))
 
@@ -120,10 +120,10 @@ class Smooth:
         fit = transform(_fit(len(argument), terms, device), samples.flatten(0, 1))
         self.value, self.slope = fit[: len(argument)], fit[len(argument) : -2] / guess
         if not is_curved:
-            # The best line is the chord if the function bends one way, and leans less otherwise.
+            # The best line is the chord if the function is convex or concave, and else the fit.
             square, cube = fit[-2:]
-            lean = square.abs() / (square.abs() + cube.abs() + 1e-300)
-            self.slope[0] += lean * cube / guess
+            share = square.abs() / (square.abs() + cube.abs() + 1e-300)
+            self.slope[0] += share * cube / guess
         self._value, self._slope = (at_nodes(p, _TIMES)[:, None] for p in (self.value, self.slope))
         self._value_size, self._slope_size = norm(self.value), norm(self.slope)
         self._taylor = chebyshev.taylor_bounds(argument.detach())
@@ -141,11 +141,13 @@ class Smooth:
         else:
             offset, rest = _without_curvature(terms, rest)
             curved = torch.zeros_like(offset)
-        # How far a sample's argument is from the grid's exact point.
-        slip = (self._size + radius) * gamma(len(self._argument) + chebyshev.ENTRY_ROUNDINGS + 3)
-        swept = Ball(self._argument[0], outward(self._motion + radius + slip)).box()
+        # How far a sample's argument is from the grid's exact point. Beyond `at_nodes`, a deviation
+        # has one rounding as a product, and their sum another. A third is to spare.
+        share = chebyshev.node_rounding(len(self._argument)) + gamma(3)
+        argument_error = (self._size + radius) * share
+        swept = Ball(self._argument[0], outward(self._motion + radius + argument_error)).box()
         with torch.no_grad():
-            in_time, in_deviation, rounding = self._errors(swept, radius, slip)
+            in_time, in_deviation, rounding = self._errors(swept, radius, argument_error)
             error = in_time + in_deviation
             is_close = error <= 0.2 * rest + 1e3 * rounding + 1e-4 * self._slope_size * radius
         remainder = rest + error + rounding
@@ -156,7 +158,9 @@ class Smooth:
         is_better = is_close | (remainder + norm(curved) <= line.remainder)
         return Gap(*(own.where(is_better, other) for own, other in zip(gap, line, strict=True)))
 
-    def _errors(self, swept: Box, radius: Tensor, slip: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _errors(
+        self, swept: Box, radius: Tensor, argument_error: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """The interpolation's errors. With N nodes, that in one variable is 2¹⁻ᴺ |g⁽ᴺ⁾| / N!."""
         disc, bound, absolute = self._function.analytic(swept)
         # The argument stays in the disc for complex times up to τ, if its Taylor term of order k
@@ -165,7 +169,8 @@ class Smooth:
         in_time = (self._taylor[:, None] * shares / disc).pow(powers).amax(0) * bound
         in_deviation = ((radius[None] / disc) ** _DEVIATIONS * bound).amin(0)
         size = torch.addcmul(self._value_size, self._slope_size, radius)
-        rounding = allowance(size, absolute) + (slip[None] * (bound / disc)).amin(0)
+        rounding = allowance(size, absolute) + (argument_error[None] * (bound / disc)).amin(0)
+        # Each gains 1 % for the rounding of the function's `bound` and of these formulas.
         return (
             in_time.amin(0) * (1.01 * chebyshev.lebesgue(_DEVIATIONS) * 2.0 ** (1 - _TIMES)),
             in_deviation * (1.01 * 2.0 ** (1 - _DEVIATIONS)),
@@ -181,6 +186,7 @@ class Smooth:
         shift = slope * self._argument - self.value
         tilt = (self.slope[0] - slope).abs() + norm(self.slope[1:])
         size = torch.addcmul(self._value_size + offset.abs(), slope.abs(), self._size)
+        # The offset meets three roundings: a product, a difference and a sum.
         remainder = remainder + norm(shift[2:]) + tilt * radius + size * gamma(3)
         offset, zero = shift[:2] + padded(offset[None], 2), torch.zeros_like(shift[:2])
         sweep = _swept_part(remainder, radius, self._motion)
@@ -193,8 +199,8 @@ def _without_curvature(terms: Tensor, rest: Tensor) -> tuple[Tensor, Tensor]:
     Between the points of a grid of M, a polynomial of degree n is at most 1 / cos(n π / 2M) times
     as far from any constant as it is at them (Ehlich and Zeller 1964).
     """
-    lower, upper = transform(_steady_values(terms.device), terms).aminmax(dim=0)
-    radius = (upper - lower) * (0.501 / math.cos(len(_STEADY) * math.pi / (2 * _FINE)))
+    lower, upper = transform(_deviation_values(terms.device), terms).aminmax(dim=0)
+    radius = (upper - lower) * (0.501 / math.cos(len(_IN_DEVIATION) * math.pi / (2 * _FINE)))
     return terms[:2] + padded(((lower + upper) / 2)[None], 2), rest + radius
 
 
@@ -237,9 +243,9 @@ def _grid_interpolation() -> list[np.ndarray]:
 
 
 @constant
-def _steady_values() -> np.ndarray:
+def _deviation_values() -> np.ndarray:
     values = chebyshev.vandermonde(_FINE, _DEVIATIONS)
-    return np.stack([values[:, j] * ((i, j) in _STEADY) for i, j in _grid_degrees()], 1)
+    return np.stack([values[:, j] * ((i, j) in _IN_DEVIATION) for i, j in _grid_degrees()], 1)
 
 
 @constant
@@ -250,7 +256,7 @@ def _grid_sums(slope_terms: int, is_curved: bool) -> np.ndarray:
     sample, which is at most the sum of all terms. Twice that share of the sum joins the first,
     which leaves room for the rounding of `_without_curvature`.
     """
-    degrees, kept = _grid_degrees(), _KEPT if is_curved else _KEPT[:2] + _STEADY
+    degrees, kept = _grid_degrees(), _KEPT if is_curved else _KEPT[:2] + _IN_DEVIATION
     rest = [(pair not in kept) + gamma(800 * math.prod((_TIMES, _DEVIATIONS))) for pair in degrees]
     lowest = slope_terms if slope_terms > 1 else _TIMES  # A constant slope is of first order.
     truncation = [(j == 0 and i >= _TIMES - 2) or (j == 1 and i >= lowest) for i, j in degrees]

@@ -13,19 +13,10 @@ from torch.nn.functional import pad
 from torchnodev.arithmetic import chebyshev, ellipsoid
 from torchnodev.arithmetic.chebyshev import Line, at_nodes, norm
 from torchnodev.arithmetic.monomials import Monomials
-from torchnodev.arithmetic.rounding import gamma, outward
-from torchnodev.bounds.flows.relaxed.field import join
+from torchnodev.arithmetic.rounding import gamma, outward, plus_rounding
+from torchnodev.bounds.flows.relaxed.field import LARGEST, MOST_STEPS, join
 from torchnodev.bounds.flows.relaxed.linearisation import Disturbance, Linearisation
-from torchnodev.bounds.flows.relaxed.plan import Plan
 from torchnodev.bounds.flows.relaxed.state import State, longest, metric_of, read, spread
-from torchnodev.deadline import Deadline
-
-_LARGEST = 1e60  # Keeps what an underflow can lose, times any magnitude here, below TINY.
-_PASSES = 6
-# At the 0 of a root, a range of r computes one of √r. From a point, that takes long to settle.
-_STEEP_PASSES = 16
-_NARROWINGS = 2
-_INFLATION = 1.25
 
 
 class Forcing(NamedTuple):
@@ -37,7 +28,7 @@ class Forcing(NamedTuple):
     ends: Tensor
     box: Tensor
     remainder: Tensor  # (…, units): what each unit's gap leaves to noise.
-    gain: Tensor  # For the step control: about its rise if the deviations grew by half their size.
+    growth: Tensor  # For the step control: about its rise if the deviations grew by a half.
 
 
 class Within(NamedTuple):
@@ -58,10 +49,12 @@ class Window:
     """Proves a window for some cells. What it holds is true of those in `is_closed`."""
 
     def __init__(
-        self, linear: Linearisation, start: State, monomials: Monomials, plan: Plan
+        self, linear: Linearisation, start: State, monomials: Monomials, kept_in_step: int
     ) -> None:
-        self.linear, self.field, self.monomials, self.plan = linear, linear.field, monomials, plan
-        self.steps, self.cells, self.hull = plan.steps, len(start.centre), start.hull()
+        self.linear, self.field, self.monomials = linear, linear.field, monomials
+        self.cells, self.hull, self._kept_in_step = len(start.centre), start.hull(), kept_in_step
+        self.steps = len(linear.step) // self.cells
+        assert self.steps <= MOST_STEPS
         size = self.field.states
         carry, self._carry_size = _carries(self.by_step(linear.step))
         self._from_start, self._later = carry[:, :size], carry[:, size:]
@@ -77,60 +70,40 @@ class Window:
         self._readings = side_by_side(linear.readings.ends)
         self.slopes = torch.bmm(generators[:, : monomials.inputs], self._readings)
         self.linear_radius = outward(greater_end(spread(self.slopes)))
-        self._old = read(generators[:, monomials.inputs :], self._readings)
-        self._old = self._old + free.noise_radii(self._readings)
+        self._from_start_set = read(generators[:, monomials.inputs :], self._readings)
+        self._from_start_set = self._from_start_set + free.noise_radii(self._readings)
         # What a gap adds to v is the product of two lines, or with monomials of four.
-        self._nodes = 5 if monomials.count else 3
+        self._node_count = 5 if monomials.count else 3
         if monomials.count:
-            slopes = chebyshev.line_at_nodes(torch.stack(self.slopes.chunk(2, -1)), self._nodes)
+            slopes = chebyshev.line_at_nodes(
+                torch.stack(self.slopes.chunk(2, -1)), self._node_count
+            )
             left, right = (slopes.index_select(-1, i) for i in (self.field.left, self.field.right))
             self._products = monomials.product(left, right)
-        self._influence = chebyshev.line_at_nodes(linear.influence.ends, self._nodes)
+        self._influence = chebyshev.line_at_nodes(linear.influence.ends, self._node_count)
 
-    def close(self, deadline: Deadline) -> None:
-        """Look for ranges that hold. The rest of each reading's deviation is what is assumed."""
-        states = self.field.states
-        known = read(self._free.curved, self._readings)
-        assumed = _INFLATION * greater_end(self._old + known) + 0.12 * self.linear_radius
-        # The state's own bound only meets small residuals, so it gets a wide berth.
-        extra = pad(assumed.new_full((states,), 3.0), (0, self.field.readings - states), value=1.0)
-        room = 0.02 * self.linear_radius
-        # A jump's value spans its whole height, so it is no measure for the other readings.
-        is_steep = self.by_step(self.linear.is_steep()).any(0)
-        shared = 0.02 * assumed.mean(-1, keepdim=True) * ~is_steep.repeat(self.steps)[:, None, None]
-        assumed = (assumed + shared) * extra
-        going = torch.ones(self.cells, dtype=torch.bool, device=assumed.device)
-        is_carry_bounded = self._carry_size.amax((1, 2)) < _LARGEST
-        for attempt in range(_STEEP_PASSES):
-            deadline.check()
-            self.disturbance = self.linear.disturbance(self.linear_radius + assumed)
-            self.within = self._within(self._forcing(self.disturbance, assumed))
-            self.rest, self.slack = self._rest(self.within, self.disturbance)
-            # No path can be the first to leave ranges that it provably stays strictly inside.
-            # A NaN fails these comparisons, and so does an infinite range.
-            is_bounded = self._all(join([self.disturbance.largest, self.rest]) < _LARGEST)
-            is_bounded = is_bounded & is_carry_bounded
-            self.is_closed = self._all(self.rest < assumed) & is_bounded
-            going = going & is_bounded & ~self.is_closed
-            if attempt > 1:
-                is_near = self._all(self.rest < 2 * assumed) & (attempt + 1 < _PASSES)
-                going = going & (is_near | is_steep)
-            if not going.any():
-                break
-            wider = torch.addcmul(room, _INFLATION * self.rest, extra)
-            wider = wider.maximum(assumed) if attempt else wider
-            assumed = wider.where(going.repeat(self.steps)[:, None, None], assumed)
-        if (is_steep & self.is_closed).any():
-            self._narrow(is_steep.repeat(self.steps)[:, None, None])
+    def unforced_rest(self) -> Tensor:
+        """What the readings' rests would be if nothing moved v."""
+        return greater_end(self._from_start_set + read(self._free.curved, self._readings))
 
-    def _narrow(self, chosen: Tensor) -> None:
-        """Proved ranges prove narrower ones. Near a jump, all excess turns into noise."""
-        for _ in range(_NARROWINGS):
-            disturbance = self.linear.disturbance(self.linear_radius + self.rest)
-            rest, _ = self._rest(self._within(self._forcing(disturbance, self.rest)), disturbance)
-            self.rest = rest.where(chosen & (rest < self.rest), self.rest)
+    def check(self, assumed: Tensor) -> None:
+        """Assume a bound on the rest of each reading's deviation, and see whether that holds."""
+        self.disturbance = self.linear.disturbance(self.linear_radius + assumed)
+        self.within = self._within(self._forcing(self.disturbance, assumed))
+        self.rest, self.slack = self._rest(self.within, self.disturbance)
+        # No path can be the first to leave ranges that it provably stays strictly inside.
+        # A NaN fails these comparisons, and so does an infinite range.
+        is_bounded = self.everywhere(join([self.disturbance.largest, self.rest]) < LARGEST)
+        self.is_bounded = is_bounded & (self._carry_size.amax((1, 2)) < LARGEST)
+        self.is_closed = self.everywhere(self.rest < assumed) & self.is_bounded
 
-    def finish(self) -> tuple[State, Tensor]:
+    def narrow(self, chosen: Tensor) -> None:
+        """Proved ranges prove narrower ones, which the `chosen` steps take."""
+        disturbance = self.linear.disturbance(self.linear_radius + self.rest)
+        rest, _ = self._rest(self._within(self._forcing(disturbance, self.rest)), disturbance)
+        self.rest = rest.where(chosen & (rest < self.rest), self.rest)
+
+    def finish(self, most_kept: int) -> tuple[State, Tensor]:
         """The state at the window's end, and the generators of the noise that the window added.
 
         The ranges are proved by now, so the units are relaxed again on them, and not on the wider
@@ -142,7 +115,7 @@ class Window:
         polynomial = self._polynomials(forcing)[last]
         centre = self.linear.end + polynomial[:, :1]
         error = (self._carry_error(forcing) + self.linear.end_error + forcing.box)[last]
-        error = outward(torch.add(error, centre.abs(), alpha=gamma(1)))
+        error = outward(plus_rounding(error, centre))
         own = forcing.ends.transpose(0, 1).flatten(1, 2)
         fresh = [own[last], error[:, 0].diag_embed()]
         if self.steps > 1:
@@ -150,23 +123,23 @@ class Window:
             fresh.append(self._carried(earlier, self._later[..., -self.field.states :]))
         noise, free = torch.cat(fresh, 1), self._free.take(last)
         metric = metric_of(self.within.hull[last])
-        kept, others = longest(torch.cat([free.kept, noise], 1), self.plan.kept, metric)
+        kept, others = longest(torch.cat([free.kept, noise], 1), most_kept, metric)
         shape = ellipsoid.total([free.shape, ellipsoid.around(others, metric)], metric)
         return State(centre, free.generators, polynomial[:, 1:], kept, shape), noise
 
     def _forcing(self, disturbance: Disturbance, assumed: Tensor) -> Forcing:
-        linear, field, gap, count = self.linear, self.field, disturbance.gap, self._nodes
+        linear, field, gap, count = self.linear, self.field, disturbance.gap, self._node_count
         radii = torch.cat([self.linear_radius, assumed + disturbance.direct, disturbance.radii], 1)
         line, rest, radius = radii.index_select(-1, field.left).chunk(3, 1)
         _, other_rest, other_radius = radii.index_select(-1, field.right).chunk(3, 1)
         span = radius * other_radius
         mean, known = span * (field.is_square / 2), at_nodes(gap.offset, count)
         # Either d₁ d₂ is all noise, or the product of its two lines is kept, and the rest is noise.
-        gain = loss = span - mean
+        growth = unknown = span - mean
         if self.monomials.count:
             beyond = torch.addcmul(rest * other_radius, line, other_rest)
-            is_kept = beyond < loss
-            loss, gain = beyond.minimum(loss), span.where(is_kept, loss)
+            is_kept = beyond < unknown
+            unknown, growth = beyond.minimum(unknown), span.where(is_kept, unknown)
             kept = at_nodes(gap.curvature * is_kept, count)
             known = pad(torch.addcmul(known, kept, mean, value=-1), (0, 0, 0, self.monomials.count))
             known = torch.addcmul(known, self._products, kept)
@@ -176,20 +149,20 @@ class Window:
         # A running integral strays from its chord by no more than the integrand from a constant.
         unevenness = spread(norm(rate[1:])) + linear.drift_unevenness
         curvature = norm(gap.curvature)
-        remainder = torch.addcmul(gap.remainder, curvature, loss)
+        remainder = torch.addcmul(gap.remainder, curvature, unknown)
         ends, radii = linear.influence.ends, remainder.mT
         if field.is_piecewise_linear:  # Units that keep to one piece make no noise.
             units = (remainder != 0).any(0)[0].nonzero()[:, 0]
             ends, radii = ends.index_select(2, units), radii.index_select(1, units)
-        gain = torch.addcmul(gap.remainder - gap.truncation, curvature, gain)
-        return Forcing(polynomial, unevenness, ends * radii, disturbance.box, remainder, gain)
+        growth = torch.addcmul(gap.remainder - gap.truncation, curvature, growth)
+        return Forcing(polynomial, unevenness, ends * radii, disturbance.box, remainder, growth)
 
     def _within(self, forcing: Forcing) -> Within:
         polynomial, motion = self._polynomials(forcing), forcing.polynomial[:, :1] / 2
         state = self._free._replace(centre=polynomial[:, :1] - motion, curved=polynomial[:, 1:])
         # a G₀ + b G₁ = (a + b) / 2 (G₀ + G₁) + (a − b) / 2 (G₀ − G₁), and the second part is small.
         start, end = forcing.ends
-        fresh, others = longest(start + end, self.plan.kept_in_step, metric_of(self._spread))
+        fresh, others = longest(start + end, self._kept_in_step, metric_of(self._spread))
         box = outward(forcing.box + spread(others) + spread(start - end))
         slack = forcing.unevenness + spread(forcing.polynomial[:, 1:]) + self._carry_error(forcing)
         if self.steps > 1:
@@ -205,8 +178,8 @@ class Window:
         added = torch.cat([state.centre, within.motion, state.curved, within.fresh], 1)
         slack = within.slack_of(readings)
         slack[..., :states] += disturbance.direct[..., :states]
-        rest = greater_end(self._old + read(added, self._readings)) + slack
-        # With room for the rounding of its sum with the line's radius.
+        rest = greater_end(self._from_start_set + read(added, self._readings)) + slack
+        # Its sum with the line's radius rounds once, and this leaves room for that twice.
         return outward(torch.add(rest, self.linear_radius, alpha=gamma(2))), slack
 
     def _polynomials(self, forcing: Forcing) -> Tensor:
@@ -236,7 +209,8 @@ class Window:
     def by_step(self, values: Tensor) -> Tensor:
         return values.unflatten(0, (self.steps, self.cells))
 
-    def _all(self, holds: Tensor) -> Tensor:
+    def everywhere(self, holds: Tensor) -> Tensor:
+        """For each cell, whether this holds in all steps and entries."""
         return self.by_step(holds.all(-1)[:, 0]).all(0)
 
 

@@ -22,13 +22,13 @@ def read_stops(stops: Stops, step: Step, member: Tensor, now: Tensor, length: Te
     path, states = step.tangent.values[0], step.field.states
     shares, symbols = (times + 1) / 2, step.start.symbols.shape[1]
     generators, slack = times.new_zeros(()), step.added[:states]
-    for degree, term in enumerate(step.plain.terms[:-1]):
+    for degree, term in enumerate(step.zonotope.terms[:-1]):
         generators = generators + shares**degree * term[:, :symbols].T
         slack = slack + shares**degree * radii_of(term[:, symbols:])
-    for degree, term in enumerate(step.round.terms[:-1]):
+    for degree, term in enumerate(step.ellipsoid.terms[:-1]):
         slack = slack + shares**degree * radii_of(term, 2)
     sizes = norm(path) + 4 * step.forcing.radii[:states]
-    slack = outward(slack + sizes * chebyshev.point_rounding(len(path) + step.plain.degree))
+    slack = outward(slack + sizes * chebyshev.point_rounding(len(path) + step.zonotope.degree))
     centre = at_points(path[:, None, None], times)
     stops.add(member.expand(len(found)), found, torch.cat([centre, generators, slack], 1))
 
@@ -50,13 +50,13 @@ class StepTube:
         self._monitor, weight = monitor, monitor.watch.weight
         size, own = weight.shape[1], used < inputs
         readings = _reading(step, 0, size), _reading(step, len(step.field.nodes) - 1, len(weight))
-        marks, radii, known = (torch.cat(pair, -1) for pair in zip(*readings, strict=True))
+        knots, radii, known = (torch.cat(pair, -1) for pair in zip(*readings, strict=True))
         form = sharp_form = None
         if monitor.watch.function is not None:
             form = _form(step, size, used, inputs)
             sharp_form = form._replace(slack=torch.zeros_like(form.slack))
-        pieces = Pieces.between(Section(Ball(marks, radii).box(), form))
-        self._sharp = Section(Box(marks - known, marks + known), sharp_form)
+        pieces = Pieces.between(Section(Ball(knots, radii).box(), form))
+        self._sharp = Section(Box(knots - known, knots + known), sharp_form)
         slopes = weight @ step.start.symbols[:size, own].detach()
         slopes = slopes.new_zeros(len(weight), inputs).index_copy(1, used[own], slopes)
         times = piece_times(now, length, _PIECES)
@@ -70,28 +70,28 @@ class StepTube:
 
 
 def _reading(step: Step, node: int, size: int) -> tuple[Tensor, Tensor, Tensor]:
-    """A node's first entries at the marks, their radii, and those for steps of no length."""
-    marks, bend = along_pieces(step.tangent.values[node][:, None], _PIECES)
+    """A node's first entries at the knots, their radii, and those for steps of no length."""
+    knots, chord_error = along_pieces(step.tangent.values[node][:, None], _PIECES)
     place = step.field.places[node]
-    radii = outward(step.forcing.radii[place] + bend)
-    return marks[..., :size], radii[..., :size], step.known[place][:size]
+    radii = outward(step.forcing.radii[place] + chord_error)
+    return knots[..., :size], radii[..., :size], step.known[place][:size]
 
 
 def _form(step: Step, size: int, used: Tensor, inputs: int) -> Form:
-    """The states at the marks, as in `read_stops` but with the inputs' symbols alone."""
+    """The states at the knots, as in `read_stops` but with the inputs' symbols alone."""
     path, columns = step.tangent.values[0][:, None, :size], (used < inputs).nonzero()[:, 0]
     centre, slack = along_pieces(path, _PIECES)
     shares = torch.arange(_PIECES + 1).to(path)[:, None, None] / _PIECES
     generators, noise = centre.new_zeros(_PIECES + 1, len(columns), size), torch.zeros_like(centre)
     # The radii are convex in time, so their chords lie above them.
-    for degree, term in enumerate(step.plain.terms[:-1]):
+    for degree, term in enumerate(step.zonotope.terms[:-1]):
         own = term[:size, columns]
         generators = generators + shares**degree * own.T
         noise = noise + shares**degree * radii_of(term[:size].index_fill(1, columns, 0))
         slack = slack + degree * (degree - 1) / (8 * _PIECES**2) * radii_of(own)
-    for degree, term in enumerate(step.round.terms[:-1]):
+    for degree, term in enumerate(step.ellipsoid.terms[:-1]):
         noise = noise + shares**degree * radii_of(term[:size], 2)
-    rounding = chebyshev.point_rounding(len(path) + step.plain.degree)
+    rounding = chebyshev.point_rounding(len(path) + step.zonotope.degree)
     slack = outward(slack + step.added[:size] + 4 * rounding * step.forcing.radii[:size])
     whole = generators.new_zeros(_PIECES + 1, inputs, size).index_copy(1, used[columns], generators)
     return Form(centre, whole[:, None], outward(noise), slack.expand_as(centre))

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic import ellipsoid
-from torchnodev.arithmetic.rounding import gamma, outward
+from torchnodev.arithmetic.rounding import gamma, matmul_error, outward
 from torchnodev.arithmetic.zonotope import Zonotope
-from torchnodev.bounds.flows.relaxed.wide.reduction import reduced, summed
+from torchnodev.bounds.flows.relaxed.wide.reduction import Choose, reduced, summed
 from torchnodev.bounds.flows.relaxed.wide.series import Series, radii_of
 from torchnodev.bounds.flows.relaxed.wide.tangent import Adjoint
 from torchnodev.deadline import Deadline
@@ -24,7 +24,7 @@ class Added(NamedTuple):
     adjoint: Adjoint
     length: Tensor
     box: Tensor  # What was added to it, integrated.
-    passed: Tensor  # What the tangent was applied to beside it, integrated.
+    tangent_box: Tensor  # What the tangent was applied to beside it, integrated.
     hull: Tensor  # Bounds it throughout.
 
 
@@ -42,7 +42,12 @@ class Noise:
 
     @classmethod
     def of(
-        cls, start: Zonotope, cell: int, shared: int, bundled: Sequence["NoiseSymbols"], kept: int
+        cls,
+        start: Zonotope,
+        cell: int,
+        shared: int,
+        bundled: Sequence["NoiseSymbols"],
+        choose: Choose,
     ) -> "Noise":
         """What a cell of a zonotope has beside its centre and its first `shared` symbols."""
         columns, box, earlier = start.generators[cell], start.slack[cell], []
@@ -60,7 +65,7 @@ class Noise:
         metric = (hull.min() / hull).square()
         shapes = [ellipsoid.of_factor(noise.factor) for noise in earlier]
         shapes.append(ellipsoid.around_box(box, metric))
-        return cls(*reduced(columns, kept, shapes, metric), cls(columns, summed(shapes, metric)))
+        return cls(*reduced(columns, choose, shapes, metric), cls(columns, summed(shapes, metric)))
 
     def after(
         self,
@@ -69,11 +74,11 @@ class Noise:
         factor: Tensor,
         ball: Tensor,
         metric: Tensor,
-        kept: int,
+        choose: Choose,
     ) -> "Noise":
         """Past a step, which left these columns, this factor and a ball with these axes."""
         shapes = [ellipsoid.of_factor(factor), ellipsoid.of_axes(ball)]
-        parts = reduced(torch.cat(columns, 1), kept, shapes, metric)
+        parts = reduced(torch.cat(columns, 1), choose, shapes, metric)
         return Noise(*parts, self.start, (*self.steps, added))
 
     def hull(self) -> Tensor:
@@ -81,8 +86,9 @@ class Noise:
 
     def image(self, matrix: Tensor) -> tuple["Noise", Tensor]:
         """The noise times a (states, size) matrix, and a bound on the rounding."""
-        error = (self.hull() @ matrix.abs()) * gamma(len(matrix))
-        return Noise(matrix.T @ self.kept, matrix.T @ self.factor), outward(error)
+        return Noise(matrix.T @ self.kept, matrix.T @ self.factor), matmul_error(
+            self.hull(), matrix
+        )
 
     def radii(self, columns: Tensor) -> Tensor:
         """Bounds on |noise @ columns|, from what was carried forwards."""
@@ -94,19 +100,22 @@ class Noise:
         assert self.start is not None
         total, tolerance = columns.new_zeros(columns.shape[1]), _RESIDUAL_SHARE / len(self.steps)
         wanted = float(radii.detach().sum()) * tolerance
-        for adjoint, length, box, passed, hull in reversed(self.steps):
+        for adjoint, length, box, tangent_box, hull in reversed(self.steps):
             deadline.check()
 
             def is_negligible(term: Tensor, degree: int, hull: Tensor = hull) -> bool:
                 return not float((hull @ term.abs()).detach().sum()) > wanted
 
-            ends = adjoint.pull_ends(columns, length)
+            ends = adjoint.backward_ends(columns, length)
             series = Series.between(columns, ends, length)
-            series = series.extended(adjoint.pull, length, is_negligible)
+            series = series.extended(adjoint.backward, length, is_negligible)
             *sizes, residual = (term.abs() for term in series.terms)
             size, slope = sum(sizes), sum(k * part for k, part in enumerate([*sizes, residual]))
+            # The first two readings are the ends of a line, and the one of degree k meets aᵏ.
             gaps = sum(part / max(count, 2) for count, part in enumerate(series.readings, 1))
-            total = total + (gaps + ends.change / 3) * length + box @ size + passed @ slope
+            total = total + (gaps + ends.change / 3) * length + box @ size + tangent_box @ slope
+            # A term has at most seven roundings, five of them in the step's length, and the sum of
+            # the terms one each. The share below is over twice that.
             total = total + hull @ (residual + (size + slope) * gamma(4 * len(sizes) + 16))
             columns = sum(series.terms[1:-1], columns)
         return outward(total + self.start.radii(columns))
@@ -132,7 +141,7 @@ class NoiseSymbols(NamedTuple):
         return torch.arange(self.hulls.shape[1], device=self.hulls.device) + self.first
 
     def read(self, zonotope: Zonotope, cell: int) -> tuple[Noise, Tensor, Tensor] | None:
-        """The noise, the matrix by which it enters a cell, and that matrix's rounding."""
+        """The noise, the matrix by which it enters a cell, and its quotient's one rounding."""
         rows, noise = zonotope.generators[cell, self.first :], self.noises[cell]
         rows = rows[: self.hulls.shape[1]]
         if noise is None or len(rows) < self.hulls.shape[1] or not rows.any():

@@ -10,6 +10,7 @@ With u the share of the step that has gone by, the state is the sum of
 The ranges that the first two give are known at once. Those of the others are what is assumed.
 """
 
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -20,16 +21,13 @@ from torch.nn.functional import pad
 from torchnodev.arithmetic import chebyshev, ellipsoid
 from torchnodev.arithmetic.chebyshev import at_ends, norm
 from torchnodev.arithmetic.rounding import gamma, outward
-from torchnodev.bounds.flows.relaxed.control import Review
+from torchnodev.bounds.flows.relaxed.field import LARGEST
 from torchnodev.bounds.flows.relaxed.wide.noise import Added, Noise
+from torchnodev.bounds.flows.relaxed.wide.reduction import Choose
 from torchnodev.bounds.flows.relaxed.wide.series import Series, radii_of
 from torchnodev.bounds.flows.relaxed.wide.tangent import Adjoint, Tangent
-from torchnodev.deadline import Deadline
 
-_LARGEST = 1e60  # Keeps what an underflow can lose, times any magnitude here, below TINY.
-_PASSES, _INFLATION = 4, 1.3
 _ROUNDING_ONLY = 1e-9  # A gap below this share of its unit's size gets no column.
-_RANGE_SHARE = 0.03  # What the last term of a series may always add to the ranges.
 _UNEVENNESS = 0.26  # At least ∫ |aᵏ − 1 / (k + 1)| da over [0, 1], for every k.
 
 
@@ -41,12 +39,8 @@ class WideSet(NamedTuple):
     noise: Noise
 
 
-class Hints(NamedTuple):
-    """What the step before suggests. Any values are sound."""
-
-    added: Tensor  # To the readings' ranges by the fresh noise and the rest.
-    norm: float  # Of the tangent, times the step's length.
-    tolerance: float  # The share of the set's width that the series' last terms may leave as noise.
+# Given the set's width, the columns' norm and their share, it says at which term a series may end.
+Truncation = Callable[[Tensor, int, float], Callable[[Tensor, int], bool]]
 
 
 class _Forcing(NamedTuple):
@@ -65,60 +59,46 @@ class _Forcing(NamedTuple):
 class Step:
     """What it holds is true if it `is_closed`."""
 
-    def __init__(self, tangent: Tangent, start: WideSet, length: Tensor, hints: Hints) -> None:
-        self.tangent, self.start, self.length, self._hints = tangent, start, length, hints
+    def __init__(
+        self, tangent: Tangent, start: WideSet, length: Tensor, truncation: Truncation
+    ) -> None:
+        self.tangent, self.start, self.length, self._truncation = tangent, start, length, truncation
         self.field, noise = tangent.field, start.noise
-        plain = torch.cat([start.symbols, noise.kept], 1)
-        self._width = radii_of(plain) + radii_of(noise.factor, 2)
+        columns = torch.cat([start.symbols, noise.kept], 1)
+        self._width = radii_of(columns) + radii_of(noise.factor, 2)
         # What each reading has beside its line, as far as that meets the slopes' tilts.
-        self.known = self._unsteady = self._width.new_zeros(self.field.readings)
-        self.plain, self.round = self._carry(plain, 1), self._carry(noise.factor, 2)
+        self.known = self._off_line = self._width.new_zeros(self.field.readings)
+        self.zonotope, self.ellipsoid = self._carry(columns, 1), self._carry(noise.factor, 2)
 
     def _carry(self, columns: Tensor, order: int) -> Series:
         """The series of some columns of the start set, whose ranges become known."""
-        ends = self.tangent.push_ends(columns, self.length, order)
+        ends = self.tangent.forward_ends(columns, self.length, order)
         series = self._extended(Series.between(columns, ends, self.length), order, self._width)
         later = sum(series.readings[2:])
         self.known = self.known + ends.start.reading.maximum(ends.end.reading) + later
-        self._unsteady = self._unsteady + ends.change / 2 + later
+        self._off_line = self._off_line + ends.change / 2 + later
         return series
 
     def _extended(self, series: Series, order: int, width: Tensor, share: float = 1) -> Series:
-        scale, hints = _weights(width) * width.mean().detach(), self._hints
-        room = max(_RANGE_SHARE, float(hints.added[: len(width)].mean() / width.mean().detach()))
+        is_negligible = self._truncation(width, order, share)
+        return series.extended(
+            partial(self.tangent.forward, order=order), self.length, is_negligible
+        )
 
-        def is_negligible(term: Tensor, degree: int) -> bool:
-            ball = share * float((radii_of(term.detach(), order) / scale).norm())
-            return not (ball > room or ball * hints.norm / (degree + 1) > hints.tolerance)
+    def check(self, assumed: Tensor) -> None:
+        """Assume a bound on what is added to each known range, and see whether that holds."""
+        self.forcing = self._forcing(assumed)
+        self.added = self._added(self.forcing)
+        # No path can be the first to leave ranges that it provably stays strictly inside.
+        # A NaN fails these comparisons, and so does an infinite range.
+        magnitudes = torch.cat([self.added, self.forcing.largest[None], self._ball[None]])
+        self.is_bounded = (magnitudes < LARGEST).all()
+        self.is_closed = (self.is_bounded & (self.added < assumed).all())[None]
 
-        return series.extended(partial(self.tangent.push, order=order), self.length, is_negligible)
-
-    def close(self, deadline: Deadline) -> None:
-        """Look for ranges that hold."""
-        assumed = self._widened(self._hints.added)
-        for _ in range(_PASSES):
-            deadline.check()
-            self.forcing = self._forcing(assumed)
-            self.added = self._added(self.forcing)
-            # No path can be the first to leave ranges that it provably stays strictly inside.
-            # A NaN fails these comparisons, and so does an infinite range.
-            magnitudes = torch.cat([self.added, self.forcing.largest[None], self._ball[None]])
-            is_bounded = (magnitudes < _LARGEST).all()
-            self.is_closed = (is_bounded & (self.added < assumed).all())[None]
-            if self.is_closed or not is_bounded:
-                break
-            assumed = self._widened(self.added).maximum(assumed)
-        if self.is_closed and 3 * self.forcing.columns.shape[1] < self.plain.terms[0].shape[1]:
-            # The ranges are proved by now, and it costs little to relax the units again on them.
-            self.forcing = self._forcing(self.added)
-            self.added = self._added(self.forcing).minimum(self.added)
-
-    def _widened(self, added: Tensor) -> Tensor:
-        parts = [added[place] for place in self.field.places.values()]
-        if 0 not in self.field.arguments:  # Then the state's own range meets only rounding.
-            parts[0] = parts[0] + 2 * parts[0].mean()
-        wider = torch.cat([part + 0.2 * part.mean() for part in parts])
-        return (_INFLATION * wider + 0.003 * self.known).detach()
+    def narrow(self) -> None:
+        """Relax the units again, on the ranges that are proved."""
+        self.forcing = self._forcing(self.added)
+        self.added = self._added(self.forcing).minimum(self.added)
 
     def _forcing(self, added: Tensor) -> _Forcing:
         """Relax the units in order. Each gap adds to the ranges of the units after it."""
@@ -133,7 +113,7 @@ class Step:
                 slack = slack + linear.deviation(sizes[source], outward(slacks[source] + room))
                 size = size + linear.apply(linear.magnitude, sizes[source])
             for source, linear in tangent.tilts.get(index, []):
-                tilt = tilt + linear((self._unsteady + added)[field.places[source]])
+                tilt = tilt + linear((self._off_line + added)[field.places[source]])
                 tilted[index] = linear(sizes[source] + slacks[source]) + tilted.get(index, 0)
             if index in field.units:
                 gap = tangent.gap(index, outward(self.known + added))
@@ -144,13 +124,13 @@ class Step:
                 is_noisy = slack > _ROUNDING_ONLY * (scale + scale.mean())
                 noise[index] = slack * (is_noisy & (index not in field.pooled))
                 slack = slack - noise[index]
-                shift, moved = tangent.push(gap.offset.T, first=index)
+                shift, moved = tangent.forward(gap.offset.T, first=index)
                 offset, added = offset + shift, added + moved
                 shares = torch.stack([gap.truncation, gap.sweep + tilt]) / noise[index]
                 for units in noise[index].nonzero()[:, 0].split(field.chunk):
                     own = added.new_zeros(node.size, len(units))
                     own = own.scatter(0, units[None], noise[index][None, units])
-                    image, moved = tangent.push(own, first=index)
+                    image, moved = tangent.forward(own, first=index)
                     added = added + moved
                     columns.append(image)
                     kinds.append(shares[:, units].detach())
@@ -181,45 +161,46 @@ class Step:
         corrected = chebyshev.antiderivative(rate)
         corrected = corrected + pad(self.start.centre[None], (0, 0, 0, len(path)))
         self.centre = at_ends(corrected)[1]
-        image, added = tangent.push((corrected - pad(path, (0, 0, 0, 1))).T)
+        image, added = tangent.forward((corrected - pad(path, (0, 0, 0, 1))).T)
         # The correction moves the state in turn, which is small enough to count as noise.
-        self._echo = image * length
-        fresh = torch.cat([forcing.columns * length, self._echo], 1)
-        series = Series.of(fresh, tangent.push(fresh), length)
+        self._correction_image = image * length
+        fresh = torch.cat([forcing.columns * length, self._correction_image], 1)
+        series = Series.of(fresh, tangent.forward(fresh), length)
         self.fresh = self._extended(series, 1, self._width + radii_of(fresh), share=0.5)
         added = added + sum(part / count for count, part in enumerate(self.fresh.readings, 1))
 
         width = 2 * forcing.radii[:states] + forcing.size * length
         box = forcing.slack * length + width * self.field.rounding
-        # The rate has seven roundings, and its integral and its end one a term.
-        self._box = outward(box + (norm(rate) + norm(corrected)) * gamma(4 * len(corrected) + 16))
-        self._hull = self.known[:states] + added[:states] + self._box
-        weights, tangent_norm, readings = self._unit_ball
+        # The rate has seven roundings, which its integral at most doubles. The integral has one a
+        # term, which count twice too, and its end one a term.
+        self.box = outward(box + (norm(rate) + norm(corrected)) * gamma(4 * len(corrected) + 16))
+        self.hull = self.known[:states] + added[:states] + self.box
+        weights, tangent_norm, readings = self.unit_ball
         # Each series' last term is at most uᵖ times its ball, and Grönwall's inequality bounds what
         # the box and those terms become.
-        tops = [(self.plain, 1, 0), (self.round, 2, 0), (self.fresh, 1, 1)]
-        within = fed = self._box.new_zeros(())
-        for series, order, integrals in tops:
-            top = (
+        all_series = [(self.zonotope, 1, 0), (self.ellipsoid, 2, 0), (self.fresh, 1, 1)]
+        within = fed = self.box.new_zeros(())
+        for series, order, integrals in all_series:
+            last = (
                 _length(radii_of(series.terms[-1], order) / weights)
                 / (series.degree + 1) ** integrals
             )
-            within, fed = within + top, fed + top / (series.degree + 1 + integrals)
+            within, fed = within + last, fed + last / (series.degree + 1 + integrals)
         growth = tangent_norm.exp() * 1.001
-        self._ball = outward((_length(self._box / weights) + tangent_norm * fed) * growth)
+        self._ball = outward((_length(self.box / weights) + tangent_norm * fed) * growth)
         return outward(added + (within + self._ball) * readings)
 
     @cached_property
-    def _unit_ball(self) -> tuple[Tensor, Tensor, Tensor]:
+    def unit_ball(self) -> tuple[Tensor, Tensor, Tensor]:
         """The weights of the ball's axes, the tangent's norm in them, and the readings' radii."""
-        weights = _weights(self._hull)
-        image, readings = self.tangent.push(weights.diag(), order=2)
+        weights = axis_weights(self.hull)
+        image, readings = self.tangent.forward(weights.diag(), order=2)
         return weights, ellipsoid.spectral_norm(image * (self.length / weights[:, None])), readings
 
-    def finish(self, kept: int) -> WideSet:
-        """The set at the step's end. Its noise has at most `kept` columns beside its ellipsoid."""
-        forcing, states, weights = self.forcing, self.field.states, self._unit_ball[0]
-        symbols, old = self.plain.end().tensor_split([self.start.symbols.shape[1]], 1)
+    def finish(self, choose: Choose) -> WideSet:
+        """The set at the step's end."""
+        forcing, states, weights = self.forcing, self.field.states, self.unit_ball[0]
+        symbols, old = self.zonotope.end().tensor_split([self.start.symbols.shape[1]], 1)
         # A gap acts on the series at its age, which is the series' mean and what departs from that.
         first, *later = self.fresh.terms
         columns = [old, sum((term / count for count, term in enumerate(later, 2)), first)]
@@ -227,38 +208,20 @@ class Step:
             columns.append(later.pop(0) * _UNEVENNESS)
         uneven = sum(map(radii_of, later), torch.zeros_like(weights)) * _UNEVENNESS
         ball = outward((self._ball + _length(uneven / weights)) * weights)
-        last = radii_of(self.plain.terms[-1][:, : symbols.shape[1]]) / (self.plain.degree + 1)
+        last = radii_of(self.zonotope.terms[-1][:, : symbols.shape[1]]) / (self.zonotope.degree + 1)
         added = Added(
             forcing.adjoint,
             self.length,
-            outward(self._box + radii_of(self._echo)),
-            outward(self._box + last),
-            outward(2 * forcing.radii[:states] + last * (self.plain.degree + 1)),
+            outward(self.box + radii_of(self._correction_image)),
+            outward(self.box + last),
+            outward(2 * forcing.radii[:states] + last * (self.zonotope.degree + 1)),
         )
         metric = (1 + weights.min()).square() / (1 + weights).square()
-        noise = self.start.noise.after(added, columns, self.round.end(), ball, metric, kept)
+        noise = self.start.noise.after(added, columns, self.ellipsoid.end(), ball, metric, choose)
         return WideSet(self.centre, symbols, noise)
 
-    @torch.no_grad()
-    def review(self) -> Review:
-        states, count = self.field.states, self.forcing.columns.shape[1]
-        hull = self._hull
-        scale = 1 / (states * (hull + 0.01 * hull.mean()))
-        shares = scale @ self.fresh.terms[0].abs()
-        truncation, sweep = self.forcing.kinds.clamp(max=1) @ shares[:count]
-        noise = shares.sum() + scale @ self._box
-        inherent = (noise - truncation - sweep).maximum(0.01 * noise)
-        floor = 1e-7 * self.centre.abs().sum()
-        swamping = hull.sum() / (self.start.symbols.abs().sum() + floor)
-        rate = self._unit_ball[1] / self.length
-        parts = truncation, sweep, inherent, noise, swamping, rate, hull.sum() > floor
-        return Review(*(part[None] for part in parts))
 
-    def hints(self, tolerance: float) -> Hints:
-        return Hints(self.added.detach(), float(self._unit_ball[1].detach()), tolerance)
-
-
-def _weights(width: Tensor) -> Tensor:
+def axis_weights(width: Tensor) -> Tensor:
     """About in proportion to the widths, with a mean near 1 and none near 0."""
     shares = (width / (width.mean() + 1e-300)).detach()
     return shares + 0.3 * shares.median() + 1e-4

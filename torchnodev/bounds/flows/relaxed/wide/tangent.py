@@ -100,7 +100,7 @@ class Tangent:
         remainder = outward(remainder + norm(curvature) * span + self.errors[index])
         return Gap(offset, torch.zeros_like(offset), remainder, truncation, sweep)
 
-    def push(self, columns: Tensor, order: int = 1, first: int = 0) -> Image:
+    def forward(self, columns: Tensor, order: int = 1, first: int = 0) -> Image:
         """Deviations of the node `first` through all later nodes, with the middle's slopes."""
         images = []
         for chunk in columns.split(self.field.chunk, 1):
@@ -108,7 +108,7 @@ class Tangent:
             images.append(Image(derivative, self._powers(readings, order)))
         return _joined(images, order)
 
-    def push_ends(self, columns: Tensor, length: Tensor, order: int = 1) -> Ends:
+    def forward_ends(self, columns: Tensor, length: Tensor, order: int = 1) -> Ends:
         starts, ends, change = [], [], columns.new_zeros(self.field.readings)
         for chunk in columns.split(self.field.chunk, 1):
             derivative, before = self._pass(chunk, self.ends[0], 0)
@@ -172,15 +172,15 @@ class Adjoint:
             for maps in (tangent.middle, *tangent.ends)
         )
 
-    def pull(self, columns: Tensor) -> Image:
+    def backward(self, columns: Tensor) -> Image:
         """Columns that read the derivative, as columns that read the state."""
         images = []
         for chunk in columns.split(self._field.chunk, 1):
             image, units = self._pass(chunk, self._middle)
-            images.append(image._replace(reading=image.reading + _met(self._tilted, units)))
+            images.append(image._replace(reading=image.reading + _weighted(self._tilted, units)))
         return _side_by_side(images)
 
-    def pull_ends(self, columns: Tensor, length: Tensor) -> Ends:
+    def backward_ends(self, columns: Tensor, length: Tensor) -> Ends:
         """Time runs backwards, so the first pass is at the step's end."""
         starts, ends, changes = [], [], []
         for chunk in columns.split(self._field.chunk, 1):
@@ -188,7 +188,7 @@ class Adjoint:
             end, after = self._pass(chunk + start.derivative * length, self._ends[0])
             starts.append(start)
             ends.append(end)
-            change = _met(
+            change = _weighted(
                 self._tilted, {i: after[i] - before[i] for i in after if i in self._tilted}
             )
             changes.append(torch.zeros_like(end.reading) + change)
@@ -205,11 +205,11 @@ class Adjoint:
                     units[index] = value
                 for source, linear in maps[index]:
                     pending[source].append(linear.on_columns(value))
-        noise = columns.new_zeros(columns.shape[1]) + _met(self._noise, units)
+        noise = columns.new_zeros(columns.shape[1]) + _weighted(self._noise, units)
         return Image(sum(pending[0], torch.zeros_like(columns)), noise), units
 
 
-def _met(bounds: dict[int, Tensor], units: dict[int, Tensor]) -> Tensor | int:
+def _weighted(bounds: dict[int, Tensor], units: dict[int, Tensor]) -> Tensor | int:
     return sum(bounds[index] @ columns.abs() for index, columns in units.items() if index in bounds)
 
 

@@ -1,4 +1,4 @@
-"""Proposals for a field with jumps, along which solutions may slide. Nothing here is trusted.
+"""Proposals for a field with jumps, which solutions may cross or slide along.
 
 A line through an attracting jump draws the set towards it, the faster the steeper it is. But a
 window can only follow a rate of about one over its length. So its length limits the slope, and
@@ -7,16 +7,30 @@ the reference path takes the same slope through the jump, where it would otherwi
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from torchnodev.arithmetic import ellipsoid
 from torchnodev.arithmetic.functions import ScalarFunction
 from torchnodev.bounds.flows.relaxed.field import Field, Layer, join
-from torchnodev.bounds.flows.relaxed.proposal import chords
+from torchnodev.bounds.flows.relaxed.proposals.reference import chords
+from torchnodev.bounds.flows.relaxed.state import State, metric_of
+from torchnodev.bounds.forms import forward_forms
+from torchnodev.graph.evaluation import output_value
+from torchnodev.graph.nodes import Affine, Elementwise, Graph
 
 _FINER, _FEW_JUMPS = 16.0, 8
 _TURN, _STEP_TURN = 3.0, 0.4  # The most that a jump's rate adds up to in a window, and in a step.
+_MOST_JUMPS, _MOST_STATES = 8, 24  # For `Crossings`. More would cost more than splitting.
+
+
+def can_slide(field: Field) -> bool:
+    used = [function for layer in field.layers for function, _ in layer.functions]
+    # A plain root can draw the set in too, if a kink brings it arguments from both sides.
+    has_kink = any(function.is_piecewise_linear for function in used)
+    return any(f.can_slide or (f.is_root and has_kink) for f in used)
 
 
 class Sliding:
@@ -108,3 +122,43 @@ def _feedback(
     now = (field.derivative.linear(values) + field.derivative.bias) @ arguments
     changes = centre.new_tensor(ends).T[:, None, None] - join(values)[..., units]
     return chosen, feedback, now + changes * feedback.diagonal(dim1=1, dim2=2)[:, None]
+
+
+def crossed_jumps(field: Graph, like: Tensor) -> list[int]:
+    """The nodes that are worth a state in `Crossings`."""
+    jumps = {
+        index: node
+        for index, node in enumerate(field.nodes)
+        if isinstance(node, Elementwise) and node.function.is_jump
+    }
+    if not jumps or field.input_size > _MOST_STATES:
+        return []
+    forms = forward_forms(field.nodes, [0], like)
+    chosen = [
+        index
+        for index, node in jumps.items()
+        if node.source in forms and not _moves_itself(field, index, forms[node.source].centre)
+    ]
+    return chosen if 0 < sum(jumps[index].size for index in chosen) <= _MOST_JUMPS else []
+
+
+@torch.no_grad()
+def _moves_itself(field: Graph, jump: int, form: Tensor) -> bool:
+    """Whether z' seems to jump too. Then y z' has noise of its own, and little is gained."""
+    points = torch.arange(4 * field.input_size).to(form).cos().view(4, -1)
+    nodes, size, rates = list(field.nodes), field.nodes[jump].size, []
+    for values in form.new_zeros(size), torch.arange(size).to(form).cos():
+        nodes[jump] = Affine(size, (), values)
+        rates.append(output_value(replace(field, nodes=tuple(nodes)), points) @ form[:-1])
+    return not torch.allclose(rates[0], rates[1], rtol=1e-6, atol=0, equal_nan=True)
+
+
+@torch.no_grad()
+def regression_gain(state: State, rows: Tensor, error: Tensor) -> Tensor:
+    """The regression of the noise on its readings by the rows."""
+    kept = state.kept
+    covariance = state.shape + ellipsoid.around(kept, metric_of(state.hull()))
+    mixed = rows.mT @ covariance
+    floor = 1e-12 * (rows.abs().mT @ covariance.abs() @ rows.abs()).diagonal(dim1=1, dim2=2)
+    variance = mixed @ rows + (floor + (100 * error[:, 0]).square() + 1e-200).diag_embed()
+    return torch.linalg.solve_ex(variance, mixed).result.nan_to_num(0.0, 0.0, 0.0)

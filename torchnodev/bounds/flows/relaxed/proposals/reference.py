@@ -1,7 +1,4 @@
-"""What a window is proved against: a reference path, and transition matrices near the true ones.
-
-Nothing here is trusted. Whatever these polynomials miss is bounded afterwards, and becomes noise.
-"""
+"""A reference path, transition matrices near the true ones, and guesses of the readings' radii."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,6 +11,7 @@ from torch import Tensor
 from torchnodev.arithmetic import chebyshev
 from torchnodev.arithmetic.chebyshev import at_nodes, constant, transform
 from torchnodev.bounds.flows.relaxed.field import Field, Layer, join
+from torchnodev.bounds.flows.relaxed.linearisation import Transitions
 
 _PATH_NODES = 7  # So the path has the degree 7.
 _SWEEPS, _MOST_ROUNDS = 4, 10  # Picard's iteration is looked at after every few sweeps.
@@ -111,15 +109,7 @@ def _at_path_nodes(steps: int) -> np.ndarray:
     return np.einsum("nt,tsj->snj", values, _step_integrals(steps)).reshape(steps * _PATH_NODES, -1)
 
 
-class Transitions(NamedTuple):
-    """Polynomials with the axes (terms, steps · cells, states, states), both I at a step's end."""
-
-    adjoint: Tensor  # Ψ(s), which takes a deviation at s to the step's end, as a column.
-    inverse: Tensor  # Φ(s), which takes it back, as a row.
-    jacobian: Tensor  # In the middle of each step, transposed.
-
-
-def transitions(field: Field, slopes: list[Tensor], half: Tensor, terms: int) -> Transitions:
+def transitions(field: Field, half: Tensor, terms: int, slopes: list[Tensor]) -> Transitions:
     """Taylor series about each step's end, from the slopes of the field's layers."""
     count, size, device = max(map(len, slopes), default=1), field.states, half.device
     identity = torch.eye(size, dtype=half.dtype, device=device)

@@ -4,13 +4,12 @@ import math
 from typing import NamedTuple
 
 from torchnodev.bounds.flows.relaxed.field import Field
-from torchnodev.bounds.flows.relaxed.wide.field import WideField
+from torchnodev.bounds.flows.relaxed.proposals.jumps import can_slide
 from torchnodev.bounds.limits import CHUNK_ENTRIES, MAX_DENSE, MAX_ENTRIES
 from torchnodev.graph.nodes import Elementwise, Graph, Product
 
 _SMALL = 32  # Up to this many states, high orders cost next to nothing.
-_CROSSING_UNITS = 256
-_WORK = 1.5e11  # The operations that a wide flow may spend on short steps, at an effort of 1.
+_SENSITIVITY_UNITS = 256
 
 
 def is_wide(field: Graph, is_curved: bool) -> bool:
@@ -19,29 +18,6 @@ def is_wide(field: Graph, is_curved: bool) -> bool:
     return (
         field.input_size > (3 if is_curved else 1) * _SMALL or field.input_size + units > MAX_DENSE
     )
-
-
-class WidePlan(NamedTuple):
-    finest: int  # Steps over the horizon. Only a sweep that would swamp the set gets shorter ones.
-    sweep_share: float  # Of the set's width over the horizon, that is worth no shorter steps.
-    kept: int  # The generators of noise that stay out of the ellipsoid.
-
-    @classmethod
-    def of(cls, field: WideField, symbols: int, effort: float) -> "WidePlan":
-        affordable = _affordable_steps(field, symbols)
-        finest = max(int(min(max(affordable, 24), 64) * effort), 1)
-        kept = int(min(max(field.states, 256), 512) * max(effort, 0.75))
-        return cls(finest, min(max(0.01, 0.4 / affordable), 0.5) / max(effort, 1), kept)
-
-
-def efforts(field: Graph, symbols: int) -> tuple[float, ...]:
-    """What a search spends on a wide flow, in turn. The costliest gets no rough try first."""
-    return (0.35, 1.0, 2.4)[_affordable_steps(WideField(field, None), symbols) < 4 :]
-
-
-def _affordable_steps(field: WideField, symbols: int) -> float:
-    """A step takes about three passes, each over the symbols and four columns a state."""
-    return _WORK / (3 * (symbols + 4 * field.states) * field.work)
 
 
 class Plan(NamedTuple):
@@ -56,7 +32,8 @@ class Plan(NamedTuple):
     kept_at_end: int  # How many of them the end set has. The others are in a box.
     cells: int  # That go through a window together.
     remembered: int  # The windows whose noise is kept in full.
-    crosses_layers: bool  # Whether a gap's effect on later layers is followed with its signs.
+    has_sensitivities: bool  # Whether a gap's effect on later layers is followed with its signs.
+    can_slide: bool
 
     @classmethod
     def of(cls, field: Field, most_steps: float = math.inf) -> "Plan":
@@ -67,9 +44,9 @@ class Plan(NamedTuple):
         cells = max(CHUNK_ENTRIES // 2 // (steps * field.readings * (64 + 10 * size)), 1)
         memory = MAX_ENTRIES // (1 if size > _SMALL else 4)
         remembered = max(memory // (cells * steps * (2 * field.units + size) * size), 1)
-        crosses = len(field.layers) > 2 and field.units <= _CROSSING_UNITS
+        kinds = len(field.layers) > 2 and field.units <= _SENSITIVITY_UNITS, can_slide(field)
         if size > _SMALL:
             terms, at_end = 1 if is_piecewise else 2, MAX_ENTRIES // 2 // size // cells
-            return cls(steps, terms, 4, 64, field.units, size, at_end, cells, remembered, crosses)
+            return cls(steps, terms, 4, 64, field.units, size, at_end, cells, remembered, *kinds)
         terms, in_step, kept = 1 if is_piecewise else 4, size * (size > 16), 64 + 8 * size
-        return cls(steps, terms, 6, 128, in_step, kept, 8 * kept, cells, remembered, crosses)
+        return cls(steps, terms, 6, 128, in_step, kept, 8 * kept, cells, remembered, *kinds)

@@ -1,0 +1,1 @@
+"""The choices of the relaxed flow. A poor one costs width or time, never soundness."""
