@@ -52,9 +52,8 @@ class CutBox(Box):
     def gathered(self, cells: Tensor, entries: Tensor) -> "CutBox":
         """Its projection on (rows, count) distinct entries of some cells. −1 is padding."""
         own, (centre, owner, radius, orders) = (cells[:, None], entries), self.balls
-        balls = NormBalls(
-            centre[own], owner[own].masked_fill(entries < 0, -1), radius[cells], orders
-        )
+        owner = owner[own].masked_fill(entries < 0, -1)
+        balls = NormBalls(centre[own], owner, radius[cells], orders)
         return CutBox.of(Box(self.lower[own], self.upper[own]), balls)
 
     def lowest(

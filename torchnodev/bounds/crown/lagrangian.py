@@ -20,7 +20,7 @@ from torchnodev.bounds.limits import CHUNK_ENTRIES
 from torchnodev.deadline import Deadline
 from torchnodev.graph.nodes import Elementwise, is_relu
 
-CLEARANCE = 1e-12  # The side −1 stands for "at most this", so that a strict property can follow.
+CLEARANCE = 1e-12  # A row with the side −1 is at most this, so a refutation proves it above 0.
 LARGEST_MULTIPLIER = 1e6
 
 
@@ -124,10 +124,9 @@ class Lagrangian:
         multiples = sides * parameters
         weights, seeds = forms - multiples, []
         for node, entries, span in self.tracked:
-            blank = weights.new_zeros(len(weights), self.network.graph.nodes[node].size)
-            seeds.append(
-                (node, DenseRows(blank.index_copy_(1, entries, weights[:, span])[:, None]))
-            )
+            form = weights.new_zeros(len(weights), self.network.graph.nodes[node].size)
+            form[:, entries] = weights[:, span]
+            seeds.append((node, DenseRows(form[:, None])))
         found = summed_lower_bounds(lines, seeds, deadline)[0][:, 0]
         # The lines make no room for the rounding of the weights, here and when they join the pass.
         size = (forms.abs() + multiples.abs()) @ self.box.magnitude()
