@@ -110,3 +110,11 @@ def test_box_steps_help_where_many_inputs_vary():
     assert nv.Bounded(model, "zonotope")(box).lower.max() < -0.3
     assert -0.01 < nv.Bounded(model, "auto")(box).lower.min() <= 0
     assert nv.verify(model, box, nv.Inside(-0.01, 1.2)).stats.reach_calls == 1
+
+
+def test_a_box_that_touches_the_limit_is_told_so():
+    model = nv.ODEBlock(lambda y: 1 - y.tanh())
+    box, positive = nv.Interval([0.0, 0.0], [0.5, 0.5]), nv.Always(nv.Inside(lower=0.0))
+    result = nv.verify(model, box, positive, max_iterations=3)
+    assert result.verdict == "UNKNOWN" and "with no margin" in result.reason
+    assert nv.verify(model, box, nv.Always(nv.Inside(lower=-0.01)))

@@ -31,6 +31,7 @@ DISTURBED = "Splitting the inputs cannot shrink the disturbance's share of the b
 UNDEFINED = "Look for a NaN weight, or a log, root or division at the edge of its domain."
 
 _TOLERANCE = 1e-5
+_NO_MARGIN = 1e-5  # Over time, the bound of a single point is about this loose.
 _STIFF = 300  # The horizon, in time constants of the fastest decay.
 _LONG = 200  # Steps of the simulator.
 _PROBED_STATES = 5
@@ -47,6 +48,8 @@ def explain(verifier: Verifier, open_cells: Cells, proved: float, deadline: Dead
     survey = _Survey.of(verifier.graph, verifier.cut(hull), deadline)
     if survey.failure:
         return survey.failure
+    if touching := _touches_the_limit(verifier, verifier.cut(hull), deadline):
+        return touching
     varying = int((cell.lower < cell.upper).sum())
     if proved >= 0.01:
         return (
@@ -69,6 +72,24 @@ def explain(verifier: Verifier, open_cells: Cells, proved: float, deadline: Dead
         )
     shorter = " or a shorter horizon" if verifier.graph.solves else ""
     return f"The box is too wide for the cells tried so far. Use a smaller box{shorter}, or resume."
+
+
+def _touches_the_limit(verifier: Verifier, cell: Box, deadline: Deadline) -> str | None:
+    """No cell round a point is ever proved if the margin there is 0 but for rounding."""
+    if verifier.graph.input_size > FEW_INPUTS:
+        return None
+    soon = Deadline(deadline.remaining / 3)
+    with suppress(OutOfTime):
+        points = verifier.falsifier.attack(cell, soon, thorough=False).closest
+        if points is None or not len(points):
+            return None
+        margin, worst = verifier.prover.bound(Box(points, points), soon)[0].lower.min(0)
+        if -_NO_MARGIN < margin < 0:
+            return (
+                f"At the input {brief(points[worst])} the property holds with no margin, if at "
+                "all. Loosen it a little, or start its window later if the box itself touches it."
+            )
+    return None
 
 
 def obstacle_at(verifier: Verifier, point: Tensor, deadline: Deadline) -> str | None:
