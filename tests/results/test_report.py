@@ -66,4 +66,4 @@ def test_the_pictures_take_axes():
     report, (_, single), (_, grid) = nv.load(VERSION_1), pyplot.subplots(), pyplot.subplots(3, 2)
     assert report.plot(report, ax=single) is single and len(single.lines[0].get_xdata()) == 2
     assert (report.plot_counterexamples(ax=grid) == grid).all()
-    assert [len(axes.images) for axes in grid[0]] == [1, 0]
+    assert [len(axes.lines) for axes in grid[0]] == [1, 0]

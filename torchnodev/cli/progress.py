@@ -12,7 +12,7 @@ from torchnodev.results.report import Report
 from torchnodev.results.wording import percentage, radius
 
 if TYPE_CHECKING:
-    from torchnodev.search.progress import Progress
+    from torchnodev.search.verify import Progress
 
 _QUIET_SECONDS = 1.0  # A shorter run shows nothing.
 _SECONDS_BETWEEN_LINES = 10.0  # In a log file, where no bar can be redrawn.

@@ -86,11 +86,11 @@ def show_bounds(bounds: "Interval", arguments: Namespace) -> Status:
 
 
 def _table(enclosure: "Interval") -> str:
-    rows = [("output", "lower", "upper")]
+    table = [("output", "lower", "upper")]
     for index in itertools.product(*map(range, enclosure.shape)):
         lower, upper = outwards(enclosure.lower[index].item(), enclosure.upper[index].item())
-        rows.append((",".join(map(str, index)), lower, upper))
-    lines = [f"{index:<8}{lower:>18}{upper:>18}" for index, lower, upper in rows]
+        table.append((",".join(map(str, index)), lower, upper))
+    lines = [f"{index:<8}{lower:>18}{upper:>18}" for index, lower, upper in table]
     width = enclosure.mean_width()
     summary = (
         f"Mean width: {width:.6g}"

@@ -80,7 +80,7 @@ def _verify(arguments: Namespace) -> Status:
             )
     result.warnings = tuple(dict.fromkeys([*warnings, *result.warnings]))
     show(as_json(result.to_data()) if arguments.json else str(result))
-    if save:  # Again, with the config's warnings.
+    if save:  # `verify` has saved it, but without the config's warnings.
         with interrupts_delayed():
             result.save(save)
     if "save" in options and result.verdict == "UNKNOWN":

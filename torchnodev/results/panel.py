@@ -51,16 +51,16 @@ class Panel:
             axes.set_yticks([])
 
     def project(self, values: Tensor, height: float = 0.0) -> np.ndarray:
-        """(rows, 2) places on the panel."""
+        """(points, 2) places on the panel."""
         places = to_array(values.reshape(-1, self.size)[:, self.coordinates])
         return places if self.size > 1 else np.column_stack([places, np.full(len(places), height)])
 
     def corners(self, boxes: Interval) -> np.ndarray:
         return np.concatenate([self.project(boxes.lower), self.project(boxes.upper)])
 
-    def frame(self, subjects: list[np.ndarray], context: list[np.ndarray] | None = None) -> None:
-        """Show all subjects, and as much context as leaves them readable."""
-        main, extra = (np.vstack([np.empty((0, 2)), *group]) for group in (subjects, context or []))
+    def frame(self, focus: list[np.ndarray], context: list[np.ndarray] | None = None) -> None:
+        """Show all points in `focus`, and as much `context` as leaves them readable."""
+        main, extra = (np.vstack([np.empty((0, 2)), *group]) for group in (focus, context or []))
         for axis in range(len(self.coordinates)):
             self.view[:, axis] = view_range(main[:, axis], extra[:, axis], reach=2, padding=0.09)
         if self.axes.has_data():  # What the caller has drawn stays in view.
@@ -117,7 +117,7 @@ class Panel:
     def level_set(
         self, margin: Callable[[Tensor], Tensor], fill: Any, edge: str, label: str, line: str = "-"
     ) -> None:
-        """Where a margin of (rows, size) points is at least 0, if the panel shows all entries."""
+        """Where a margin of (points, size) points is at least 0, if the panel shows all entries."""
         if self.size > 2:
             return
         x, y = np.meshgrid(*np.linspace(self.view[0], self.view[1], _GRID).T)

@@ -76,12 +76,12 @@ def draw_phase(axes: Axes, result: Findings, coordinates: tuple[int, int]) -> No
         for region in output_regions(result.property, " at the end"):
             (limits if isinstance(region.part, Avoid) else goals).append(region)
 
-    subjects = [panel.project(states) for states in (runs, result.trajectory) if states is not None]
-    subjects += [panel.corners(result.inputs)] if starts else []
-    # The tube of a proof is shown whole. Another may be far wider than the runs.
+    focus = [panel.project(states) for states in (runs, result.trajectory) if states is not None]
+    focus += [panel.corners(result.inputs)] if starts else []
+    # Only a SAFE result's tube must fit in the view, since another may be far wider than the runs.
     slices = [] if tube is None else [panel.corners(tube.states)]
-    subjects += slices * bool(result)
-    panel.frame(subjects, [*slices, *landmarks(panel, limits + goals, subjects or slices)])
+    focus += slices * bool(result)
+    panel.frame(focus, [*slices, *landmarks(panel, limits + goals, focus or slices)])
 
     draw_limits(panel, limits)
     draw_goals(panel, goals)
@@ -113,8 +113,8 @@ def _state_is_input_and_output(result: Findings) -> tuple[bool, bool]:
     runs, outputs = result.sample_trajectories, result.samples
     if runs is None:
         return False, False
-    # Both kinds of sample begin with the centre. The next run starts at a corner, which tells
-    # a layer that only scales from none.
+    # The runs and the sampled outputs both begin with the box's centre. A layer that only scales
+    # may leave the centre in place, so the next run, which starts at a corner, is compared too.
     starts = _same(result.inputs.centre, runs[0, 0])
     if starts and result.given_inputs is None:
         starts = _same(result.inputs.radius, (runs[1, 0] - runs[0, 0]).abs())

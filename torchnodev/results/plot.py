@@ -36,17 +36,18 @@ _ENCLOSURE: Style = {"facecolor": "none", "edgecolor": VIOLET, "linewidth": 1.4,
 
 
 def plot_result(result: Findings, coordinates: tuple[int, int], canvas: Canvas) -> Any:
-    inputs, outputs, states = result.inputs.lower.numel(), _output_size(result), state_size(result)
-    coordinates = checked_coordinates(coordinates, max(inputs, outputs, states, 2))
+    input_size = result.inputs.lower.numel()
+    outputs, states = _output_size(result), state_size(result)
+    coordinates = checked_coordinates(coordinates, max(input_size, outputs, states, 2))
     if canvas.given:
         axes, panels = _given_axes(canvas), canvas.given
     else:
         titles = ["Inputs"] + ["States"] * (states > 0) + ["Outputs"] * (outputs > 0)
         margins = 0 if result.tube is None else min(result.tube.margins.shape[1], _MOST_MARGINS)
         signals = result.disturbances[:_MOST_MARGINS]
-        rows = margins + len(signals)
-        figure = canvas.new_figure(max(4.4 * len(titles), 9.6), 5.2 + 2.8 * rows)
-        grid = figure.add_gridspec(1 + rows, len(titles), height_ratios=[3.4] + [2.2] * rows)
+        strips = margins + len(signals)
+        figure = canvas.new_figure(max(4.4 * len(titles), 9.6), 5.2 + 2.8 * strips)
+        grid = figure.add_gridspec(1 + strips, len(titles), height_ratios=[3.4] + [2.2] * strips)
         axes = {title: figure.add_subplot(grid[0, place]) for place, title in enumerate(titles)}
         for index in range(margins):
             draw_margin(figure.add_subplot(grid[1 + index, :]), result, index)
@@ -56,7 +57,7 @@ def plot_result(result: Findings, coordinates: tuple[int, int], canvas: Canvas) 
     for title, one in axes.items():
         style_axes(one, title)
     if "Inputs" in axes:
-        _draw_inputs(Panel(axes["Inputs"], "input", inputs, coordinates), result)
+        _draw_inputs(Panel(axes["Inputs"], "input", input_size, coordinates), result)
     if "States" in axes and states > 1:
         draw_phase(axes["States"], result, coordinates)
     elif "States" in axes:
@@ -74,10 +75,10 @@ def plot_enclosure(
     canvas: Canvas,
     given: GivenInputs | None = None,
 ) -> Any:
-    """Each row of a batch has its own box on both sides."""
-    rows = inputs.shape[0] if len(inputs.shape) > 1 else 1
-    sizes = [max(1, boxes.lower.numel() // rows) for boxes in (inputs, enclosure)]
-    if enclosure.lower.numel() % rows:  # The model mixes the rows.
+    """Each sample of a batch has its own box on both sides."""
+    batch = inputs.shape[0] if len(inputs.shape) > 1 else 1
+    sizes = [max(1, boxes.lower.numel() // batch) for boxes in (inputs, enclosure)]
+    if enclosure.lower.numel() % batch:  # The model mixes the samples.
         sizes[1] = enclosure.lower.numel()
     coordinates = checked_coordinates(coordinates, max(*sizes, 2))
     if canvas.given:
@@ -91,7 +92,7 @@ def plot_enclosure(
     if "Inputs" in axes:
         panel = Panel(axes["Inputs"], "input", sizes[0], coordinates)
         panel.frame([panel.corners(inputs)])
-        panel.initial_set(inputs, given if rows == 1 else (given,), **BOX)
+        panel.initial_set(inputs, given if batch == 1 else (given,), **BOX)
     panel = Panel(axes["Outputs"], "output", sizes[1], coordinates)
     panel.frame([panel.corners(enclosure), *([] if samples is None else [panel.project(samples)])])
     panel.boxes(enclosure, 0.3, label="enclosure", **_VERIFIED | {"linewidth": 1.4})
@@ -136,12 +137,12 @@ def _draw_inputs(panel: Panel, result: Findings) -> None:
 
 def _draw_outputs(panel: Panel, result: Findings) -> None:
     points = result.samples, result.witness_output
-    subjects = [panel.project(values) for values in points if values is not None]
+    focus = [panel.project(values) for values in points if values is not None]
     if result.cell_enclosures is not None:
-        subjects.append(panel.corners(result.cell_enclosures))
+        focus.append(panel.corners(result.cell_enclosures))
     enclosure = [] if result.enclosure is None else [panel.corners(result.enclosure)]
     regions = output_regions(result.property)
-    panel.frame(subjects, [*enclosure, *landmarks(panel, regions, subjects or enclosure)])
+    panel.frame(focus, [*enclosure, *landmarks(panel, regions, focus or enclosure)])
     draw_limits(panel, regions)
     if result.cell_enclosures is not None:
         panel.boxes(result.cell_enclosures, 0.3, label="cell enclosures", **_VERIFIED)

@@ -56,11 +56,11 @@ def state_regions(property: Property, kind: type[Temporal]) -> list[Region]:
     ]
 
 
-def landmarks(panel: Panel, regions: list[Region], subjects: list[np.ndarray]) -> list[np.ndarray]:
+def landmarks(panel: Panel, regions: list[Region], focus: list[np.ndarray]) -> list[np.ndarray]:
     """The places that show where the regions' limits are."""
     sets = [part for part, *_ in regions if isinstance(part, Inside | HalfSpaces)]
     corners = [panel.corners(_box(panel, part)) for part, *_ in regions if isinstance(part, Avoid)]
-    return [*corners, _nearest_limits(_safe_rows(panel, sets)[0], subjects)]
+    return [*corners, _nearest_limits(_safe_rows(panel, sets)[0], focus)]
 
 
 def obstacles(panel: Panel, regions: list[Region]) -> list[Interval]:
@@ -147,9 +147,9 @@ def _safe_rows(panel: Panel, sets: list[Inside | HalfSpaces]) -> tuple[np.ndarra
     return rows, share
 
 
-def _nearest_limits(rows: np.ndarray, subjects: list[np.ndarray]) -> np.ndarray:
-    """The point of each row's line that is nearest to the subjects' middle."""
-    places = np.concatenate([np.empty((0, 2)), *subjects])
+def _nearest_limits(rows: np.ndarray, focus: list[np.ndarray]) -> np.ndarray:
+    """The point of each row's line that is nearest to the middle of `focus`."""
+    places = np.concatenate([np.empty((0, 2)), *focus])
     places = places[np.isfinite(places).all(1)]
     middle = np.median(places, axis=0) if len(places) else np.zeros(2)
     normals = rows[:, :2]

@@ -24,7 +24,7 @@ from torchnodev.results.wording import (
     method_used,
     norm_name,
     radius,
-    subject_of,
+    semantics_name,
     version_used,
 )
 from torchnodev.tables import html_table, text_table
@@ -39,7 +39,7 @@ class Outcome(IntEnum):
     ATTACKED = 3
     UNDECIDED = 4
     TIMEOUT = 5
-    UNCONFIRMED = 6  # The user's model did not bear out a counterexample, or a proof.
+    UNCONFIRMED = 6  # The user's model did not confirm a counterexample, or a proof.
     ERROR = 7
 
     @property
@@ -222,27 +222,27 @@ class Report:
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         """A headline, and labelled lines."""
-        subject = subject_of(self.semantics)
+        semantics = semantics_name(self.semantics)
         notes = {
             "correct": "",
-            "certified": f"{self.guarantee}, for {subject}" if self.guarantee else "",
+            "certified": f"{self.guarantee}, for {semantics}" if self.guarantee else "",
             "falsified": self._reasons(Verdict.FALSIFIED),
             "unknown": self._reasons(Verdict.UNKNOWN),
         }
-        rows = []
+        entries = []
         for name, note in notes.items():
             count, width = getattr(self, name), len(f"{self.total:,}")
             share = count / max(self.total, 1)
-            rows.append((name, f"{count:>{width},} {share:8.2%}  {note}".rstrip()))
+            entries.append((name, f"{count:>{width},} {share:8.2%}  {note}".rstrip()))
         effort = "refined" if self.refine else "bounded once"
         if self.model is not None:
-            rows.append(("model", str(self.model)))
+            entries.append(("model", str(self.model)))
         work = (
             f"{self.seconds:.2f} s ({method_used(self.method, self.decided_by)}, "
             f"{effort}, at most {self.timeout:g} s a sample){version_used(self.torchnodev_version)}"
         )
-        rows += [("work", work), *(("warning", warning) for warning in self.warnings)]
-        return f"{counted(self.total, 'sample')} at {self._question()}", rows
+        entries += [("work", work), *(("warning", warning) for warning in self.warnings)]
+        return f"{counted(self.total, 'sample')} at {self._question()}", entries
 
     def _question(self) -> str:
         norm = "" if self.norm == math.inf else f" in {norm_name(self.norm)}"

@@ -35,7 +35,7 @@ from torchnodev.results.wording import (
     counted,
     method_used,
     percentage,
-    subject_of,
+    semantics_name,
     version_used,
 )
 from torchnodev.tables import html_table, text_table
@@ -143,10 +143,10 @@ class Result:
         return f"<Result {self.verdict}{guarantee}: {self.reason}>"
 
     def __str__(self) -> str:
-        return text_table(_headline(self), _rows(self), self.reason)
+        return text_table(_headline(self), _entries(self), self.reason)
 
     def _repr_html_(self) -> str:
-        return html_table(_headline(self), _rows(self), self.reason)
+        return html_table(_headline(self), _entries(self), self.reason)
 
     @contextmanager
     def replaying(self) -> Iterator[None]:
@@ -259,47 +259,49 @@ def _caption(result: Result) -> tuple[str, str]:
     return _headline(result), share * tells_share + result.reason
 
 
-def _rows(result: Result) -> list[tuple[str, str]]:
-    rows = [("property", repr(result.property)), *_evidence(result)]
+def _entries(result: Result) -> list[tuple[str, str]]:
+    entries = [("property", repr(result.property)), *_evidence(result)]
     if result.model is not None:
-        rows.append(("model", str(result.model)))
-    return [*rows, ("work", _work(result)), *(("warning", text) for text in result.warnings)]
+        entries.append(("model", str(result.model)))
+    return [*entries, ("work", _work(result)), *(("warning", text) for text in result.warnings)]
 
 
 def _headline(result: Result) -> str:
     if not result:
         return str(result.verdict)
-    subject = subject_of(result.semantics)
+    semantics = semantics_name(result.semantics)
     if result.guarantee == "proved":
-        return f"SAFE (proved, for {subject})"
-    return f"SAFE (numerical: for {subject}, up to an ODE solver's tolerance)"
+        return f"SAFE (proved, for {semantics})"
+    return f"SAFE (numerical: for {semantics}, up to an ODE solver's tolerance)"
 
 
 def _evidence(result: Result) -> list[tuple[str, str]]:
-    rows = []
+    entries = []
     if result.given_inputs is not None:
-        rows.append(("inputs", describe_inputs(result.given_inputs)))
+        entries.append(("inputs", describe_inputs(result.given_inputs)))
     if result.witness is not None:
-        rows.append(("witness", describe_witness(result.witness)))
+        entries.append(("witness", describe_witness(result.witness)))
     if result.disturbances:
         signals = counted(len(result.disturbances), "disturbance")
-        rows.append(("under", f"{signals}. Call the model within `result.replaying()`."))
+        entries.append(("under", f"{signals}. Call the model within `result.replaying()`."))
     if result.witness_time is not None:
-        rows.append(("fails at", f"t = {result.witness_time:.6g}"))
+        entries.append(("fails at", f"t = {result.witness_time:.6g}"))
     if result.witness_output is not None:
-        rows.append(("output", brief(result.witness_output)))
+        entries.append(("output", brief(result.witness_output)))
     if result.margin is not None:
         exact = result.verdict == Verdict.FALSIFIED
-        rows.append(("margin", f"{result.margin:.4g}{'' if exact else ' (lower bound)'}"))
+        entries.append(("margin", f"{result.margin:.4g}{'' if exact else ' (lower bound)'}"))
     if result.verdict == Verdict.UNKNOWN:
         share = percentage(result.verified_fraction)
-        rows.append(
+        entries.append(
             ("verified", f"{share} of the box, {counted(len(result.open_cells), 'cell')} open")
         )
     if result.trusted_cells:
         share = f"{result.trusted_cells:,} of {counted(len(result.cells), 'verified cell')}"
-        rows.append(("trusted", f"{share}, from the resumed result. `reprove` proves them again."))
-    return rows
+        entries.append(
+            ("trusted", f"{share}, from the resumed result. `reprove` proves them again.")
+        )
+    return entries
 
 
 def _work(result: Result) -> str:

@@ -16,7 +16,7 @@ INK, VIOLET, RED, BLUE, GREEN, AMBER = (
     "#45b07a",
     "#f2b134",
 )
-# Fills, likewise.
+# Fills, which differ in lightness too.
 LIGHT_BLUE, PALE_RED, PALE_AMBER, PALE_GREEN = "#8ab6e6", "#f2c9c3", "#ffe3a1", "#f3fcf5"
 LIGHT_GREEN, PALE_VIOLET = "#c3ebd0", "#f2edfb"
 MUTED, FRAME = "#525e6b", "#9aa5b1"
@@ -48,13 +48,13 @@ def to_array(values: Tensor) -> np.ndarray:
 
 
 def view_range(
-    subjects: np.ndarray, context: np.ndarray, *, reach: float, padding: float
+    focus: np.ndarray, context: np.ndarray, *, reach: float, padding: float
 ) -> tuple[float, float]:
-    """A range with all subjects, and the context that lies within `reach` times their span.
+    """A range with all of `focus`, and the context that lies within `reach` times its span.
 
     `padding` is the share that is added at each end.
     """
-    main, extra = (values[np.abs(values) < FAR] for values in (subjects, context))
+    main, extra = (values[np.abs(values) < FAR] for values in (focus, context))
     main = main if len(main) else extra if len(extra) else np.zeros(1)
     distance = reach * np.ptp(main) or np.inf
     near = extra[(extra >= main.min() - distance) & (extra <= main.max() + distance)]

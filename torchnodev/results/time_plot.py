@@ -158,8 +158,8 @@ def _draw_course(
     assert result.tube is not None
     times = to_array(result.tube.times)
     curves = [to_array(values).ravel() for values in (samples, witness) if values is not None]
-    subjects, context = np.concatenate([[], *curves]), np.concatenate([lower, upper, levels])
-    bottom, top = view_range(subjects, context, reach=3, padding=0.07)
+    focus, context = np.concatenate([[], *curves]), np.concatenate([lower, upper, levels])
+    bottom, top = view_range(focus, context, reach=3, padding=0.07)
     room = 0.01 * np.ptp(times)
     axes.set(xlim=(times.min() - room, times.max() + room), ylim=(bottom, top))
     axes.set_xlabel("time", color=INK)

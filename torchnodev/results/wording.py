@@ -5,7 +5,7 @@ from torch import Tensor
 from torchnodev.graph.nodes import Semantics
 
 
-def subject_of(semantics: Semantics) -> str:
+def semantics_name(semantics: Semantics) -> str:
     """What a verdict is about."""
     return "the exact flow" if semantics == "flow" else "the solver's fixed steps"
 

@@ -1,6 +1,8 @@
 """Why a search found no proof, and what would help. Nothing here bears on a verdict."""
 
 import math
+from bisect import bisect_left
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -10,16 +12,19 @@ from torch import Tensor
 
 from torchnodev.arithmetic.ball_search import pulled_in
 from torchnodev.arithmetic.rounding import Box
+from torchnodev.bounds.method import Method
 from torchnodev.bounds.table import METHODS
 from torchnodev.deadline import Deadline, OutOfTime
+from torchnodev.graph.conditions import checks_of, without_checks
 from torchnodev.graph.evaluation import output_value
 from torchnodev.graph.nodes import Flow, Graph
+from torchnodev.graph.pruning import prune
+from torchnodev.graph.rewriting import in_all_parts
 from torchnodev.graph.simulation.instants import Track
 from torchnodev.graph.simulation.simulator import Simulator
 from torchnodev.proof.cells import Cells
 from torchnodev.results.wording import brief, percentage
 from torchnodev.search.attack.sampling import scattered_points
-from torchnodev.search.branches import unproved_branch
 from torchnodev.search.sizes import FEW_INPUTS
 from torchnodev.search.verifier import Verifier
 
@@ -45,9 +50,9 @@ def explain(verifier: Verifier, open_cells: Cells, proved: float, deadline: Dead
     is_unbounded = open_cells.margin.min() == -math.inf
     if is_unbounded and (branch := blame_branch(verifier, verifier.cut(hull), deadline)):
         return branch
-    survey = _Survey.of(verifier.graph, verifier.cut(hull), deadline)
-    if survey.failure:
-        return survey.failure
+    simulation = _Simulation.of(verifier.graph, verifier.cut(hull), deadline)
+    if simulation.failure:
+        return simulation.failure
     if touching := _touches_the_limit(verifier, verifier.cut(hull), deadline):
         return touching
     varying = int((cell.lower < cell.upper).sum())
@@ -60,11 +65,11 @@ def explain(verifier: Verifier, open_cells: Cells, proved: float, deadline: Dead
     with suppress(OutOfTime):
         margins, bounds = verifier.prover.bound(Box(point, point), deadline)
         if not margins.lower >= 0:
-            return _at_a_point(verifier, point, bounds.box, survey)
+            return _at_a_point(verifier, point, bounds.box, simulation)
         if open_cells.number > 1:  # A point is proved, and the box was not.
-            survey = _Survey()
-    if survey.slowness or open_cells.number == 1:
-        return survey.slowness or "The box was not bounded even once. Allow more time."
+            simulation = _Simulation()
+    if simulation.slowness or open_cells.number == 1:
+        return simulation.slowness or "The box was not bounded even once. Allow more time."
     if varying > FEW_INPUTS:
         return (
             f"The box is too wide for one bound, and halving gains little in {varying:,} inputs. "
@@ -93,47 +98,85 @@ def _touches_the_limit(verifier: Verifier, cell: Box, deadline: Deadline) -> str
 
 
 def obstacle_at(verifier: Verifier, point: Tensor, deadline: Deadline) -> str | None:
-    """Why no splitting can help, if even a (1, inputs) point has no bound worth the name."""
+    """Why no splitting can help, if even a single point has no bound worth the name."""
     bounds = verifier.prover.method.bound(Box(point, point), deadline)
     lowest = verifier.spec.combine(verifier.prover.goal.values(bounds.box))
     highest = verifier.spec.combine(bounds.box.upper[:, : verifier.prover.goal.rows])
     is_coarse = verifier.prover.method.size_limit is not None or bounds.has_lost_slopes()
     if bounds.box.is_finite() and not (is_coarse and lowest < 0 <= highest):
         return None
-    if branch := blame_branch(verifier, Box(point, point), deadline):
-        return branch
-    survey = _Survey.of(verifier.graph, Box(point, point), deadline)
-    return survey.failure or _at_a_point(verifier, point, bounds.box, survey)
+    return _cause_at(verifier, point, bounds.box, deadline)
 
 
 def disturbance_at(verifier: Verifier, point: Tensor, deadline: Deadline) -> str | None:
-    """Why no splitting can help, if a disturbed model is undecided at a (1, inputs) point."""
+    """Why no splitting can help, if a disturbed model is undecided at a single point."""
     margins, bounds = verifier.prover.bound(Box(point, point), deadline)
-    if margins.lower >= 0:
-        return None
+    return None if margins.lower >= 0 else _cause_at(verifier, point, bounds.box, deadline)
+
+
+def _cause_at(verifier: Verifier, point: Tensor, box: Box, deadline: Deadline) -> str:
     if branch := blame_branch(verifier, Box(point, point), deadline):
         return branch
-    survey = _Survey.of(verifier.graph, Box(point, point), deadline)
-    return survey.failure or _at_a_point(verifier, point, bounds.box, survey)
+    simulation = _Simulation.of(verifier.graph, Box(point, point), deadline)
+    return simulation.failure or _at_a_point(verifier, point, box, simulation)
 
 
 def blame_branch(verifier: Verifier, cell: Box, deadline: Deadline) -> str | None:
     return unproved_branch(verifier.graph, METHODS[verifier.prover.method_name], cell, deadline)
 
 
+def branch_warning(graph: Graph) -> str | None:
+    """For an evaluation that leaves samples undecided."""
+    lines = dict.fromkeys(check.line for check in checks_of(graph) if check.is_comparison)
+    if not lines:
+        return None
+    return (
+        "The model branches on its input. A sample stays undecided unless it is proved to go the "
+        f"way that the centre of the data goes.{''.join(lines)}"
+    )
+
+
+def unproved_branch(
+    graph: Graph, build: Callable[[Graph, Tensor], Method], cell: Box, deadline: Deadline
+) -> str | None:
+    """None unless a single cell has no bound, and has one without the graph's checks."""
+    lines = list(dict.fromkeys(check.line for check in checks_of(graph) if check.line))
+
+    def is_bounded(kept: list[str]) -> bool:
+        # The flows take no field that has nodes which nothing reads.
+        method = build(in_all_parts(graph, lambda g: prune(without_checks(g, kept))), cell.lower)
+        return bool(method.bound(cell, deadline).box.is_finite())
+
+    if not lines:
+        return None
+    with suppress(OutOfTime), torch.no_grad():
+        if is_bounded(lines) or not is_bounded([]):
+            return None
+        # The first line whose checks, with those before it, leave no bound.
+        place = bisect_left(
+            range(len(lines) - 1), True, key=lambda n: not is_bounded(lines[: n + 1])
+        )
+        return (
+            "A branch on a value that depends on the input could not be proved to go one way all "
+            "over the box. Use a box that keeps clear of it, or write it with torch.where."
+            + lines[place]
+        )
+    return None
+
+
 def trouble_at(graph: Graph, cell: Box, deadline: Deadline) -> str | None:
-    """What real points of a (1, inputs) cell show to stand in the way of a bound."""
-    survey = _Survey.of(graph, cell, deadline)
-    return survey.failure or survey.slowness
+    """What real points of a single cell show to stand in the way of a bound."""
+    simulation = _Simulation.of(graph, cell, deadline)
+    return simulation.failure or simulation.slowness
 
 
-def _at_a_point(verifier: Verifier, point: Tensor, box: Box, survey: "_Survey") -> str:
+def _at_a_point(verifier: Verifier, point: Tensor, box: Box, simulation: "_Simulation") -> str:
     """For a point at which the model has a value, and which the method does not prove."""
     width = float((box.upper - box.lower).max())
     seen = f"No bound was found even for the single input {brief(point)}."
     if math.isfinite(width):
         seen = f"Even the single input {brief(point)} is undecided, with bounds {width:.2g} wide."
-    if cause := verifier.prover.method.size_limit or survey.slowness:
+    if cause := verifier.prover.method.size_limit or simulation.slowness:
         return f"{seen} {cause}"
     if verifier.graph.is_disturbed:
         other = ", or use method='auto'" * (verifier.prover.method_name not in ("auto", "zonotope"))
@@ -147,14 +190,14 @@ def _at_a_point(verifier: Verifier, point: Tensor, box: Box, survey: "_Survey") 
     return f"{seen} {UNDEFINED}"
 
 
-class _Survey(NamedTuple):
+class _Simulation(NamedTuple):
     """What a simulation shows: why it has no value, or else why its flows are hard to follow."""
 
     failure: str | None = None
     slowness: str | None = None
 
     @classmethod
-    def of(cls, graph: Graph, cell: Box, deadline: Deadline) -> "_Survey":
+    def of(cls, graph: Graph, cell: Box, deadline: Deadline) -> "_Simulation":
         """At a point of the cell that gives no value, if one is found, or else at its centre."""
         simulator, point, tracks = (
             Simulator(graph),
@@ -214,7 +257,7 @@ def _stiffness(tracks: list[Track]) -> str | None:
 
 
 def _long_horizon(tracks: list[Track]) -> str | None:
-    """A solve that was cut short is taken to go on at its pace."""
+    """A solve that was cut short is taken to go on with steps of the same length."""
     moved = [track for track in tracks if len(track.times) > 1]
     steps = sum((len(t.times) - 1) * _duration(t.flow) / float(t.times[-1]) for t in moved)
     if steps <= _LONG:

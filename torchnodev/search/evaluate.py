@@ -25,15 +25,14 @@ from torchnodev.results.provenance import describe_model
 from torchnodev.results.report import RECORD, Report
 from torchnodev.search.datasets.certifier import Certifier, certify
 from torchnodev.search.datasets.dataset import Chunk, chunks
-from torchnodev.search.datasets.evaluation import Evaluation
+from torchnodev.search.datasets.evaluation import Evaluation, only_classified
 from torchnodev.search.datasets.resume import earlier_report, resumed
 from torchnodev.search.datasets.several_inputs import SeveralInputs, required_arguments
-from torchnodev.search.datasets.subject import Subject
-from torchnodev.search.datasets.untraced import only_classified
+from torchnodev.search.datasets.traced_model import TracedModel
 from torchnodev.search.devices import model_device
 from torchnodev.search.diagnosis import TRACING
 from torchnodev.search.faults import Fault, interrupts_delayed, memory_errors_as_refusals
-from torchnodev.search.modes import plain_torch
+from torchnodev.search.modes import plain_torch, random_state_kept
 from torchnodev.search.options import (
     look_up,
     require_radius,
@@ -41,7 +40,6 @@ from torchnodev.search.options import (
     require_workers,
 )
 from torchnodev.search.parallel.workers import Workers
-from torchnodev.search.random_state import random_state_kept
 from torchnodev.search.saving import Saver, sigterm_as_interrupt
 from torchnodev.version import installed_version
 
@@ -141,13 +139,13 @@ def evaluate(
             torchnodev_version=installed_version(),
         )
         stream = itertools.chain([first], stream)
-        subject = Subject(model, several, first, perturbation, tolerance, device)
+        traced = TracedModel(model, several, first, perturbation, tolerance, device)
         try:
             with tracing_until(deadline):
-                graph, fingerprint, _, warnings = subject.traced(first.sample(0))
+                graph, fingerprint, _, warnings = traced.traced(first.sample(0))
         except OutOfTime:
             if resume is None:
-                report = only_classified(report, subject, stream, device)
+                report = only_classified(report, traced, stream, device)
             else:
                 report = replace(earlier_report(resume, report, first))
             report.warnings += (f"The budget of {budget:g} s was spent. {TRACING}",)
@@ -160,8 +158,8 @@ def evaluate(
         certifier = Certifier(
             graph, perturbation, method, report.refine, report.timeout, device, tolerance
         )
-        report = report if resume is None else resumed(resume, report, subject, first)
-        evaluation = Evaluation(subject, certifier, stream, report, max_counterexamples)
+        report = report if resume is None else resumed(resume, report, traced, first)
+        evaluation = Evaluation(traced, certifier, stream, report, max_counterexamples)
         pool = Workers(certify, certifier, workers, executor)
         with sigterm_as_interrupt(save is not None):
             return _run(evaluation, pool, deadline, started - report.seconds, save, progress)

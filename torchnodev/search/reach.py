@@ -15,9 +15,8 @@ from torchnodev.graph.checks.guard import guard, judge
 from torchnodev.graph.samples import SampleGraph, trace_samples
 from torchnodev.graph.time_limit import tracing_until
 from torchnodev.graph.untraced import output_shape
-from torchnodev.search.branches import unproved_branch
 from torchnodev.search.devices import beside
-from torchnodev.search.diagnosis import DISTURBED, TRACING, trouble_at
+from torchnodev.search.diagnosis import DISTURBED, TRACING, trouble_at, unproved_branch
 from torchnodev.search.enclosing.narrowing import Narrowing, Stop
 from torchnodev.search.faults import memory_errors_as_refusals
 from torchnodev.search.inputs import Inputs
@@ -90,21 +89,21 @@ def enclose(model: Callable[..., Any], inputs: Interval, method: str) -> Box:
 def _guard(
     model: Callable[..., Any], samples: SampleGraph, bounds: Box, deadline: Deadline
 ) -> list[str]:
-    """At the last row that has a bound, since the first was traced. No bound claims nothing."""
-    rows = (bounds.lower.isfinite() | bounds.upper.isfinite()).any(1).nonzero()[-1:, 0]
-    if not len(rows):
+    """Run the last sample that has a bound, since the trace has already run the first."""
+    sample = (bounds.lower.isfinite() | bounds.upper.isfinite()).any(1).nonzero()[-1:, 0]
+    if not len(sample):
         return []
     graph, soon = samples.graph, deadline.at_least(_GUARD_SECONDS)
-    points, outputs, messages = guard(model, graph, samples.cells.take(rows), soon)
-    return messages + judge(model, graph, points, outputs, soon, bounds=bounds.take(rows))
+    points, outputs, messages = guard(model, graph, samples.cells.take(sample), soon)
+    return messages + judge(model, graph, points, outputs, soon, bounds=bounds.take(sample))
 
 
 def _unproved_branch(
     samples: SampleGraph, build: Callable[..., Method], bounds: Box, deadline: Deadline
 ) -> list[str]:
-    rows = (~bounds.is_finite()).nonzero()[:1, 0]
+    sample = (~bounds.is_finite()).nonzero()[:1, 0]
     soon = deadline.at_least(_DIAGNOSIS_SECONDS)
-    cause = len(rows) and unproved_branch(samples.graph, build, samples.cells.take(rows), soon)
+    cause = len(sample) and unproved_branch(samples.graph, build, samples.cells.take(sample), soon)
     return [f"There is no bound. {cause}"] if cause else []
 
 

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchnodev.arithmetic.interval import Interval
 from torchnodev.arithmetic.norm_ball import NormBall
@@ -32,7 +32,6 @@ from torchnodev.search.options import (
     require_seconds,
     require_workers,
 )
-from torchnodev.search.progress import Progress
 from torchnodev.search.refining.box_search import BoxSearch
 from torchnodev.search.refining.conclusion import conclude, untraced
 from torchnodev.search.refining.guarding import SearchGuard
@@ -44,6 +43,16 @@ from torchnodev.search.verifier import Verifier
 INTERRUPTED = "The search was interrupted."
 _UNDER_WAY = "The search was under way when this was saved."
 _DIAGNOSIS_SECONDS = 0.5, 5.0  # The least and the most. Between them it is a tenth of the timeout.
+
+
+class Progress(NamedTuple):
+    """What a running verification passes to its `progress` function."""
+
+    verified_fraction: float
+    verified_cells: int
+    open_cells: int
+    reach_calls: int
+    seconds: float
 
 
 def verify(

@@ -12,8 +12,8 @@ from torchnodev.errors import SpecificationError
 from torchnodev.results.provenance import describe_model
 from torchnodev.results.report import Report
 from torchnodev.results.result import Result
+from torchnodev.search.modes import random_state_kept
 from torchnodev.search.options import require_seconds
-from torchnodev.search.random_state import random_state_kept
 from torchnodev.training.checkpoints import WithFindings, weights_digest
 from torchnodev.training.processes import on_every_process
 
@@ -42,7 +42,7 @@ class VerificationCallback(L.Callback, ABC, Generic[Finding]):
         self.history: list[dict[str, float]] = []
         self._finding: Finding | None = None
         self._pl_module: L.LightningModule | None = None
-        # At the finding: of the module's state dict, as in a checkpoint, and of the verified model.
+        # Digests of the weights that were verified: of the whole state dict, and of the model.
         self._digest = ""
         self._model_digest: str | None = None
 

@@ -24,7 +24,7 @@ from torchnodev.search.options import look_up, require_radius
 from torchnodev.training.worst_case import WORST_CASES
 
 
-class _Intake(NamedTuple):
+class _Checked(NamedTuple):
     """What the first call found out."""
 
     limits: Box
@@ -68,7 +68,7 @@ class CertifiedLoss(nn.Module):
         self.ramp_steps, self.warmup_steps = ramp_steps, warmup_steps
         self.register_buffer("steps", torch.tensor(0))
         self._held = (model,)  # In a tuple, so that it does not become a submodule.
-        self._intake: _Intake | None = None
+        self._checked: _Checked | None = None
 
     @property
     def current_eps(self) -> float:
@@ -77,14 +77,14 @@ class CertifiedLoss(nn.Module):
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         (model,), progress, gradients = self._held, self._progress(), torch.is_grad_enabled()
-        if self._intake is None:  # A model or data that will not do is refused at the first step.
-            self._intake = self._check(x, y)
+        if self._checked is None:  # So an unfit model or batch is refused at the first step.
+            self._checked = self._check(x, y)
         if self.training:
             self.steps += 1
         share, loss = self.weight * progress, x.new_zeros(())
         if share < 1:
             output = model(x)
-            if self._intake.gives_probabilities:
+            if self._checked.gives_probabilities:
                 output = output.clamp_min(torch.finfo(output.dtype).tiny).log()
             loss = (1 - share) * cross_entropy(output, y)
         if share > 0:
@@ -94,8 +94,8 @@ class CertifiedLoss(nn.Module):
                     model, Box(first, first), differentiable=True, check=False, dtype=x.dtype
                 )
                 flat, eps = x.flatten(1), self.eps * progress
-                floor, ceiling = (end.to(flat) for end in self._intake.limits)
-                # A later sample beyond `clip` must not turn its box inside out.
+                floor, ceiling = (end.to(flat) for end in self._checked.limits)
+                # A later sample beyond `clip` must not get a lower end above its upper end.
                 floor, ceiling = floor.minimum(flat), ceiling.maximum(flat)
                 ball = Box((flat - eps).maximum(floor), (flat + eps).minimum(ceiling))
                 worst = WORST_CASES[self.method](checked_graph(graph, Label(0)), ball, y)
@@ -111,7 +111,7 @@ class CertifiedLoss(nn.Module):
             return 1.0
         return max(done, 0) / max(self.ramp_steps, 1)
 
-    def _check(self, x: Tensor, y: Tensor) -> _Intake:
+    def _check(self, x: Tensor, y: Tensor) -> _Checked:
         if y.shape != x.shape[:1] or y.is_floating_point():
             raise SpecificationError(
                 f"y must hold one class index for each of the {len(x)} samples, but it is "
@@ -124,7 +124,7 @@ class CertifiedLoss(nn.Module):
             graph = trace(self._held[0], ball, dtype=x.dtype)
             Label(int(y.max())).margins(graph.output_size)
             is_softmax = graph.logits is not None and _is_positive_at_even_logits(graph, ball.lower)
-        return _Intake(perturbation.limits, is_softmax)
+        return _Checked(perturbation.limits, is_softmax)
 
 
 def _is_positive_at_even_logits(graph: Graph, like: Tensor) -> bool:

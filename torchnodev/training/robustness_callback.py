@@ -20,8 +20,8 @@ from torchnodev.results.report import Report
 from torchnodev.search.datasets.dataset import Columns, columns_of
 from torchnodev.search.datasets.several_inputs import required_arguments
 from torchnodev.search.evaluate import evaluate
+from torchnodev.search.modes import random_state_kept
 from torchnodev.search.options import require_radius
-from torchnodev.search.random_state import random_state_kept
 from torchnodev.training.callback import Selector, VerificationCallback, has_validation
 from torchnodev.training.processes import on_every_process
 
@@ -125,8 +125,8 @@ class RobustnessCallback(VerificationCallback[Report]):
         try:
             self._arguments = required_arguments(model)
             batch = default_collate([trainer.train_dataloader.dataset[0]])  # type: ignore[union-attr]
-            first = _rows(self._columns(batch), slice(1))
-        except Exception:  # The first real batch will tell.
+            first = _selected(self._columns(batch), slice(1))
+        except Exception:  # The first real batch is checked in any case.
             return
         with suppress(SpecificationError):
             self._evaluate(model, first, budget=0)
@@ -135,7 +135,7 @@ class RobustnessCallback(VerificationCallback[Report]):
         def work() -> None:
             model = self._model(pl_module)
             self._arguments = required_arguments(model)
-            self._evaluate(model, _rows(self._columns(batch), slice(1)), budget=0)
+            self._evaluate(model, _selected(self._columns(batch), slice(1)), budget=0)
 
         if not self._checked:
             with random_state_kept():
@@ -164,7 +164,7 @@ class RobustnessCallback(VerificationCallback[Report]):
         else:  # It deals samples out in turn, and repeats some at the end to even the shares.
             own = places * world + rank < min(self._samples, len(shared.dataset))  # type: ignore[arg-type]
         if own.any():
-            self._batches.append(_rows(columns, own))
+            self._batches.append(_selected(columns, own))
 
     def _columns(self, batch: Any) -> Columns:
         if self._unpack is not None:
@@ -191,10 +191,10 @@ class RobustnessCallback(VerificationCallback[Report]):
         return finding.certified == finding.total
 
 
-def _rows(columns: Columns, rows: Tensor | slice) -> tuple[Columns, Tensor]:
+def _selected(columns: Columns, places: Tensor | slice) -> tuple[Columns, Tensor]:
     """Some samples, as the model's arguments and their labels."""
-    *inputs, labels = (column.cpu()[rows] for column in columns)
-    return tuple(inputs), labels
+    *arguments, labels = (column.cpu()[places] for column in columns)
+    return tuple(arguments), labels
 
 
 def _require_tensors(batch: Any) -> None:

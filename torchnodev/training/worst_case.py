@@ -43,11 +43,11 @@ def by_zonotopes(graph: Graph, cells: Box, labels: Tensor) -> Tensor:
     """The proof itself, in float64, for the differences between all classes and the labels'."""
     cells, size = Box(cells.lower.double(), cells.upper.double()), graph.output_size
     classes, places = labels.unique(return_inverse=True)
-    rows = torch.arange(len(classes) * size, device=labels.device)
-    signs = cells.lower.new_tensor([1.0, -1.0]).repeat_interleave(len(rows))
-    columns = torch.cat([rows % size, classes[rows // size]])
-    differences = Sparse(signs, rows.repeat(2), columns, len(rows), size)
-    graph = with_output(graph, Affine(len(rows), (Term(graph.output, differences),)))
+    entries = torch.arange(len(classes) * size, device=labels.device)
+    signs = cells.lower.new_tensor([1.0, -1.0]).repeat_interleave(len(entries))
+    columns = torch.cat([entries % size, classes[entries // size]])
+    differences = Sparse(signs, entries.repeat(2), columns, len(entries), size)
+    graph = with_output(graph, Affine(len(entries), (Term(graph.output, differences),)))
     upper = ZonotopeMethod(graph, cells.lower).bound(cells, NEVER).box.upper
     own = upper.unflatten(1, (-1, size))[torch.arange(len(labels), device=labels.device), places]
     return own.scatter(1, labels[:, None], 0.0)

@@ -101,7 +101,7 @@ def _radii(value: Any) -> list[float]:
 
 def _clip(value: Any) -> tuple[Any, ...]:
     is_nested = isinstance(value, list) and all(isinstance(item, list) for item in value)
-    # One for each of several inputs. Of two lists, `evaluate` tells whether they are.
+    # A clip for each of a model's arguments. Two lists are ambiguous, and `evaluate` decides.
     if isinstance(value, list) and (None in value or (is_nested and len(value) > 2)):
         return tuple(None if item is None else _clip(item) for item in value)
     if not isinstance(value, list) or len(value) != 2:

@@ -33,18 +33,18 @@ class DisturbedFalsifier:
             self._signals = signals = SignalGraph(graph, pieces)
             spec = Specification(signals.graph, property, signals.bounds.lower.new_zeros(()))
         self._falsifier = Falsifier(spec, seed)
-        self._worst_values = signals.bounds.ball().centre  # As far as is known.
+        self._worst_values = signals.bounds.ball().centre  # Until an attack finds worse.
 
     def attack(
         self, cells: Box, deadline: Deadline, *, thorough: bool, hints: Tensor | None = None
     ) -> Attack:
         if not thorough:
             hints = self._with_values(cells.ball().centre if hints is None else hints)
-        cells, inputs = cut_like(self._signals.widened(cells), cells), self._signals.inputs
+        cells, size = cut_like(self._signals.widened(cells), cells), self._signals.inputs
         attack = self._falsifier.attack(cells, deadline, thorough=thorough, hints=hints)
         if self._falsifier.worst_point is not None:
-            self._worst_values = self._falsifier.worst_point[inputs:]
-        closest = None if attack.closest is None else attack.closest[:, :inputs]
+            self._worst_values = self._falsifier.worst_point[size:]
+        closest = None if attack.closest is None else attack.closest[:, :size]
         return attack._replace(counterexample=self._parted(attack.counterexample), closest=closest)
 
     def confirm(

@@ -93,7 +93,7 @@ class Falsifier:
         spread = torch.where(spread > 0, spread, 1)
         scores = self._margins(values / spread).flatten()
         margins = self._margins(values).flatten()
-        # During refinement a descent is worth its price only from a new low that is close to 0.
+        # During refinement a descent is tried only from a new low near 0, since it is costly.
         promising = (margins < self._lowest_margin) & (scores < 0.5) | thorough
         self._note_lowest(points, margins)
         starts = _lowest(scores, promising & scores.isfinite(), min(_STARTS, self._at_once))
@@ -111,7 +111,7 @@ class Falsifier:
         lower = cast_up(cells.lower, self._dtype).double()
         upper = cast_down(cells.upper, self._dtype).double()
         empty = lower > upper
-        # A side that only splitting made too narrow earns no exception.
+        # The exception for a side without such a number is for the user's box, not for its parts.
         usable = (~empty | (cells.lower == cells.upper) | whole).all(1)
         shrunk = Box(cells.lower.where(empty, lower), cells.upper.where(empty, upper))
         return cut_like(shrunk, cells), usable

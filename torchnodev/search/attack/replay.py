@@ -3,7 +3,9 @@
 A point must be an input, and violate the property by more than the error of computing it.
 """
 
+import math
 from contextlib import suppress
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -11,12 +13,17 @@ from torch import Tensor
 
 from torchnodev.arithmetic.cut_boxes import in_balls
 from torchnodev.arithmetic.rounding import TINY, Box, gamma
+from torchnodev.bounds.auto import choose
+from torchnodev.bounds.limits import SMALL_STATE, TooLarge
+from torchnodev.bounds.margins import with_margins
+from torchnodev.bounds.method import Method
+from torchnodev.bounds.zonotope import ZonotopeMethod
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.simulation.trajectories import trajectories
 from torchnodev.nn.disturbance import Signal
-from torchnodev.search.attack.misses import Misses
+from torchnodev.properties.specification import Specification
+from torchnodev.search.attack.error_estimate import LOOSER, PerturbedRunner
 from torchnodev.search.attack.runs import Failure, Runner
-from torchnodev.search.attack.shaking import LOOSER, ShakenRunner
 from torchnodev.search.attack.ties import exact_rows
 
 # The second is for violations that the first one's error hides.
@@ -41,7 +48,7 @@ class Counterexample(NamedTuple):
 class Replay:
     def __init__(self, runner: Runner, generator: torch.Generator) -> None:
         self._runner, self._spec, self._simulator = runner, runner.spec, runner.simulator
-        self._generator, self._misses = generator, Misses(runner.spec)
+        self._generator, self._goals = generator, _GoalBounds(runner.spec)
 
     def confirm(
         self, points: Tensor, cells: Box, deadline: Deadline, *, quick: bool = False
@@ -112,11 +119,51 @@ class Replay:
         self, points: Tensor, readings: Tensor, tolerance: float, deadline: Deadline
     ) -> Tensor:
         copies = points.expand(_COPIES, *points.shape).flatten(0, -2)
-        shaken = ShakenRunner(self._runner, self._generator, tolerance, deadline).readings(copies)
-        shaken = shaken.reshape(_COPIES, *readings.shape)
+        perturbed = PerturbedRunner(self._runner, self._generator, tolerance, deadline).readings(
+            copies
+        )
+        perturbed = perturbed.reshape(_COPIES, *readings.shape)
         weight, bias = self._runner.rows
-        error = _SAFETY * ((shaken - readings) @ weight.T).abs().amax(0)
+        error = _SAFETY * ((perturbed - readings) @ weight.T).abs().amax(0)
         error += gamma(weight.shape[1] + 2) * (self._runner.magnitudes(readings) + bias.abs())
         # `combine` rises with every row, so this is the most that the margin can be.
-        highest = self._misses.proved(points, self._runner.values(readings) + error, deadline)
+        highest = self._goals.proved(points, self._runner.values(readings) + error, deadline)
         return self._spec.combine(highest) < 0
+
+
+class _GoalBounds:
+    """Bounds a specification's `Eventually` clauses over its flows, on boxes of one point.
+
+    A counterexample must miss a goal at every instant, which no simulation can show.
+    """
+
+    def __init__(self, spec: Specification) -> None:
+        self._spec = spec
+        self._is_goal = torch.zeros_like(spec.rows.bias, dtype=torch.bool)
+        for place, clause in enumerate(spec.clauses):
+            self._is_goal[place] = clause.is_eventual
+
+    @cached_property
+    def _method(self) -> Method:
+        """For few states, zonotopes at once, however many inputs there are: a point varies none."""
+        graph, like = with_margins(self._spec.graph, self._spec.rows), self._spec.rows.bias
+        if all(flow.size <= SMALL_STATE for flow in graph.flows):
+            with suppress(TooLarge):
+                return ZonotopeMethod(graph, like)
+        return choose(graph, like)
+
+    def proved(self, points: Tensor, rows: Tensor, deadline: Deadline) -> Tensor:
+        """The (..., rows) upper estimates at (..., size) points, with the goals' ones proved.
+
+        Where the verdict does not rest on a goal, its row is +∞.
+        """
+        if not self._is_goal.any() or not self._spec.graph.flows:
+            return rows
+        proved = rows.masked_fill(self._is_goal, math.inf)
+        wanted = (self._spec.combine(rows) < 0) & ~(self._spec.combine(proved) < 0)
+        if wanted.any():
+            with torch.no_grad():
+                box = self._method.bound(Box(points[wanted], points[wanted]), deadline).box
+            highest = box.upper[:, : rows.shape[-1]].nan_to_num(math.inf, math.inf, math.inf)
+            proved[wanted] = highest.where(self._is_goal, rows[wanted])
+        return proved

@@ -20,7 +20,7 @@ from torchnodev.graph.nodes import Flow
 from torchnodev.properties.specification import Specification
 
 _ROWS = 16  # The most rows that are attacked.
-_SURVIVORS = 3  # The rows that go on after the first round.
+_KEPT_ROWS = 3  # The rows that go on after the first round.
 _FLOW_STEPS = 4
 # Restarts for each row, and steps, in the first round and in the second.
 _ROUNDS = (1, 10), (6, 40)
@@ -41,7 +41,7 @@ class TargetedAttack:
         self._rounds = _ROUNDS_WITH_FLOWS if graph.flows else _ROUNDS
 
     def candidates(self, cell: Box, deadline: Deadline, *, thorough: bool = False) -> Tensor:
-        """Points near a (1, inputs) cell that seem to violate, the clearest first."""
+        """Points near a (1, input size) cell that seem to violate, the clearest first."""
         generator = torch.Generator().manual_seed(self._seed)
         single = Box(cell.lower.float(), cell.upper.float())
         cell = cast(cell, torch.float32) if isinstance(cell, CutBox) else single
@@ -57,7 +57,7 @@ class TargetedAttack:
             rows = rows.repeat(restarts)
             points, values = self._descend(starts, rows, cell, steps, deadline)
             margins = self._combine(values)
-            lowest = values.gather(1, rows[:, None])[:, 0].argsort()[:_SURVIVORS]
+            lowest = values.gather(1, rows[:, None])[:, 0].argsort()[:_KEPT_ROWS]
             starts, rows = points[lowest], rows[lowest]
             # A narrow violation may vanish under the user's own solver, so it is deepened.
             if margins.min() < -0.01 * values.abs().max():

@@ -17,7 +17,7 @@ from torchnodev.messages import describe
 from torchnodev.proof.prover import Proof, Prover
 from torchnodev.proof.regions import Perturbation
 from torchnodev.results.report import Outcome
-from torchnodev.search.datasets.subject import property_of
+from torchnodev.search.datasets.traced_model import property_of
 from torchnodev.search.faults import Fault
 from torchnodev.search.sample import refine_sample
 from torchnodev.search.verifier import Verifier
@@ -32,7 +32,7 @@ class Task(NamedTuple):
     images: Tensor
     label: int
     last: bool
-    is_bounded: bool  # False also if its batch ran out of time or failed.
+    is_bounded: bool  # Whether its batch has bounded it, and did not fail or run out of time.
     budget: Deadline
     targets: Tensor | None = None
     # The fingerprint and the graph for the samples' held inputs, if they have any.

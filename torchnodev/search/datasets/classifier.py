@@ -17,7 +17,7 @@ from torchnodev.graph.recording.run import Model, output_tensors
 from torchnodev.graph.tracer import trace
 from torchnodev.proof.regions import Perturbation
 
-_ROWS, _SALTS = 3, 3  # Of the batch that is compared with one sample.
+_SAMPLES, _SALTS = 3, 3  # Of the batch that is compared with one sample.
 _FIX = (
     "Return one score for each class, as a tensor of the shape (samples, classes). Of a "
     "trajectory take the last state, as in `lambda x: model(x)[-1]`, and of a tuple the scores. "
@@ -64,15 +64,15 @@ def _trace_batch(
 ) -> tuple[Graph | None, tuple[str, ...]]:
     """None if the model is for one sample at a time."""
     try:
-        rows = Box(*(end.expand(_ROWS, *end.shape[1:]) for end in box))
-        batch = trace(model, rows, check=False, dtype=dtype)
+        cells = Box(*(end.expand(_SAMPLES, *end.shape[1:]) for end in box))
+        batch = trace(model, cells, check=False, dtype=dtype)
     except SpecificationError:  # It takes batches of one only.
         return None, ()
     size = graph.output_size
     if batch.output_size == size:
         return None, (_ALONE,)
-    if batch.output_shape == (_ROWS * size,):  # Flattened, or alone in a tuple.
-        batch = replace(batch, output_shape=(_ROWS, size))
+    if batch.output_shape == (_SAMPLES * size,):  # Flattened, or alone in a tuple.
+        batch = replace(batch, output_shape=(_SAMPLES, size))
     return batch, ()
 
 
@@ -100,7 +100,7 @@ def _require_one_row(model: Model, graph: Graph, point: Tensor) -> None:
 
 def _batch_axis(graph: Graph, batch: Graph, device: torch.device, fix: str) -> int:
     """Verdicts come from the graph of one sample, so they hold in a batch only if that is so."""
-    if batch.output_size != _ROWS * graph.output_size or _ROWS not in batch.output_shape:
+    if batch.output_size != _SAMPLES * graph.output_size or _SAMPLES not in batch.output_shape:
         raise _misshapen(batch, fix)
     with torch.no_grad():
         axis = batch_axis(graph, batch, device, _SALTS)
@@ -117,5 +117,5 @@ def _batch_axis(graph: Graph, batch: Graph, device: torch.device, fix: str) -> i
 
 def _misshapen(batch: Graph, fix: str) -> SpecificationError:
     return SpecificationError(
-        f"For {_ROWS} samples the model's output has the shape {batch.output_shape}. {fix}"
+        f"For {_SAMPLES} samples the model's output has the shape {batch.output_shape}. {fix}"
     )

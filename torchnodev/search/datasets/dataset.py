@@ -44,10 +44,10 @@ class Chunk(NamedTuple):
     targets: Tensor | None = None
     held: tuple[Tensor, ...] = ()
 
-    def sample(self, row: int) -> Sample:
-        target = None if self.targets is None else self.targets[row]
-        held = tuple(values[row] for values in self.held)
-        return Sample(self.images[row], int(self.labels[row]), target, held)
+    def sample(self, place: int) -> Sample:
+        target = None if self.targets is None else self.targets[place]
+        held = tuple(values[place] for values in self.held)
+        return Sample(self.images[place], int(self.labels[place]), target, held)
 
 
 def chunks(data: Any, *, arguments: int = 1, regression: bool = False) -> Iterator[Chunk]:
@@ -136,17 +136,17 @@ class _Reader(NamedTuple):
                 f"The data hold a {type(item).__name__} where (image, label) should be. {_FORMS}"
             )
         if isinstance(item[0], tuple | list) and any(isinstance(x, _ARRAYS) for x in item[0]):
-            inputs, last = item[0], item[1]
+            arguments, last = item[0], item[1]
         else:
             count = min(self.arguments, len(item) - 1)
-            inputs, last = item[:count], item[count]
-        tensors = [_images(inputs[0])] if len(inputs) == 1 else map(_argument, inputs)
+            arguments, last = item[:count], item[count]
+        tensors = [_images(arguments[0])] if len(arguments) == 1 else map(_argument, arguments)
         return *tensors, _targets(last) if self.regression else _labels(last)
 
     def _checked(self, columns: Columns) -> Columns:
-        *inputs, last = columns
+        *arguments, last = columns
         count = len(last) if self.regression and last.ndim else last.numel()
-        for images in inputs:
+        for images in arguments:
             if images.ndim == 0 or len(images) != count:
                 names = (
                     ("Inputs", "targets", "target")
@@ -159,7 +159,7 @@ class _Reader(NamedTuple):
                     f"{tuple(last.shape)}. The first axis is the batch: give one {names[2]} for "
                     f"each.{advice}"
                 )
-        return *inputs, last if self.regression and last.ndim else last.reshape(-1)
+        return *arguments, last if self.regression and last.ndim else last.reshape(-1)
 
 
 def _holds_numbers(values: Any) -> bool:
@@ -202,8 +202,8 @@ def _tensor(values: Any, rule: str) -> Tensor:
 
 
 def _joined(start: int, parts: list[Columns], regression: bool) -> Chunk:
-    *inputs, last = (torch.cat(column).cpu() for column in zip(*parts, strict=True))
-    images, *held = (_finite(start, values) for values in inputs)
+    *arguments, last = (torch.cat(column).cpu() for column in zip(*parts, strict=True))
+    images, *held = (_finite(start, values) for values in arguments)
     if regression:
         labels = torch.zeros(len(last), dtype=torch.long)
         return Chunk(start, images, labels, _finite(start, last), tuple(held))

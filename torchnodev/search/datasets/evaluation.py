@@ -9,6 +9,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,9 +18,11 @@ from torch import Tensor
 
 from torchnodev.deadline import Deadline
 from torchnodev.errors import SpecificationError, TorchNODEVError, UnsupportedModelError
+from torchnodev.graph.nodes import Affine, Graph, Input
+from torchnodev.graph.recording.run import Model
 from torchnodev.graph.time_limit import tracing_until
+from torchnodev.graph.untraced import untraced_output
 from torchnodev.results.report import Example, Outcome, Report
-from torchnodev.search.branches import branch_warning
 from torchnodev.search.datasets.certifier import Answer, Certifier, Task
 from torchnodev.search.datasets.dataset import Chunk, Sample
 from torchnodev.search.datasets.records import (
@@ -28,22 +31,24 @@ from torchnodev.search.datasets.records import (
     require_labels,
     require_same_samples,
 )
+from torchnodev.search.datasets.regression import require_targets
 from torchnodev.search.datasets.resume import require_same_graph
-from torchnodev.search.datasets.subject import Subject, groups, held_digest
+from torchnodev.search.datasets.traced_model import TracedModel, groups, held_digest
+from torchnodev.search.diagnosis import branch_warning
 from torchnodev.search.faults import interrupts_delayed
 from torchnodev.search.parallel.workers import Finished, Workers
 
 _BATCH, _BATCH_ENTRIES = 256, 2**22  # The second limits a batch's linear bounds.
 _MOST_WARNINGS = 5
 _FAILS = "The model fails or gives NaN on a sample, which is UNKNOWN."
-_STRAYS = (
+_INEXACT_SOLVER = (
     "A sample that is proved in exact arithmetic is UNKNOWN, since the model gets it wrong with "
     "its own solver and precision. Tighten the solver's tolerance."
 )
 
 
-class _Doubt(NamedTuple):
-    """What becomes of a proved sample that the user's model does not bear out."""
+class _Mismatch(NamedTuple):
+    """What becomes of a proved sample that the user's model gets wrong."""
 
     outcome: Outcome
     prediction: int
@@ -54,7 +59,7 @@ class Evaluation:
 
     def __init__(
         self,
-        subject: Subject,
+        model: TracedModel,
         certifier: Certifier,
         data: Iterator[Chunk],
         report: Report,
@@ -62,7 +67,7 @@ class Evaluation:
     ) -> None:
         self.report = replace(report, _records=report._records.copy())
         self.report.held_graphs = dict(report.held_graphs)
-        self._subject, self._certifier, self._data, self._keep = subject, certifier, data, keep
+        self._model, self._certifier, self._data, self._keep = model, certifier, data, keep
         graph = certifier.graph
         self._batch = max(1, min(_BATCH, _BATCH_ENTRIES // (graph.input_size * graph.output_size)))
         self._read = 0
@@ -85,9 +90,9 @@ class Evaluation:
                 return
             if finished := workers.collect(budget):
                 running -= 1
-                doubts = self._doubts_about(finished)
+                mismatches = self._mismatches_about(finished)
                 with interrupts_delayed():
-                    self._receive(finished, doubts, budget)
+                    self._receive(finished, mismatches, budget)
                 tell()
 
     def classify_rest(self) -> None:
@@ -121,7 +126,7 @@ class Evaluation:
             task = task._replace(targets=torch.stack(targets))
         if own[0].held:
             with tracing_until(budget):
-                traced = self._subject.traced(own[0])
+                traced = self._model.traced(own[0])
             self.report.held_graphs[held_digest(own[0])] = traced.fingerprint
             task = task._replace(own_graph=(traced.fingerprint, traced.graph))
         return task
@@ -144,8 +149,8 @@ class Evaluation:
         due = (chunk.start + np.flatnonzero(records["outcome"] == Outcome.UNFINISHED)).tolist()
         samples = [chunk.sample(sample - chunk.start) for sample in due]
         self._samples.update(zip(due, samples, strict=True))
-        for rows in groups((sample.label, sample.held_values) for sample in samples):
-            group = [due[row] for row in rows]
+        for places in groups((sample.label, sample.held_values) for sample in samples):
+            group = [due[place] for place in places]
             self._batches += (group[i : i + self._batch] for i in range(0, len(group), self._batch))
         return True
 
@@ -159,29 +164,31 @@ class Evaluation:
         return self.report._records[chunk.start : chunk.start + len(new)]
 
     def _guard_resumed(self, chunk: Chunk, records: np.ndarray) -> None:
-        """The earlier run may have had no guard."""
+        """Run the model on a resumed report's proved samples, since an earlier version did not."""
         proved = np.flatnonzero(records["outcome"] == Outcome.CERTIFIED).tolist()
-        samples = [chunk.sample(row) for row in proved]
+        samples = [chunk.sample(place) for place in proved]
         for places in groups(sample.held_values for sample in samples):
-            require_same_graph(self.report, self._subject, samples[places[0]])
-            for row, doubt in self._doubts({proved[i]: samples[i] for i in places}).items():
-                records["outcome"][row], records["prediction"][row] = doubt
+            require_same_graph(self.report, self._model, samples[places[0]])
+            for place, mismatch in self._mismatches(
+                {proved[i]: samples[i] for i in places}
+            ).items():
+                records["outcome"][place], records["prediction"][place] = mismatch
         if not self.report.certified:
             self.report.guarantee = None
 
-    def _doubts_about(self, finished: Finished[Task, Answer]) -> dict[int, _Doubt]:
+    def _mismatches_about(self, finished: Finished[Task, Answer]) -> dict[int, _Mismatch]:
         task, answer, _ = finished
         proofs = zip(task.samples, answer.proofs, strict=True) if answer else ()
-        return self._doubts({key: self._samples[key] for key, proof in proofs if proof})
+        return self._mismatches({key: self._samples[key] for key, proof in proofs if proof})
 
-    def _doubts(self, samples: dict[int, Sample]) -> dict[int, _Doubt]:
+    def _mismatches(self, samples: dict[int, Sample]) -> dict[int, _Mismatch]:
         """Those of some proved samples, which share a graph, that the user's model gets wrong."""
         if not samples:
             return {}
-        records, own = self.report._records, [*samples.values()]
-        guard = self._subject.traced(own[0]).guard
+        records, group = self.report._records, [*samples.values()]
+        guard = self._model.traced(group[0]).guard
         try:
-            scores = guard.scores(self._images(own), self.warn)
+            scores = guard.scores(self._images(group), self.warn)
         except UnsupportedModelError:
             # The report is still saved, and none of its proofs is of the model.
             is_certified = records["outcome"] == Outcome.CERTIFIED
@@ -193,22 +200,20 @@ class Evaluation:
                 records[name][is_certified] = value
             self.report.guarantee = None
             raise
-        ran = {sample: row for sample, row in zip(samples, scores, strict=True) if row is not None}
+        ran = {sample: own for sample, own in zip(samples, scores, strict=True) if own is not None}
         if not ran:
             return {}
-        classes, leads = self._subject.judge(
-            torch.stack([*ran.values()]), [samples[k] for k in ran]
-        )
-        doubts = {}
+        classes, leads = self._model.judge(torch.stack([*ran.values()]), [samples[k] for k in ran])
+        mismatches = {}
         for sample, prediction, lead in zip(ran, classes, leads, strict=True):
             if not lead > 0:
-                self.warn(_FAILS if math.isnan(lead) else _STRAYS)
+                self.warn(_FAILS if math.isnan(lead) else _INEXACT_SOLVER)
                 outcome = Outcome.ERROR if math.isnan(lead) else Outcome.UNCONFIRMED
-                doubts[sample] = _Doubt(outcome, prediction)
-        return doubts
+                mismatches[sample] = _Mismatch(outcome, prediction)
+        return mismatches
 
     def _receive(
-        self, finished: Finished[Task, Answer], doubts: dict[int, _Doubt], budget: Deadline
+        self, finished: Finished[Task, Answer], mismatches: dict[int, _Mismatch], budget: Deadline
     ) -> None:
         task, answer, error = finished
         if isinstance(error, TorchNODEVError):
@@ -228,8 +233,10 @@ class Evaluation:
         records["seconds"][task.samples] += answer.seconds / len(task.samples)
         records["margin"][task.samples] = np.fmax(records["margin"][task.samples], answer.margins)
         for sample, proof in zip(task.samples, answer.proofs, strict=True):
-            if sample in doubts:
-                self._finish(sample, doubts[sample].outcome, prediction=doubts[sample].prediction)
+            if sample in mismatches:
+                self._finish(
+                    sample, mismatches[sample].outcome, prediction=mismatches[sample].prediction
+                )
             elif proof is not None:
                 self.report.guarantee = proof.guarantee
                 self._note_method(answer.method)
@@ -259,7 +266,7 @@ class Evaluation:
         """Finish the samples that the model gets wrong, and return the others."""
         if not samples:
             return []
-        classes, leads = self._subject.predict([self._samples[sample] for sample in samples])
+        classes, leads = self._model.predict([self._samples[sample] for sample in samples])
         self.report._records["prediction"][samples] = classes
         for sample, lead in zip(samples, leads, strict=True):
             if lead <= 0:
@@ -271,16 +278,16 @@ class Evaluation:
 
     def _confirm(self, sample: int, point: Tensor) -> None:
         """A counterexample counts only inside its ball, and if the user's model agrees."""
-        own, subject = self._samples[sample], self._subject
-        witness = self._certifier.perturbation.nearest(own.image, point.to(subject.sizes.dtype))
+        own, model = self._samples[sample], self._model
+        witness = self._certifier.perturbation.nearest(own.image, point.to(model.sizes.dtype))
         prediction, lead = -1, math.nan
         if witness is not None:
-            (prediction,), (lead,) = subject.predict([own._replace(image=witness)])
+            (prediction,), (lead,) = model.predict([own._replace(image=witness)])
         if witness is None or not lead <= 0:
             self._finish(sample, Outcome.UNCONFIRMED)
             return
-        changed = subject.inputs(own._replace(image=witness))
-        example = Example(sample, subject.inputs(own), changed, prediction)
+        changed = model.inputs(own._replace(image=witness))
+        example = Example(sample, model.inputs(own), changed, prediction)
         examples = sorted([*self.report.counterexamples, example], key=lambda one: one.sample)
         self.report.counterexamples = tuple(examples[: self._keep])
         self._finish(sample, Outcome.ATTACKED, margin=lead)
@@ -290,3 +297,33 @@ class Evaluation:
             self.report._records[name][sample] = value
         del self._samples[sample]
         self._cut_short.discard(sample)
+
+
+def only_classified(
+    report: Report, model: TracedModel, data: Iterator[Chunk], device: torch.device
+) -> Report:
+    """The report if the budget ran out during the trace. Correct samples stay unfinished."""
+    parts = []
+    for chunk in data:
+        records = new_records(chunk)
+        samples = [chunk.sample(place) for place in range(len(records))]
+        if not chunk.start:
+            model.sizes = _sizes_of(model.model(samples[0]), chunk.images[:1].to(device))
+        require_labels(chunk, model.sizes.output_size)
+        if chunk.targets is None:
+            records["prediction"], leads = model.predict(samples)
+        else:  # Without a graph the output's batch axis is not known, so they are run one by one.
+            require_targets(model.sizes, chunk.targets)
+            each = [model.predict([sample]) for sample in samples]
+            records["prediction"], leads = [k for (k,), _ in each], [lead for _, (lead,) in each]
+        is_wrong = np.array(leads) <= 0
+        records["outcome"][is_wrong] = Outcome.MISCLASSIFIED
+        records["margin"][is_wrong] = np.array(leads)[is_wrong]
+        parts.append(records)
+    return replace(report, _records=np.concatenate(parts))
+
+
+def _sizes_of(model: Model, image: torch.Tensor) -> Graph:
+    """A graph with the model's sizes and dtype alone, which is all that `predict` reads."""
+    dtype, shape, _ = untraced_output(model, image)
+    return Graph((Input(image.numel()), Affine(prod(shape), ())), 1, image.shape, shape, dtype)

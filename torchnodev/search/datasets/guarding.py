@@ -29,20 +29,20 @@ class SampleGuard:
 
         Raises UnsupportedModelError if they are not the graph's.
         """
-        if not self._has_seen_a_ball:  # One point that is no sample, and the fields on the way.
+        if not self._has_seen_a_ball:  # Once, also check a point off the samples, with its fields.
             ball = self._perturbation.ball(images[:1])
             for warning in guard(self._model, self._graph, ball, Deadline(_SECONDS)).warnings:
                 warn(warning)
             self._has_seen_a_ball = True
         found: list[Tensor | None] = []
         for part in batches(self._graph, images):
-            rows = self._run(part, warn)
-            if ran := [index for index, row in enumerate(rows) if row is not None]:
-                outputs = torch.stack([row for row in rows if row is not None])
+            scores = self._run(part, warn)
+            if ran := [index for index, own in enumerate(scores) if own is not None]:
+                outputs = torch.stack([own for own in scores if own is not None])
                 deadline = Deadline(_SECONDS)
                 for warning in judge(self._model, self._graph, part[ran], outputs, deadline):
                     warn(warning)
-            found += rows
+            found += scores
         return found
 
     def _run(self, images: Tensor, warn: Callable[[str], None]) -> list[Tensor | None]:
@@ -55,7 +55,7 @@ class SampleGuard:
             return list(output.view(len(images), -1).cpu().double())
         except CouldNotRun as error:
             if len(images) > 1:  # It may take only batches of one, or fail on one sample.
-                return [row for image in images.split(1) for row in self._run(image, warn)]
+                return [own for image in images.split(1) for own in self._run(image, warn)]
             self._failures += 1
             warn(
                 f"The model could not be run on every certified sample, since {error}. "

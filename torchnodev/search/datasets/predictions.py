@@ -14,9 +14,9 @@ _BATCH_ENTRIES = 2**18
 
 
 def classify(scores: Tensor, labels: Sequence[int]) -> tuple[list[int], list[float]]:
-    """Each row's class, and its label's lead over the best rival.
+    """Each sample's class, and its label's lead over the best rival.
 
-    A tie goes to the rival. For a row that holds NaN, they are -1 and NaN.
+    A tie goes to the rival. For a sample that holds NaN, they are -1 and NaN.
     """
     own = torch.tensor(labels)
     rival, lead = leads(scores, own)

@@ -43,24 +43,30 @@ def errors_of(graph: Graph, device: torch.device) -> Graph:
 
     So one property and one method serve all samples, and they are bounded in batches.
     """
-    inputs, outputs = graph.input_size, graph.output_size
+    input_size, output_size = graph.input_size, graph.output_size
 
     def entries(first: int, count: int, size: int, sign: float) -> Sparse:
-        rows = torch.arange(count, device=device)
+        own = torch.arange(count, device=device)
         return Sparse(
-            torch.full_like(rows, sign, dtype=torch.float64), rows, rows + first, count, size
+            torch.full_like(own, sign, dtype=torch.float64), own, own + first, count, size
         )
 
-    places, size = {index: index + 1 for index in range(len(graph.nodes))}, inputs + outputs
-    nodes: list[Node] = [Input(size), Affine(inputs, (Term(0, entries(0, inputs, size, 1)),))]
+    places, size = {index: index + 1 for index in range(len(graph.nodes))}, input_size + output_size
+    nodes: list[Node] = [
+        Input(size),
+        Affine(input_size, (Term(0, entries(0, input_size, size, 1)),)),
+    ]
     wider = with_nodes(graph, [*nodes, *(renumbered(n, places) for n in graph.nodes[1:])], places)
-    output, target = entries(0, outputs, outputs, 1), entries(inputs, outputs, size, -1)
-    errors = Affine(outputs, (Term(0, target), Term(wider.output, output)))
+    output, target = (
+        entries(0, output_size, output_size, 1),
+        entries(input_size, output_size, size, -1),
+    )
+    errors = Affine(output_size, (Term(0, target), Term(wider.output, output)))
     return replace(with_output(wider, errors), input_shape=(size,))
 
 
 def within(outputs: Tensor, targets: Tensor, tolerance: float) -> tuple[list[int], list[float]]:
-    """As `classify` gives: 0, every sample's label, for a right row and else −1, and a lead.
+    """Classes and leads, as from `classify`. A sample within the tolerance has class 0, else −1.
 
     The lead is what the worst entry leaves of the tolerance, and above 0 on the boundary.
     """

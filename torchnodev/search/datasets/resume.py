@@ -19,7 +19,7 @@ from torchnodev.results.report import Outcome, Report
 from torchnodev.search.datasets.dataset import Chunk, Sample
 from torchnodev.search.datasets.predictions import leads
 from torchnodev.search.datasets.records import new_records, require_same_samples
-from torchnodev.search.datasets.subject import Subject, held_digest
+from torchnodev.search.datasets.traced_model import TracedModel, held_digest
 
 # A loose solver's scores move with the batch, by up to this share of their spread.
 _SLACK = 0.05
@@ -52,7 +52,7 @@ def earlier_report(resume: Any, fresh: Report, first: Chunk) -> Report:
     return earlier
 
 
-def resumed(resume: Any, fresh: Report, subject: Subject, first: Chunk) -> Report:
+def resumed(resume: Any, fresh: Report, model: TracedModel, first: Chunk) -> Report:
     earlier = earlier_report(resume, fresh, first)
     if earlier.fingerprint == fresh.fingerprint:
         return replace(
@@ -61,7 +61,7 @@ def resumed(resume: Any, fresh: Report, subject: Subject, first: Chunk) -> Repor
             warnings=tuple(dict.fromkeys(earlier.warnings + fresh.warnings)),
             torchnodev_version=fresh.torchnodev_version,
         )
-    if (sample := _contradicted(earlier._records, subject, first)) is not None:
+    if (sample := _contradicted(earlier._records, model, first)) is not None:
         raise _of_another(f"model, which scored sample {sample} differently")
     records = earlier._records.copy()
     records["outcome"], records["prediction"], records["margin"] = Outcome.UNFINISHED, -1, math.nan
@@ -69,11 +69,11 @@ def resumed(resume: Any, fresh: Report, subject: Subject, first: Chunk) -> Repor
     return replace(fresh, seconds=earlier.seconds, warnings=warnings, _records=records)
 
 
-def require_same_graph(earlier: Report, subject: Subject, sample: Sample) -> None:
+def require_same_graph(earlier: Report, model: TracedModel, sample: Sample) -> None:
     """For a sample that the report has certified, on the graph of its held inputs."""
     if (
         sample.held
-        and earlier.held_graphs.get(held_digest(sample)) != subject.traced(sample).fingerprint
+        and earlier.held_graphs.get(held_digest(sample)) != model.traced(sample).fingerprint
     ):
         raise _of_another("model")
 
@@ -87,16 +87,16 @@ def _names_another_model(earlier: Report, fresh: Report) -> bool:
     return (is_same_version and have_graphs) or earlier.model.digest != fresh.model.digest
 
 
-def _contradicted(records: np.ndarray, subject: Subject, first: Chunk) -> int | None:
+def _contradicted(records: np.ndarray, model: TracedModel, first: Chunk) -> int | None:
     """A sample whose stored class, or stored margin at the sample itself, is not this model's."""
     records = records[: len(first.labels)]
     known = np.flatnonzero(records["prediction"] >= 0)
     if first.targets is not None or not len(known):
         return None
     records = records[known]
-    if len(absent := known[records["prediction"] >= subject.sizes.output_size]):
+    if len(absent := known[records["prediction"] >= model.sizes.output_size]):
         return int(absent[0])
-    scores = subject.scores([first.sample(row) for row in known.tolist()])
+    scores = model.scores([first.sample(place) for place in known.tolist()])
     slack = _SLACK * (scores.amax(1) - scores.amin(1)).numpy()
     of_class, of_label = (
         leads(scores, torch.tensor(records[name].tolist()))[1].numpy()

@@ -29,7 +29,7 @@ _TOGETHER = 32  # Samples whose cells share calls.
 _LEAST_PARTS, _MOST_PARTS = 8, 128  # Of one sample in one round.
 _ENDS = 32  # The ends of outputs for which points are sought in one round.
 # Splitting stalls if the excess has not fallen by a tenth over this many times the cells.
-_PATIENCE = 16
+_STALL_FACTOR = 16
 
 
 class Stop(Enum):
@@ -100,7 +100,9 @@ class Narrowing:
         explained = torch.full_like(width, math.inf)
         if splits_noise and first.linear is not None:
             explained = 2 * first.linear.slopes.abs().sum((1, 2)).nan_to_num(0, 0)
-            explained += 1e-9 * first.box.magnitude().sum(1) + 1e-100  # Rounding is no noise.
+            explained += (
+                1e-9 * first.box.magnitude().sum(1) + 1e-100
+            )  # Splitting cannot shrink rounding.
         noise = (width / explained).nan_to_num(math.inf, math.inf)
         if not (noise > _NOISY).any():
             return []
@@ -191,7 +193,7 @@ class _Progress:
         # With few inputs a few hundred cells are cheap, and an infinite bound may need them.
         varying = (partition.cover.cells.lower < partition.cover.cells.upper).any(0).sum()
         spare = 512 if varying <= FEW_INPUTS else 0
-        return partition.bounded > _PATIENCE * self._bounded + spare
+        return partition.bounded > _STALL_FACTOR * self._bounded + spare
 
 
 def _accuracy(partition: Partition) -> float:

@@ -32,9 +32,9 @@ class Process:
         # Loky would take a worker's growing caches for a leak, and restart it.
         environment["LOKY_MAX_MEMORY_LEAK_SIZE"] = str(2**62)
         self.executor = loky.ProcessPoolExecutor(
-            1, initializer=_settle_in, initargs=(os.getpid(),), env=environment
+            1, initializer=_set_up_worker, initargs=(os.getpid(),), env=environment
         )
-        with _children_deaf_to_interrupts():
+        with _interrupts_blocked_in_children():
             self.started: Future[None] = self.executor.submit(_load, module)
 
     def stop(self) -> None:
@@ -42,7 +42,7 @@ class Process:
 
 
 @contextmanager
-def _children_deaf_to_interrupts() -> Iterator[None]:
+def _interrupts_blocked_in_children() -> Iterator[None]:
     """Ctrl-C reaches every process of a terminal. A child inherits the mask that blocks it."""
     if sys.platform == "win32":
         yield
@@ -55,7 +55,7 @@ def _children_deaf_to_interrupts() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def _settle_in(parent: int) -> None:
+def _set_up_worker(parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if sys.platform != "win32":  # There, a process keeps the id of a dead parent.
         threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()

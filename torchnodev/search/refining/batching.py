@@ -7,9 +7,11 @@ import torch
 
 from torchnodev.proof.cells import Cells
 
-_SECONDS = 1.0  # What a call should take: little is lost at a limit, and the display moves.
-_OVERHEADS = 5  # Or this many times the quickest call, so that a fixed cost cannot dominate.
-# Or this share of the time so far, up to some seconds: a long search gains more from large calls.
+# A call should take this long, so that a time limit wastes little and progress shows.
+_SECONDS = 1.0
+# It may take this many times as long as the quickest call, so that its fixed cost cannot dominate.
+_OVERHEADS = 5
+# It may also take this share of the time so far, up to a limit, since large calls are efficient.
 _SHARE, _LONGEST = 0.2, 10.0
 # A killed run loses the calls that are under way, so those of a run that is saved are shorter.
 _LONGEST_IF_SAVED, _OVERHEADS_IF_SAVED = 4.0, 2

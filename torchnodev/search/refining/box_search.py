@@ -16,7 +16,7 @@ from torchnodev.proof.cells import gather
 from torchnodev.proof.ledger import Ledger
 from torchnodev.results.wording import brief
 from torchnodev.search.attack.disturbed import FINE_PIECES, DisturbedFalsifier
-from torchnodev.search.attack.straying import straying_warnings
+from torchnodev.search.attack.solver_error import solver_error_warnings
 from torchnodev.search.diagnosis import blame_branch, disturbance_at, explain, obstacle_at
 from torchnodev.search.faults import Fault, errors_as_faults
 from torchnodev.search.refining.batching import BatchSizer
@@ -24,9 +24,9 @@ from torchnodev.search.refining.refinement import Refinement, Step
 from torchnodev.search.verifier import Verifier
 
 # Once a proof is out of reach, a counterexample may still turn up in this many more iterations.
-_GRACE = 8
+_FURTHER_ITERATIONS = 8
 # Fewer if a size limit makes each cell slow, or if no sampled input gave a value to attack.
-_SHORT_GRACE = 1
+_FEW_FURTHER_ITERATIONS = 1
 # Past a size limit, the share of the gap to a proof that the first halvings must close.
 _LEAST_GAIN = 0.02
 # A proof waits no longer than this for the estimate of the solver's error.
@@ -87,14 +87,14 @@ class BoxSearch(Refinement):
             self._require_room()
 
     def check_solver(self, whole: Box, real: PointRun | None, deadline: Deadline) -> None:
-        """After a proof: warn if the model's own solver strays by more than the margin."""
+        """After a proof: warn if the model's own solver has an error above the margin."""
         proof = self.ledger.proof()
         if self.counterexample is not None or proof is None:
             return
         centre = whole.lower / 2 + whole.upper / 2
         points = centre if self._closest is None else torch.cat([centre, self._closest])
         soon = Deadline(min(_SOLVER_SECONDS, deadline.remaining))
-        self.warnings += straying_warnings(self.verifier.spec, points, real, proof.margin, soon)
+        self.warnings += solver_error_warnings(self.verifier.spec, points, real, proof.margin, soon)
 
     def reason(self, limit: str, deadline: Deadline) -> str:
         """Why there is no proof, for a search that has stopped at a limit."""
@@ -133,8 +133,10 @@ class BoxSearch(Refinement):
             self.obstacle = self._find_obstacle(step, deadline)
         if self.obstacle is not None:
             has_no_value = self.samples is not None and not len(self.samples)
-            grace = _SHORT_GRACE if self.size_limit or has_no_value else _GRACE
-            self.budget.limit = min(self.budget.limit, self.budget.iterations + grace)
+            further = (
+                _FEW_FURTHER_ITERATIONS if self.size_limit or has_no_value else _FURTHER_ITERATIONS
+            )
+            self.budget.limit = min(self.budget.limit, self.budget.iterations + further)
 
     def _find_obstacle(self, step: Step, deadline: Deadline) -> str | None:
         if self.verifier.graph.is_disturbed and (cause := self._blame_disturbance(step, deadline)):

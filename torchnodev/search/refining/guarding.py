@@ -1,4 +1,7 @@
-"""The last guard round one search. It runs first, so that a refusal does not cost a long search."""
+"""The check of `verify`'s graph against a real run of the model, before and after the search.
+
+The run comes first, so that a refusal does not cost a long search.
+"""
 
 from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.rounding import Box

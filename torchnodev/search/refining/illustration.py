@@ -69,14 +69,14 @@ def sampled_outputs(model: Model, inputs: object) -> Tensor | None:
         deadline, given = Deadline(_POINTS_SECONDS), Inputs.of(model, inputs, takes_batch=True)
         with tracing_until(deadline):
             traced = given.traced(given.joined(model))
-        graph, rows = traced.graph, len(traced.cells.lower)
-        count = min(_POINTS, _ENTRIES // (rows * graph.output_size))
+        graph, samples = traced.graph, len(traced.cells.lower)
+        count = min(_POINTS, _ENTRIES // (samples * graph.output_size))
         generator = torch.Generator().manual_seed(0)
         points = scattered_points(traced.cells, max(1, count // 8), count * 3 // 4, generator)
         simulator = Simulator(graph, chatters=True)
         parts = points.flatten(0, 1).split(points_at_once(graph))
         outputs = torch.cat([simulator.outputs(part, _TOLERANCE, deadline) for part in parts])
-        return torch.stack([traced.restore(one) for one in outputs.split(rows)])
+        return torch.stack([traced.restore(one) for one in outputs.split(samples)])
 
     return _unless_it_fails(sample)
 

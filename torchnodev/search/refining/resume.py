@@ -170,13 +170,13 @@ def _has_other_outputs(earlier: Result, graph: Graph, whole: Box) -> bool:
         return False
     if any(outputs.lower.shape[1:] != (graph.output_size,) for _, outputs in evidence):
         return True
-    inputs, outputs = (
+    starts, outputs = (
         boxes.concatenate([Box(*(end.to(whole.lower) for end in box)) for box in side])
         for side in zip(*evidence, strict=True)
     )
-    points = pulled_in(cut_like(inputs, whole), inputs.lower / 2 + inputs.upper / 2)
+    points = pulled_in(cut_like(starts, whole), starts.lower / 2 + starts.upper / 2)
     if earlier.samples is not None:
-        points[0] = points[0].to(graph.dtype).double().clamp(inputs.lower[0], inputs.upper[0])
+        points[0] = points[0].to(graph.dtype).double().clamp(starts.lower[0], starts.upper[0])
     rough, values = (Simulator(graph).outputs(points, tolerance) for tolerance in _TOLERANCES)
     allowed = _AGREEMENT * (1 + values.abs()) + 100 * (rough - values).abs()
     return bool(((values - values.clamp(*outputs)).abs() > allowed).any())

@@ -5,7 +5,7 @@ import torch
 from torchdiffeq import odeint
 
 import torchnodev as nv
-from torchnodev.search.attack import straying
+from torchnodev.search.attack import solver_error
 
 BOX = nv.Interval.around(torch.tensor([1.0, 0.0], dtype=torch.float64), 1e-6)
 TURN = torch.tensor([[0.0, 1.0], [-1.0, 0.0]], dtype=torch.float64)
@@ -45,7 +45,7 @@ def test_always_is_checked_at_the_output_times_of_a_backward_solve():
 
 @pytest.mark.parametrize(("name", "value"), [("_FIELD_CALLS", 3), ("odeint", None)])
 def test_an_estimate_that_runs_out_or_fails_leaves_the_proof(monkeypatch, name, value):
-    monkeypatch.setattr(straying, name, value)
+    monkeypatch.setattr(solver_error, name, value)
     result = nv.verify(rotation(0.03), BOX, NEAR_END)
     assert result.verdict == "SAFE" and not result.warnings
 
@@ -55,7 +55,7 @@ def test_the_guards_run_spares_the_estimate_if_the_error_is_far_below(
     gain, runs_again, monkeypatch
 ):
     calls = []
-    monkeypatch.setattr(straying, "_distance", lambda *arguments: calls.append(arguments))
+    monkeypatch.setattr(solver_error, "_distance", lambda *arguments: calls.append(arguments))
     loop = nv.ClosedLoop(
         lambda t, x, u: x.sin() + u * t.cos(), lambda x: -2 * x, 0.1, 5, method="bosh3", rtol=1e-5
     )

@@ -1,4 +1,4 @@
-"""How far the user's adaptive solver strays from the exact flow that a proof is about.
+"""The error of the user's adaptive solver, against the exact flow that a proof is about.
 
 This is an estimate at a few points. The guard's run of the model mostly shows at little cost that
 the solver's error is far below the margin. Otherwise the solver runs again, on the graph.
@@ -26,11 +26,11 @@ _FIELD_CALLS = 5000  # For one solve.
 _TORCHDIFFEQ_SOLVERS = "dopri8", "dopri5", "bosh3", "fehlberg2", "adaptive_heun"
 _TIGHTER = 100
 _TIGHTEST, _LOOSEST = 1e-12, 1e-6  # The tolerance of the solve that stands for the flow.
-# How much more the solver may stray at another point, or later solves magnify an error.
+# The solver's error may be this much larger at another point, or after later solves.
 _MAGNIFICATION = 100
 
 
-def straying_warnings(
+def solver_error_warnings(
     spec: Specification, points: Tensor, real: PointRun | None, margin: float, deadline: Deadline
 ) -> list[str]:
     """A warning if, at one of some flat points, the solver moves a row by more than `margin`."""
@@ -146,7 +146,7 @@ class _UsersSolver:
             return errors[:, : solve.size].square().mean().sqrt()
 
         times = start.new_tensor(solve.times)
-        # Another library's solver is taken to stray about as far as dopri5 does.
+        # Another library's solver is taken to be about as accurate as dopri5.
         method = solve.method if solve.method in _TORCHDIFFEQ_SOLVERS else "dopri5"
         settings = {"method": method, "rtol": solve.rtol, "atol": solve.atol}
         states: Tensor = odeint(slope, start, times, **settings, options={"norm": norm})

@@ -1,6 +1,7 @@
-"""Runs at a looser tolerance, with each value shaken by as much as rounding could move it.
+"""An estimate of a replay's error, which takes in cancellation and sensitive flows.
 
-Their distance from a tight run estimates its error, cancellation and sensitive flows included.
+It is the distance to runs at a looser tolerance, in which each value is perturbed at random by as
+much as rounding could move it.
 """
 
 import torch
@@ -16,7 +17,7 @@ from torchnodev.search.attack.runs import Runner
 LOOSER = 100
 
 
-class ShakenRunner:
+class PerturbedRunner:
     """`tolerance` is that of the tight run."""
 
     def __init__(
@@ -31,7 +32,7 @@ class ShakenRunner:
         instants = self._simulator.instants(tracks, LOOSER * self._tolerance, self._deadline)
         for clause, instant in instants.items():
             assert self._spec.watch is not None
-            state = self._shake(instant.state, self._tolerance * instant.state.abs())
+            state = self._perturb(instant.state, self._tolerance * instant.state.abs())
             margin = clause_margins(self._spec.watch, state)[:, clause]
             instants[clause] = instant._replace(margin=margin)
         return self._runner.join(outputs, instants)
@@ -52,25 +53,25 @@ class ShakenRunner:
                     value = values[node.left] * values[node.right]
                     error = gamma(2) * value.abs()
                 case Flow():
-                    # Shaken at the start too, since the flow may magnify an early error.
+                    # Perturbed at the start too, since the flow may magnify an early error.
                     start = values[node.source]
-                    start = self._shake(start, self._flow_error(node, start))
+                    start = self._perturb(start, self._flow_error(node, start))
                     value = self._simulator.follow(
                         node, start, tracks, LOOSER * self._tolerance, self._deadline
                     )
                     error = self._flow_error(node, value)
-            values.append(self._shake(value, error))
+            values.append(self._perturb(value, error))
         return values[graph.output]
 
     def _flow_error(self, flow: Flow, state: Tensor) -> Tensor:
         """The solver's error near a state, and the drift from rounding in the field."""
-        shaken = self._output(flow.field, state, [])
-        drift = (shaken - output_value(flow.field, state)).abs() * (flow.end - flow.start)
+        perturbed = self._output(flow.field, state, [])
+        drift = (perturbed - output_value(flow.field, state)).abs() * (flow.end - flow.start)
         drift = drift + self._simulator.stride(flow)
         share = self._simulator.relative_error(flow, self._tolerance, state.device)
         return drift + share * state.abs() + gamma(16) * state.abs().amax(1, keepdim=True)
 
-    def _shake(self, values: Tensor, error: Tensor) -> Tensor:
+    def _perturb(self, values: Tensor, error: Tensor) -> Tensor:
         noise = torch.randn(
             values.shape, generator=self._generator, dtype=values.dtype, device="cpu"
         )

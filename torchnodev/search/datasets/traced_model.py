@@ -1,4 +1,4 @@
-"""The user's model as an evaluation meets it: its graphs, and what it says of samples.
+"""The user's model in an evaluation: its graphs, and its predictions.
 
 Inputs that are held fixed are constants of a graph, so each set of their values has its own.
 """
@@ -38,7 +38,7 @@ class Traced(NamedTuple):
     warnings: tuple[str, ...]
 
 
-class Subject:
+class TracedModel:
     # A graph of the model itself, of which a plain run needs the sizes and the dtype.
     sizes: Graph
 
@@ -83,13 +83,13 @@ class Subject:
         scores = torch.empty(
             len(samples), self.sizes.output_size, dtype=torch.float64, device="cpu"
         )
-        for rows in groups(sample.held_values for sample in samples):
-            images = torch.stack([samples[row].image for row in rows]).to(self._device)
-            scores[rows] = scores_of(self.model(samples[rows[0]]), self.sizes, images)
+        for places in groups(sample.held_values for sample in samples):
+            images = torch.stack([samples[place].image for place in places]).to(self._device)
+            scores[places] = scores_of(self.model(samples[places[0]]), self.sizes, images)
         return scores
 
     def judge(self, scores: Tensor, samples: Sequence[Sample]) -> tuple[list[int], list[float]]:
-        """Each row's class, and a lead that is above 0 if it is right. −1 and NaN if it is NaN."""
+        """Each sample's class, and a lead that is above 0 if it is right. NaN gives −1 and NaN."""
         if self._tolerance is None:
             return classify(scores, [sample.label for sample in samples])
         targets = torch.stack([sample.target for sample in samples if sample.target is not None])
