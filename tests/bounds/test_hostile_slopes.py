@@ -9,10 +9,12 @@ import torch
 from torch import nn
 
 import torchnodev as nv
+from tests.arithmetic.test_merging import PROTECTED, fan, support
 from tests.bounds.crown.test_tightening import exact_minimum, proves, random_layers
 from tests.sampling import contains, points
-from torchnodev.arithmetic.functions import lines
-from torchnodev.arithmetic.merging import Plan
+from torchnodev.arithmetic.functions import chords
+from torchnodev.arithmetic.merge_plan import plan_merge
+from torchnodev.arithmetic.merging import Plan, merged
 from torchnodev.arithmetic.zonotope import Zonotope
 from torchnodev.bounds import norm_balls, zonotope_walk
 from torchnodev.bounds.boxed import stages
@@ -29,7 +31,8 @@ def sprinkled(values, special):
 
 # Each spoils an honest proposal. Those that stay near it come closest to a wrong bound.
 SPOILERS = {
-    "near": lambda values: values * (1 + 0.3 * torch.randn_like(values)),
+    "near": lambda values: values * (1 + 0.02 * torch.randn_like(values)),
+    "lowered": lambda values: values - 0.3 * torch.rand_like(values),
     "random": torch.randn_like,
     "negated": torch.neg,
     "zero": torch.zeros_like,
@@ -95,7 +98,7 @@ class Activations(nn.Module):
 
 @pytest.mark.parametrize("method", ["zonotope", "crown"])
 def test_slopes_of_relaxations(method, spoil, replace, no_attack):
-    honest = lines.chord
+    honest = chords.chord
     for name, module in list(sys.modules.items()):
         if name.startswith("torchnodev.") and vars(module).get("chord") is honest:
             replace(module, "chord", lambda slope, *_: spoil(slope))
@@ -156,8 +159,9 @@ def test_a_verdict_that_needs_branching(spoil, replace, no_attack, monkeypatch):
 
 def test_multipliers_of_linear_programs(spoil, replace, no_attack):
     replace(stages, "multipliers", lambda found, *_: np.asarray(spoil(torch.from_numpy(found))))
-    box = cube(1.0)
-    check(network(nn.ReLU()), box, points(box, 2000), "box-lp")
+    for radius in (0.3, 1.0):
+        box = cube(radius)
+        check(network(nn.ReLU()), box, points(box, 2000), "box-lp")
 
 
 @pytest.mark.parametrize("method", ["interval", "zonotope", "crown"])
@@ -176,15 +180,26 @@ def test_dual_vectors_of_balls(method, spoil, replace, no_attack):
         assert contains(found, outputs, 1e-12)
 
 
-def test_the_generators_that_are_kept_and_merged(spoil, replace, no_attack, monkeypatch):
-    def any_plan(plan, _, most):
-        rounds = [(places, spoil(factors)) for places, factors in plan.rounds]
-        rounds.append((torch.randint_like(rounds[0][0], most), 0.01 * rounds[0][1]))
-        return Plan(spoil(plan.priorities), rounds)
+def spoiled_plan(plan, spoil):
+    rounds = [(places, spoil(factors)) for places, factors in plan.rounds]
+    places, factors = rounds[0]
+    rounds.append((places.flip(1), 0.01 * factors))
+    return Plan(spoil(plan.priorities), rounds)
 
+
+def test_fewer_generators_reach_as_far_in_every_direction(spoil, replace):
+    replace(Zonotope, "_priorities", lambda priorities, *_: spoil(priorities))
+    whole, directions = fan(0), torch.randn(4, 500).double()
+    merging = merged(whole, PROTECTED, 12, lambda *given: spoiled_plan(plan_merge(*given), spoil))
+    for fewer in (whole.reduced(PROTECTED, 12), merging):
+        # NaN is no bound, which is allowed here.
+        assert not (support(fewer, directions) < support(whole, directions)).any()
+
+
+def test_the_generators_that_a_loop_keeps_and_merges(spoil, replace, monkeypatch):
     monkeypatch.setattr(zonotope_walk, "_symbols_for", lambda states: 6)
     replace(Zonotope, "_priorities", lambda priorities, *_: spoil(priorities))
-    replace(zonotope_walk, "plan_merge", any_plan)
+    replace(zonotope_walk, "plan_merge", lambda plan, *_: spoiled_plan(plan, spoil))
     controller, box = network(nn.ReLU(), 2), cube(1.0, 2)
     loop = nv.ClosedLoop(lambda t, x, u: u + x.flip(-1).sin() - x, controller, 0.1, 3)
     with torch.no_grad():
