@@ -10,7 +10,6 @@ import torchnodev as nv
 from tests.bounds.flows.exact import KINK, PENDULUM, SHEAR, evenly
 from tests.bounds.flows.tampering import (
     assuming,
-    both,
     changed,
     guess,
     no_monomials,
@@ -98,9 +97,6 @@ HOPELESS = {
     "ranges of NaN": assuming(Window, spoilt(math.nan)),
     "negative ranges": assuming(Window, torch.neg),
     "infinite ranges": assuming(Window, spoilt(math.inf)),
-    "ranges of zero, and a control that accepts them": both(
-        assuming(Window, torch.zeros_like), stubborn(1, accepts=True)
-    ),
 }
 ABSURD_PLANS = {
     "steps": [0, -1, 3, 64, math.nan],
@@ -153,3 +149,11 @@ def test_a_plan_beyond_the_share_for_rounding_is_refused(choice, monkeypatch):
     plan(**choice)(monkeypatch)
     with pytest.raises(AssertionError):
         PENDULUM.enclose(nv.Interval.around([0.3, 0.8], 0.03), [0.1])
+
+
+def test_no_control_takes_a_cell_past_a_window_that_is_not_closed(monkeypatch):
+    stubborn(1, accepts=True)(monkeypatch)
+    box = nv.Interval.around([0.3, 0.4], 0.02)
+    assert SHEAR.enclose(box, [0.1]).radius.isfinite().all()
+    assuming(Window, torch.zeros_like)(monkeypatch)
+    assert not SHEAR.enclose(box, [0.1]).radius.isfinite().any()

@@ -81,9 +81,6 @@ HOPELESS = {
     "a control that creeps": stubborn(1e-12, accepts=True),
     "a control that accepts nothing": stubborn(0.5, accepts=False),
     "negative weights": changed(step, "axis_weights", torch.neg),
-    "ranges of zero, and a control that accepts them": both(
-        assuming(step.Step, torch.zeros_like), stubborn(1, accepts=True)
-    ),
 }
 
 
@@ -107,3 +104,11 @@ def test_an_absurd_plan_raises_or_gives_a_true_bound(name, value, monkeypatch):
     with suppress(*FAULTS):
         enclosure = flow.enclose(box, [0.1])
     assert enclosure is None or not flow.escapes(box, [0.1], enclosure)
+
+
+def test_no_control_takes_a_cell_past_a_step_that_is_not_closed(monkeypatch):
+    stubborn(1, accepts=True)(monkeypatch)
+    box = nv.Interval.around([0.3, 0.4], 0.02)
+    assert SHEAR.enclose(box, [0.1]).radius.isfinite().all()
+    assuming(step.Step, torch.zeros_like)(monkeypatch)
+    assert not SHEAR.enclose(box, [0.1]).radius.isfinite().any()

@@ -39,7 +39,7 @@ from torchnodev.bounds.flows.relaxed.wide.field import WideField
 from torchnodev.bounds.flows.relaxed.wide.noise import Noise
 from torchnodev.bounds.flows.relaxed.wide.series import Series
 from torchnodev.bounds.flows.relaxed.wide.step import Step
-from torchnodev.bounds.flows.relaxed.wide.tangent import Tangent
+from torchnodev.bounds.flows.relaxed.wide.tangent import Adjoint, Tangent
 
 
 def unread(is_chosen):
@@ -195,6 +195,20 @@ ABS_THEN_A_KINK = Solved(
 TILTED = Solved(
     lambda t, x, y, z: [0 * x, x, (1 - 2 * t) * (y - x / 2) + x / 2],
     lambda t, x, y, z: [x, y + t * x, z + (t - t * t) * y + x * (t * t - 2 * t**3 / 3)],
+)
+# The same slope meets noise that stands still. What moves is the column that reads it backwards.
+TILT_THEN_INTEGRAL = Solved(
+    lambda t, x, y, z: [0 * x, (1 - 2 * t) * x, y - x / 2],
+    lambda t, x, y, z: [x, x * (t - t * t), x * (t * t / 2 - t**3 / 3 - t / 2)],
+)
+TILT_THEN_TWO_INTEGRALS = Solved(
+    lambda t, x, y, z, w: [0 * x, (1 - 2 * t) * x, y, z],
+    lambda t, x, y, z, w: [
+        x,
+        x * (t - t * t),
+        x * (t * t / 2 - t**3 / 3),
+        x * (t**3 / 6 - t**4 / 12),
+    ],
 )
 NOISY_GROWTH = FromNoise(Solved(lambda t, x: [(x + 9).relu() - 9], GROWTH.solution))
 ABOUT_ZERO = around(0, radius=1)
@@ -378,6 +392,20 @@ CASES = {
         around(0, 0, radius=1),
         [1.0],
         [*FOUR_STEPS, UNPOOLED, long_series],
+    ),
+    "a tilt times the change between the passes, backwards": Case(
+        changed(Adjoint, "backward_ends", zeroed("change")),
+        FromNoise(TILT_THEN_INTEGRAL),
+        around(0, 0, 0, radius=[1, 0, 0]),
+        [1.0],
+        [*ONE_STEP, UNPOOLED, long_series, LOW_HINT],
+    ),
+    "a tilt times the later terms, backwards": Case(
+        given(Adjoint, "__init__", 3, lambda tilted: {}),
+        FromNoise(TILT_THEN_TWO_INTEGRALS),
+        around(0, 0, 0, 0, radius=[1, 0, 0, 0]),
+        [1.0],
+        [*ONE_STEP, UNPOOLED, long_series, LOW_HINT],
     ),
     "the forward series' last term, backwards": Case(
         backwards_without("tangent_box"),

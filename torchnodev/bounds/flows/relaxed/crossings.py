@@ -4,6 +4,7 @@ A jump's value y is noise for as long as the set lies on both sides, which is of
 set's width. But w = y z, for the jump's argument z, is continuous, and has w' = y z'. As one more
 state, w gathers the same noise. Once the set is on one side, w − y z = 0 is linear in the state.
 Any multiple of it may be subtracted from each entry, and the right one cancels that noise.
+Section 9 of docs/flow.md shows that this holds along a slide too.
 """
 
 from collections.abc import Callable

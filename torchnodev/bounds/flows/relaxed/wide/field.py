@@ -42,10 +42,10 @@ class WideField:
         self.pooled = {index for index in self.units if self._is_pooled(index)}
         self.chunk = max(_CHUNK_ENTRIES // graph.widest, 16)
         maps = [m for both in (self.maps, self.transposed) for ts in both.values() for _, m in ts]
-        # One generous share covers any node's rounding, forwards and backwards, several times over.
-        self.rounding = gamma(
-            8 * (sum(linear.fan_in + 1 for linear in maps) + len(self.nodes) + 64)
-        )
+        # A pass rounds once for each term of each map, and once for each node's sum. Eight times
+        # that covers any node, forwards and backwards, and 64 more the sum of a series.
+        roundings = sum(linear.fan_in + 1 for linear in maps) + len(self.nodes)
+        self.rounding = gamma(8 * (roundings + 64))
         # The multiplications and additions that one column costs, with a pass over each node.
         self.work = sum(2 * m.shape[0] * m.fan_in for ts in affine.values() for _, m in ts)
         self.work += 20 * sum(node.size for node in self.nodes)

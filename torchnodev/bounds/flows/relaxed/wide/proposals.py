@@ -29,7 +29,7 @@ _LOSS = 2.0  # About how much wider a column reads once it is in the ellipsoid.
 
 
 class WidePlan(NamedTuple):
-    finest: int  # Steps over the horizon. Only a sweep that would swamp the set gets shorter ones.
+    finest: int  # Steps over the horizon. Only a sweep near the set's width gets shorter ones.
     sweep_share: float  # Of the set's width over the horizon, that is worth no shorter steps.
     kept: int  # The generators of noise that stay out of the ellipsoid.
 

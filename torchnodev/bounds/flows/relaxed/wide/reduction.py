@@ -56,8 +56,4 @@ def _merged(columns: Tensor, merges: Merges) -> tuple[Tensor, Tensor, Tensor]:
     kept = kept * outward(shares.new_ones(len(staying)).index_add(0, targets, shares.abs()))
     # A column that stays meets two roundings, in c a and in growing, and a difference one.
     error = outward((radii_of(kept) + radii_of(differences)) * gamma(2))
-    return (
-        kept,
-        torch.cat([differences, columns.index_select(1, is_short.nonzero()[:, 0])], 1),
-        error,
-    )
+    return kept, torch.cat([differences, columns[:, is_short]], 1), error

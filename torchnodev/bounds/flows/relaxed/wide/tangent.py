@@ -77,6 +77,7 @@ class Tangent:
         self.values.append(units.value[:, 0, 0])
         slopes = units.slope.view(len(units.slope), len(factors), -1)
         sizes = norm(slopes) * norm(argument).view(len(factors), -1)
+        # A line's value has two roundings: in slope · argument, and in adding its offset.
         self.errors[index] = sizes.sum(0) * gamma(2)
 
         def terms(own: Tensor) -> list[Term]:
