@@ -32,6 +32,7 @@ nav:
       - The relaxed flow: flow.md
       - Wide fields: wide_flow.md
       - Architecture: architecture.md
+      - Glossary: glossary.md
 
 validation:
   omitted_files: warn
