@@ -6,7 +6,7 @@ import mpmath
 import pytest
 
 from torchnodev.arithmetic.functions import ScalarFunction
-from torchnodev.arithmetic.functions.row import TABLE
+from torchnodev.arithmetic.functions.table import TABLE
 
 mp = mpmath.mp.clone()
 mp.prec = 200

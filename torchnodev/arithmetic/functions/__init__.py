@@ -15,6 +15,6 @@ from torchnodev.arithmetic.functions import (  # noqa: F401
     waves,
 )
 from torchnodev.arithmetic.functions.lines import Relaxation
-from torchnodev.arithmetic.functions.table import ScalarFunction
+from torchnodev.arithmetic.functions.scalar_function import ScalarFunction
 
 __all__ = ["Relaxation", "ScalarFunction"]

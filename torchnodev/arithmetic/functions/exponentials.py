@@ -12,8 +12,8 @@ from torchnodev.arithmetic.functions.accuracy import ABSOLUTE_ALLOWANCE, allowan
 from torchnodev.arithmetic.functions.chords import chord
 from torchnodev.arithmetic.functions.lines import Relaxation, enclose
 from torchnodev.arithmetic.functions.ranges import Function, Range, constant, hull, union
-from torchnodev.arithmetic.functions.row import Analytic, Row, require_moderate, tabled
 from torchnodev.arithmetic.functions.saturating import SIGMOID_BOUND, SIGMOID_STRIP
+from torchnodev.arithmetic.functions.table import Analytic, Row, require_moderate, tabled
 from torchnodev.arithmetic.rounding import TINY, Box, is_rigorous
 from torchnodev.errors import UnsupportedModelError
 

@@ -16,8 +16,8 @@ from torchnodev.arithmetic.functions.accuracy import ABSOLUTE_ALLOWANCE
 from torchnodev.arithmetic.functions.chords import best_gated_span, chord
 from torchnodev.arithmetic.functions.lines import Relaxation, enclose
 from torchnodev.arithmetic.functions.ranges import Function, Range
-from torchnodev.arithmetic.functions.row import Analytic, Row, tabled
 from torchnodev.arithmetic.functions.saturating import SIGMOID_BOUND, SIGMOID_STRIP
+from torchnodev.arithmetic.functions.table import Analytic, Row, tabled
 from torchnodev.arithmetic.rounding import Box, is_rigorous
 
 # Beyond ±_TAIL, each function and its derivative are within 2e-16 of the ReLU's.

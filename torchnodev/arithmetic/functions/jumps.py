@@ -15,7 +15,7 @@ from torchnodev.arithmetic.functions import piecewise
 from torchnodev.arithmetic.functions.accuracy import allowance
 from torchnodev.arithmetic.functions.lines import Relaxation
 from torchnodev.arithmetic.functions.ranges import Function, constant
-from torchnodev.arithmetic.functions.row import Analytic, Row, tabled
+from torchnodev.arithmetic.functions.table import Analytic, Row, tabled
 from torchnodev.arithmetic.rounding import Box, add_up, is_rigorous
 
 _FAR = 1e100  # The radius of a disc on which a constant is analytic.

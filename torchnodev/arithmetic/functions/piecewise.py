@@ -12,7 +12,7 @@ from torch.nn import functional
 from torchnodev.arithmetic.functions.chords import chord
 from torchnodev.arithmetic.functions.lines import Relaxation, enclose
 from torchnodev.arithmetic.functions.ranges import Function, Range, constant, hull, union
-from torchnodev.arithmetic.functions.row import Row, tabled
+from torchnodev.arithmetic.functions.table import Row, tabled
 from torchnodev.arithmetic.rounding import TINY, Box, gamma, is_rigorous
 from torchnodev.errors import UnsupportedModelError
 

@@ -11,7 +11,7 @@ from torchnodev.arithmetic.functions.accuracy import RELATIVE_ALLOWANCE, allowan
 from torchnodev.arithmetic.functions.chords import power_slope, signed_root_slope
 from torchnodev.arithmetic.functions.lines import Relaxation, enclose
 from torchnodev.arithmetic.functions.ranges import Function, Range, distance_to_zero
-from torchnodev.arithmetic.functions.row import Analytic, Row, require_moderate, tabled
+from torchnodev.arithmetic.functions.table import Analytic, Row, require_moderate, tabled
 from torchnodev.arithmetic.rounding import Box, gamma, is_rigorous
 from torchnodev.errors import UnsupportedModelError
 

@@ -10,7 +10,7 @@ from torchnodev.arithmetic.functions.accuracy import ABSOLUTE_ALLOWANCE
 from torchnodev.arithmetic.functions.chords import best_span, chord
 from torchnodev.arithmetic.functions.lines import Relaxation, enclose
 from torchnodev.arithmetic.functions.ranges import Function, Range, distance_to_zero, hull
-from torchnodev.arithmetic.functions.row import Analytic, Row, tabled
+from torchnodev.arithmetic.functions.table import Analytic, Row, tabled
 from torchnodev.arithmetic.rounding import Box, is_rigorous
 
 # |tanh(x + iy)| ≤ max(1, |tan y|), so it is below the bound up to this far from the real axis.

@@ -1,117 +1,60 @@
-"""A function of the table, as plain data that a graph can hold."""
+"""The table of scalar functions, and what it holds for each."""
 
-import inspect
-import math
-from dataclasses import dataclass
-from functools import lru_cache
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 from torch import Tensor
 
 from torchnodev.arithmetic.functions.lines import Relaxation
-from torchnodev.arithmetic.functions.row import TABLE, Analytic, Row
-from torchnodev.arithmetic.rounding import Box
+from torchnodev.arithmetic.functions.ranges import Function
+from torchnodev.arithmetic.rounding import TINY, Box
 from torchnodev.errors import UnsupportedModelError
 
 
-@lru_cache(maxsize=1024)
-def _row(name: str, parameters: tuple[float, ...]) -> Row:
-    if name not in TABLE:
-        raise UnsupportedModelError(
-            f"There is no scalar function {name!r}. Use one of: {', '.join(sorted(TABLE))}."
-        )
-    expected = inspect.signature(TABLE[name]).parameters
-    if len(parameters) != len(expected) or any(map(math.isnan, parameters)):
-        raise UnsupportedModelError(
-            f"{name} got the parameters {parameters}. Give numbers for ({', '.join(expected)})."
-        )
-    return TABLE[name](*parameters)
+class Analytic(NamedTuple):
+    """How smooth a function is on a box. Cauchy's estimate turns this into derivative bounds.
 
-
-def _restrict(row: Row, box: Box) -> Box:
-    """The box, or NaN where it reaches outside the function's domain."""
-    if row.domain is None:
-        return box
-    outside = ~row.domain(box)
-    return Box(box.lower.masked_fill(outside, math.nan), box.upper.masked_fill(outside, math.nan))
-
-
-@dataclass(frozen=True)
-class ScalarFunction:
-    """A function that acts entry by entry, and its bounds over boxes.
-
-    Every bound is NaN where an end of the box is, and where the box leaves the function's domain
-    or holds a pole. Bounds pass gradients to the box's ends, and enclose rounding in float64.
+    Round each point of the box, the function extends to a complex disc of this `radius`, on which
+    it stays within `bound` of some constant. Either is NaN where the box holds a kink. Both
+    may have one more axis in front, of alternatives.
     """
 
-    name: str
-    parameters: tuple[float, ...] = ()
+    radius: Tensor | float
+    bound: Tensor | float
+    absolute: float = TINY  # What torch's value may be off by, beside its relative error.
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "parameters", tuple(map(float, self.parameters)))
-        _row(self.name, self.parameters)
 
-    def __call__(self, x: Tensor) -> Tensor:
-        return _row(self.name, self.parameters).evaluate(x)
+class Row(NamedTuple):
+    """A function and its bounds. `domain` tells the boxes on which it is defined.
 
-    def range(self, box: Box) -> Box:
-        """Encloses the function's values on the box."""
-        row = _row(self.name, self.parameters)
-        return row.range(_restrict(row, box))
+    `band` relaxes it with a given slope, and `analytic` tells how smooth it is. A piecewise linear
+    function has `band` alone. Any other should have `analytic`, or else a flow's error falls more
+    slowly with its step. A root, quotient or logarithm has both.
+    """
 
-    def derivative_range(self, box: Box) -> Box:
-        """Encloses the derivative, both one-sided ones at a kink, and so every chord's slope."""
-        row = _row(self.name, self.parameters)
-        return row.derivative_range(_restrict(row, box))
+    evaluate: Function
+    range: Callable[[Box], Box]
+    derivative_range: Callable[[Box], Box]
+    relax: Callable[[Box], Relaxation]
+    domain: Callable[[Box], Tensor] | None = None
+    analytic: Callable[[Box], Analytic] | None = None
+    band: Callable[[Box, Tensor], Relaxation] | None = None
 
-    def relax(self, box: Box) -> Relaxation:
-        """A line, close to the best one, and how far the function strays from it on the box."""
-        row = _row(self.name, self.parameters)
-        return row.relax(_restrict(row, box))
 
-    @property
-    def is_piecewise_linear(self) -> bool:
-        row = _row(self.name, self.parameters)
-        return row.band is not None and row.analytic is None
+# Each entry builds a row from the function's parameters.
+TABLE: dict[str, Callable[..., Row]] = {}
+_Entry = TypeVar("_Entry", bound=Callable[..., Row])
 
-    @property
-    def has_domain(self) -> bool:
-        """Whether it is undefined somewhere."""
-        return _row(self.name, self.parameters).domain is not None
 
-    @property
-    def has_band(self) -> bool:
-        return _row(self.name, self.parameters).band is not None
+def tabled(entry: _Entry) -> _Entry:
+    """Enters a function in the table under its own name, without a trailing underscore."""
+    TABLE[entry.__name__.removesuffix("_")] = entry
+    return entry
 
-    @property
-    def is_jump(self) -> bool:
-        """Whether it is level but for a jump at 0, where its bounds hold all values in between."""
-        return self.name in ("sign", "set_valued_step")
 
-    @property
-    def can_slide(self) -> bool:
-        """Whether a field of it can draw its argument to 0 from both sides in finite time."""
-        return self.is_jump or self.name == "signed_root"
-
-    @property
-    def is_root(self) -> bool:
-        """Whether it is continuous at 0, but infinitely steep there."""
-        is_low_power = self.name == "power" and 0 < self.parameters[0] < 1
-        return is_low_power or self.name in ("sqrt", "signed_root")
-
-    @property
-    def has_unit_scale(self) -> bool:
-        """Whether its slope changes over lengths of about 1, unlike a power's or logarithm's."""
-        return self.name not in ("power", "signed_root") and not self.has_domain
-
-    def band(self, box: Box, slope: Tensor) -> Relaxation:
-        """The narrowest band of the given slope round a power, a logarithm or straight pieces."""
-        row = _row(self.name, self.parameters)
-        assert row.band is not None
-        return row.band(_restrict(row, box), slope)
-
-    def analytic(self, box: Box) -> Analytic:
-        """How smooth the function is on the box. Its user leaves 1 % for the bound's rounding."""
-        row = _row(self.name, self.parameters)
-        if row.analytic is None:
-            return Analytic(math.nan, math.nan)
-        return row.analytic(_restrict(row, box))
+def require_moderate(name: str, value: float, limit: float = 2.0**100) -> None:
+    """Refuse a factor so extreme that its own products could overflow or underflow."""
+    if not 1 / limit <= abs(value) <= limit:
+        raise UnsupportedModelError(
+            f"Cannot bound {name} = {value}. Use a magnitude from {1 / limit:.0e} to {limit:.0e}."
+        )

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchnodev.arithmetic.functions.accuracy import ABSOLUTE_ALLOWANCE, RELATIVE_ALLOWANCE, widen
 from torchnodev.arithmetic.functions.lines import Relaxation, enclose, shortest_chord
 from torchnodev.arithmetic.functions.ranges import Function, hull
-from torchnodev.arithmetic.functions.row import Analytic, Row, tabled
+from torchnodev.arithmetic.functions.table import Analytic, Row, tabled
 from torchnodev.arithmetic.rounding import Box
 
 # A chord from just right of the trough at −π/2 to the trough at 3π/2 falls, whatever the rounding.

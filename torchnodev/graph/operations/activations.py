@@ -9,7 +9,7 @@ from inspect import signature
 
 import torch
 
-from torchnodev.arithmetic.functions.row import TABLE
+from torchnodev.arithmetic.functions.table import TABLE
 from torchnodev.graph.builder import Builder, Operand, Symbols
 from torchnodev.graph.constants import Constant, reciprocal, rounded
 from torchnodev.graph.operations.arithmetic import (
