@@ -60,7 +60,10 @@ class LinearProperty(Property):
         """The rows for a vector of `size` entries. Raises SpecificationError if it cannot fit."""
 
     def combine(self, values: Tensor) -> Tensor:
-        """The margin, from the values of its own rows. By default every row must hold."""
+        """The margin, from the values of its own rows. By default every row must hold.
+
+        It must not round, and must never fall when a value rises.
+        """
         return values.amin(-1)
 
 

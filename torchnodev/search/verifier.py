@@ -131,7 +131,7 @@ class Verifier:
         if is_open.any() and found is None:
             box, own = margins.cells.take(is_open), bounds.take(is_open)
             values = prover.goal.values(own.box)
-            failing = (values == self.spec.combine(values)[:, None]).int().argmax(1)
+            failing = (values - self.spec.combine(values)[:, None]).nan_to_num(0.0).abs().argmin(1)
             undecided = Undecided(box, own, failing, prover.method, deadline, self.graph)
             found = self._attack(undecided)
             sides[is_open] = best_sides(box, SPLITS[self.split_name](undecided), rounds)
