@@ -174,10 +174,10 @@ class Linearisation:
         ends, rest = Line.of(polynomial)
         return Line(ends, torch.add(rest, norm(ends), alpha=self.field.rounding))
 
-    def disturbance(self, assumed: Tensor) -> Disturbance:
-        """`assumed` bounds |e|, and then |v @ readings| for each argument."""
+    def disturbance(self, ranges: Tensor) -> Disturbance:
+        """`ranges` bounds |e|, and then |v @ readings| for each argument."""
         field, rounding = self.field, self.field.rounding
-        state, *arguments = assumed.split(field.parts, -1)
+        state, *arguments = ranges.split(field.parts, -1)
         v_size = state @ self._adjoint_size
         # Each block has three bounds: on its deviation less v times its polynomial, on every term
         # of either (to which rounding is relative), and on the first one's avoidable part.
@@ -196,7 +196,8 @@ class Linearisation:
             error = outward(torch.add(self._errors[place], size, alpha=rounding))
             direct.append(own + error)
             radius, farthest = outward(arguments[place] + direct[-1]), self._farthest[place]
-            radii.append(radius if farthest is None else radius.minimum(farthest))
+            # The residuals meet the deviation before its rounding, which `radius` holds already.
+            radii.append(radius if farthest is None else radius.minimum(outward(farthest + error)))
             gap = self._units[place].gap(radii[-1])
             units = slice(first, first := first + gap.remainder.shape[-1])
             span = radii[-1].square() if not layer.products else _spans(radii[-1], layer.products)

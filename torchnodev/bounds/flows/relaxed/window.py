@@ -90,18 +90,20 @@ class Window:
         """Assume a bound on the rest of each reading's deviation, and see whether that holds."""
         self.disturbance = self.linear.disturbance(self.linear_radius + assumed)
         self.within = self._within(self._forcing(self.disturbance, assumed))
-        self.rest, self.slack = self._rest(self.within, self.disturbance)
+        self.beyond_line, self.slack = self._rest(self.within, self.disturbance)
         # No path can be the first to leave ranges that it provably stays strictly inside.
         # A NaN fails these comparisons, and so does an infinite range.
-        is_bounded = self.everywhere(join([self.disturbance.largest, self.rest]) < LARGEST)
+        is_bounded = self.everywhere(join([self.disturbance.largest, self.beyond_line]) < LARGEST)
         self.is_bounded = is_bounded & (self._carry_size.amax((1, 2)) < LARGEST)
-        self.is_closed = self.everywhere(self.rest < assumed) & self.is_bounded
+        self.is_closed = self.everywhere(self.beyond_line < assumed) & self.is_bounded
 
     def narrow(self, chosen: Tensor) -> None:
         """Proved ranges prove narrower ones, which the `chosen` steps take."""
-        disturbance = self.linear.disturbance(self.linear_radius + self.rest)
-        rest, _ = self._rest(self._within(self._forcing(disturbance, self.rest)), disturbance)
-        self.rest = rest.where(chosen & (rest < self.rest), self.rest)
+        disturbance = self.linear.disturbance(self.linear_radius + self.beyond_line)
+        rest, _ = self._rest(
+            self._within(self._forcing(disturbance, self.beyond_line)), disturbance
+        )
+        self.beyond_line = rest.where(chosen & (rest < self.beyond_line), self.beyond_line)
 
     def finish(self, most_kept: int) -> tuple[State, Tensor]:
         """The state at the window's end, and the generators of the noise that the window added.
@@ -109,8 +111,8 @@ class Window:
         The ranges are proved by now, so the units are relaxed again on them, and not on the wider
         ones that were assumed.
         """
-        self.final = self.linear.disturbance(self.linear_radius + self.rest)
-        forcing = self.forcing = self._forcing(self.final, self.rest)
+        self.final = self.linear.disturbance(self.linear_radius + self.beyond_line)
+        forcing = self.forcing = self._forcing(self.final, self.beyond_line)
         last = slice(-self.cells, None)
         polynomial = self._polynomials(forcing)[last]
         centre = self.linear.end + polynomial[:, :1]

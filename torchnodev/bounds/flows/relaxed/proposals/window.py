@@ -76,11 +76,11 @@ def search_ranges(window: Window, deadline: Deadline) -> None:
         window.check(assumed)
         going = going & window.is_bounded & ~window.is_closed
         if attempt > 1:
-            is_near = window.everywhere(window.rest < 2 * assumed) & (attempt + 1 < _PASSES)
+            is_near = window.everywhere(window.beyond_line < 2 * assumed) & (attempt + 1 < _PASSES)
             going = going & (is_near | is_steep)
         if not going.any():
             break
-        wider = torch.addcmul(room, _INFLATION * window.rest, extra)
+        wider = torch.addcmul(room, _INFLATION * window.beyond_line, extra)
         wider = wider.maximum(assumed) if attempt else wider
         assumed = wider.where(going.repeat(steps)[:, None, None], assumed)
     if (is_steep & window.is_closed).any():
