@@ -11,7 +11,7 @@ from torchnodev.bounds.flows.relaxed.march import RelaxedFlow
 from torchnodev.bounds.flows.relaxed.proposals.plan import is_wide
 from torchnodev.bounds.flows.relaxed.wide.proposals import efforts
 from torchnodev.bounds.flows.subspace import reduce_flows
-from torchnodev.bounds.limits import CHUNK_ENTRIES, require_entries
+from torchnodev.bounds.limits import CHUNK_ENTRIES, require_dense, require_entries
 from torchnodev.bounds.method import Bounds, Goal, Method, concatenate, escalate
 from torchnodev.bounds.trajectories import join_flows
 from torchnodev.bounds.zonotope_walk import Settings, Walk
@@ -29,6 +29,8 @@ class ZonotopeMethod(Method):
         self.chunk = max(CHUNK_ENTRIES // (widest * (graph.input_size + 256)), 1)
         self.batch = min(self.batch, 4 * self.chunk)
         for field in self.graph.with_fields[1:]:
+            if field.is_affine:  # Box steps take a second where the wide flow would take minutes.
+                require_dense(field.input_size, "The state of this affine field")
             require_entries(4 * field.input_size**2, "The ellipsoid round this field's noise")
             cells = 1 if is_wide(field, graph.input_size <= 16) else self.flow(field).plan.cells
             self.batch = min(self.batch, 8 * cells)
