@@ -11,7 +11,7 @@ from torchnodev.arithmetic import boxes
 from torchnodev.arithmetic.rounding import Ball, Box, gamma, outward
 from torchnodev.arithmetic.zonotope import Zonotope
 
-_MOST_VARYING = 16  # The monomials' number grows with the square of this.
+MOST_VARYING = 16  # The monomials' number grows with the square of this.
 
 
 class Monomials:
@@ -23,7 +23,7 @@ class Monomials:
     def __init__(self, cells: Box, *, wanted: bool = True) -> None:
         self.inputs = cells.lower.shape[1]
         varying = (cells.lower < cells.upper).any(0).nonzero()[:, 0]
-        self.varying = varying if wanted and len(varying) <= _MOST_VARYING else varying[:0]
+        self.varying = varying if wanted and len(varying) <= MOST_VARYING else varying[:0]
         size, device = len(self.varying), varying.device
         # The squares come first.
         squares = torch.arange(size, device=device).expand(2, -1)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchnodev.arithmetic import boxes
+from torchnodev.arithmetic.monomials import MOST_VARYING
 from torchnodev.arithmetic.rounding import Box
 from torchnodev.bounds.crown.method import CrownMethod
 from torchnodev.bounds.flows.affine import has_closed_form
@@ -18,7 +19,6 @@ from torchnodev.bounds.zonotope import ZonotopeMethod
 from torchnodev.deadline import Deadline, OutOfTime
 from torchnodev.graph.nodes import Elementwise, Graph, Product
 
-_MANY_INPUTS = 16
 _MOSTLY_NOISE = 30  # A bound this many times as wide as its linear part.
 _DEEP = 48  # Nonlinear nodes. Backward bounds cost the square of the depth.
 
@@ -88,7 +88,7 @@ def _may_gain(bounds: Bounds, cells: Box) -> Tensor:
     width = (bounds.box.upper - bounds.box.lower).sum(1)
     is_noise = width > _MOSTLY_NOISE * 2 * bounds.linear.slopes.abs().sum((1, 2))
     is_wide = width > 1e-3 * bounds.box.magnitude().sum(1)
-    return ~bounds.box.is_finite() | (varying > _MANY_INPUTS) | (is_noise & is_wide & (varying > 0))
+    return ~bounds.box.is_finite() | (varying > MOST_VARYING) | (is_noise & is_wide & (varying > 0))
 
 
 class _BoxesFirst(Method):

@@ -27,11 +27,7 @@ from torchnodev.bounds.flows.relaxed.wide.march import WideFlow
 from torchnodev.bounds.flows.relaxed.wide.noise import NoiseSymbols
 from torchnodev.bounds.known_ranges import argument_box, product_box, product_relaxation
 from torchnodev.bounds.limits import SMALL_STATE, require_entries
-from torchnodev.bounds.method import (
-    Bounds,
-    LinearPart,
-    narrowed,
-)
+from torchnodev.bounds.method import Bounds, LinearPart, narrowed
 from torchnodev.bounds.monitor import Monitor, Trail
 from torchnodev.bounds.norm_balls import boxed_if_narrower, hull_on_balls
 from torchnodev.bounds.trajectories import times_of
@@ -104,17 +100,25 @@ class Walk:
         return self.trail.complete(self._bounds())
 
     def _bounds(self) -> Bounds:
-        graph = self.graph
-        slopes = self.blame.new_full((*self.blame.shape, graph.output_size), math.nan)
-        box = Box(*self.blame.new_full((2, len(self.blame), graph.output_size), math.nan))
+        """For all cells, with NaN for those that were given up."""
+        cells, outputs = len(self.blame), self.graph.output_size
+        if len(self.members) == cells:
+            box, slopes = self._output()
+            return Bounds(box, LinearPart(slopes, self.blame))
+        slopes = self.blame.new_full((cells, self.inputs, outputs), math.nan)
+        box = Box(*self.blame.new_full((2, cells, outputs), math.nan))
         if len(self.members):
-            output = self.values[graph.output]
-            generators = output.zonotope.padded(max(self.inputs, output.zonotope.symbols))
-            slopes[self.members] = generators[:, : self.inputs].detach()
-            hull = self.monomials.hull(output.boxed(self.deadline))
-            hull = hull if output.known is None else boxes.intersect(hull, output.known)
-            box = narrowed(box, self.members, hull) if len(self.members) < len(slopes) else hull
+            own, slopes[self.members] = self._output()
+            box = narrowed(box, self.members, own)
         return Bounds(box, LinearPart(slopes, self.blame))
+
+    def _output(self) -> tuple[Box, torch.Tensor]:
+        """The members' boxes, and their slopes in the inputs."""
+        output = self.values[self.graph.output]
+        generators = output.zonotope.padded(max(self.inputs, output.zonotope.symbols))
+        box = self.monomials.hull(output.boxed(self.deadline))
+        box = box if output.known is None else boxes.intersect(box, output.known)
+        return box, generators[:, : self.inputs].detach()
 
     def _give_up_runaways(self, start: Zonotope) -> None:
         explained = start.centre.abs() + start.generators[:, : self.protected].abs().sum(1)

@@ -72,7 +72,7 @@ def plan(**choices):
 
 
 def no_monomials(monkeypatch):
-    monkeypatch.setattr(monomials, "_MOST_VARYING", 0)
+    monkeypatch.setattr(monomials, "MOST_VARYING", 0)
 
 
 def windows(*shares):
