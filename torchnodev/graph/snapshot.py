@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.modules.lazy import LazyModuleMixin
 
 from torchnodev.graph.reachable import MISSING, Reachable, Slot, address, is_own, is_the_users
 
@@ -44,6 +45,8 @@ class Snapshot:
         values |= {id(v): v for _, _, v in self.slots[own:] if isinstance(v, nn.Module)}
         for value in values.values():
             self._note(value)
+        # A lazy module drops its hook and changes its class at its first call. Both are put back.
+        self._lazy = [(v, type(v)) for v in values.values() if isinstance(v, LazyModuleMixin)]
         for slot in self.slots[:own]:
             if id(slot.holder) not in self._collections and not isinstance(slot.holder, tuple):
                 self._variables.append(slot)
@@ -93,6 +96,8 @@ class Snapshot:
         return any(hasattr(kind, "__next__") for kind in {type(slot.value) for slot in self.slots})
 
     def restore(self) -> None:
+        for module, own_class in self._lazy:
+            module.__class__ = own_class
         for slot in self._variables:
             if slot.get(MISSING) is not slot.value:
                 slot.set(slot.value)

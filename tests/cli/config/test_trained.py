@@ -210,3 +210,12 @@ def test_random_parameters_without_weights_are_warned_of(verify, model, is_rando
     status, out, error = verify(model, None)
     assert status == 0
     assert ("untrained" in error) == ("untrained" in str(json.loads(out)["warnings"])) == is_random
+
+
+def test_a_lazy_buffer_is_loaded(verify):
+    torch.save(nn.BatchNorm1d(2).state_dict(), "lazy.pt")
+    rest = PROBLEM | {"inputs": {"centre": [[0, 0]], "radius": 0.01}}
+    status, _, error = verify(
+        named("torch.nn.LazyBatchNorm1d"), None, "--weights", "lazy.pt", rest=rest
+    )
+    assert status == 0, error

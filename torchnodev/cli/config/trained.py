@@ -68,7 +68,7 @@ def load_model(
         load_weights(other, weights, key=part)
         return other
 
-    built = {name: buffer.clone() for name, buffer in model.named_buffers()}
+    built = {name: buffer.clone() for name, buffer in _buffers(model).items()}
     try:
         load_weights(model, weights, key=part)
     except SpecificationError as error:
@@ -99,8 +99,14 @@ def load_model(
     return model
 
 
+def _buffers(model: Model) -> dict[str, Tensor]:
+    """Those that have values: a lazy module's have none before it is loaded."""
+    named = model.named_buffers() if isinstance(model, nn.Module) else ()
+    return {name: buffer for name, buffer in named if not nn.parameter.is_lazy(buffer)}
+
+
 def _differing_buffers(model: Model, buffers: Mapping[str, Tensor]) -> list[str]:
-    own = dict(model.named_buffers()) if isinstance(model, nn.Module) else {}
+    own = _buffers(model)
     return [name for name in buffers if name in own and not torch.equal(own[name], buffers[name])]
 
 
